@@ -1,0 +1,1 @@
+"""Benchmarks. Run them from the clone with `python -m bench`."""

@@ -1,0 +1,205 @@
+"""Arrays of any array-API library: their precision, where they live, and their norms."""
+
+import math
+import sys
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+import psutil
+import scipy.sparse
+
+from .ranks import ALONE, Ranks
+
+Array: TypeAlias = Any
+DType: TypeAlias = np.dtype[Any]
+
+_WORKING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
+
+
+@dataclass(frozen=True)
+class Place:
+    """An array library and one of its devices."""
+
+    xp: Any
+    device: Any
+
+    @property
+    def is_host(self) -> bool:
+        return self.xp is np
+
+    @property
+    def is_cupy(self) -> bool:
+        return bool(self.xp.__name__.endswith("cupy"))
+
+    @property
+    def name(self) -> str:
+        return self.xp.__name__.removeprefix("array_api_compat.")
+
+    def take(self, array: Array, dtype: DType | None = None) -> Array:
+        """Bring `array` here. The result may share its memory."""
+        if place_of(array) != self:
+            array = to_host(array)
+            if not self.is_host:
+                # PyTorch takes neither read-only arrays nor negative strides.
+                array = self.xp.asarray(np.require(array, dtype, "CW"), device=self.device)
+        return array if dtype is None else cast(array, dtype)
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
+        return self.xp.zeros(shape, dtype=getattr(self.xp, _name(dtype)), device=self.device)
+
+    def wide(self, dtype: DType) -> DType:
+        """Return `dtype` in double precision, if the device has it."""
+        if self.is_host or self.is_cupy or _has_double(self):
+            return np.promote_types(dtype, np.float64)
+        return dtype
+
+    def free_memory(self) -> int:
+        """Return the bytes that can still be allocated: on the host, unless this is CuPy."""
+        return int(self.device.mem_info[0]) if self.is_cupy else psutil.virtual_memory().available
+
+
+HOST = Place(np, "cpu")
+
+
+@cache
+def _has_double(place: Place) -> bool:
+    return "float64" in place.xp.__array_namespace_info__().dtypes(device=place.device)
+
+
+@cache
+def _name(dtype: Any) -> str:
+    return str(np.dtype(dtype).name if isinstance(dtype, np.dtype) else dtype).rpartition(".")[2]
+
+
+def namespace(array: Array) -> Any:
+    return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
+
+
+def place_of(array: Array) -> Place:
+    xp = namespace(array)
+    return HOST if xp is np else Place(xp, compat.device(array))
+
+
+def is_sparse(value: Any) -> bool:
+    """Tell whether `value` is a sparse matrix of SciPy or CuPy."""
+    cupy_sparse = sys.modules.get("cupyx.scipy.sparse")
+    return scipy.sparse.issparse(value) or bool(cupy_sparse and cupy_sparse.issparse(value))
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return `value` as a plain array of its own library; lists become NumPy's."""
+    if is_sparse(value):
+        return value.toarray()
+    if isinstance(value, np.ndarray | np.generic):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries: fill them first")
+        return np.asarray(value)
+    if compat.is_array_api_obj(value):
+        return value.detach() if compat.is_torch_array(value) else value
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+
+
+def to_host(array: Array) -> Array:
+    if isinstance(array, np.ndarray):
+        return array
+    if place_of(array).is_cupy:
+        return array.get()
+    if compat.is_torch_array(array):
+        return array.numpy(force=True)
+    try:
+        return np.from_dlpack(array)
+    except (BufferError, RuntimeError):
+        return np.from_dlpack(array, device="cpu")
+
+
+def working_dtype(dtype: Any, name: str = "an array") -> DType:
+    """Return the precision in which entries of a library's `dtype` are worked on."""
+    kind = _name(dtype)
+    if kind in _WORKING:
+        return _WORKING[kind]
+    if kind.startswith(("int", "uint", "bool")):
+        return _WORKING["float64"]
+    if kind in ("float16", "bfloat16"):
+        return _WORKING["float32"]
+    raise TypeError(
+        f"{name} has dtype {kind}; it must hold real or complex numbers of at most double precision"
+    )
+
+
+def real_dtype(dtype: DType) -> DType:
+    return np.finfo(dtype).dtype
+
+
+def epsilon(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def cast(array: Array, dtype: DType) -> Array:
+    """Return `array` as `dtype`, with no copy if it is that already."""
+    xp = namespace(array)
+    return xp.astype(array, getattr(xp, _name(dtype)), copy=False)
+
+
+def copy(array: Array) -> Array:
+    return namespace(array).asarray(array, copy=True)
+
+
+def peak(array: Array, ranks: Ranks = ALONE) -> float:
+    """Return the largest magnitude of an entry: NaN if there is one, 0 if there are no entries."""
+    xp = namespace(array)
+    local = float(xp.max(xp.abs(array))) if math.prod(array.shape) else 0.0
+    return float(np.max(ranks.gather(local)))
+
+
+def ldexp(value: Any, exponent: int) -> Any:
+    """Multiply an array or a float by 2**exponent, exactly unless it leaves the range."""
+    while exponent:
+        step = max(-100, min(100, exponent))  # each factor must fit in float32
+        value, exponent = value * 2.0**step, exponent - step
+    return value
+
+
+def inner(u: Array, v: Array, ranks: Ranks = ALONE) -> float:
+    """Return the real part of uᴴv."""
+    xp = namespace(u)
+    if xp is np and u.size > 8192:
+        # BLAS would leave its threads spinning beside those of the fused kernels.
+        local = np.einsum("i,i", u.conj(), v).real
+    else:
+        local = xp.vecdot(u, v)
+        local = xp.real(local) if working_dtype(local.dtype).kind == "c" else local
+    return ranks.sum([float(local)])[0]
+
+
+def norm(v: Array, ranks: Ranks = ALONE) -> float:
+    """Return ‖v‖₂, also where the squares overflow or underflow."""
+    square = inner(v, v, ranks)
+    if 1e-30 < square < 1e30:
+        return math.sqrt(square)
+    largest = peak(v, ranks)
+    if largest == 0 or not math.isfinite(largest):
+        return largest
+    exponent = math.frexp(largest)[1]
+    v = ldexp(v, -exponent)
+    return ldexp(math.sqrt(inner(v, v, ranks)), exponent)
+
+
+def require_finite(array: Array, name: str) -> None:
+    """Refuse NaN and inf, naming the first one."""
+    xp = namespace(array)
+    if not bool(xp.all(xp.isfinite(array))):
+        host = to_host(array)
+        where = tuple(np.argwhere(~np.isfinite(host))[0])
+        raise ValueError(f"{name} is not finite: {name}{[*map(int, where)]} is {host[where]}")
+
+
+def range_exponent(magnitude: float, dtype: DType) -> int:
+    """Return 0, or for an extreme `magnitude` the power of two that brings it near 1."""
+    exponent = math.frexp(magnitude)[1] if math.isfinite(magnitude) else 0
+    return -exponent if abs(exponent) > np.finfo(dtype).maxexp // 8 else 0

@@ -1,0 +1,1 @@
+"""Back ends run sweeps. None of them holds a method's formula."""

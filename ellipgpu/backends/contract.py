@@ -1,0 +1,70 @@
+"""What every back end provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from ..arrays import Array, DType, Place
+from ..operators import Matrix
+from .sweep import External, Linear, Sweep, Vector
+
+#: Runs a sweep with these parameters, and returns a float for each of its `pairs`.
+Program: TypeAlias = Callable[[Sequence[float]], list[float]]
+
+
+class Survey(NamedTuple):
+    """What one look at a matrix with sound indices found."""
+
+    diagonal: Array
+    #: True if it is known to be finite and exactly Hermitian; False says nothing.
+    certified: bool
+
+
+class Backend(ABC):
+    """Holds vectors of one dtype at one place, and runs sweeps on them."""
+
+    name: str
+
+    def __init__(self, place: Place, dtype: DType) -> None:
+        self.place, self.dtype = place, dtype
+
+    @abstractmethod
+    def vector(self, size: int) -> Vector:
+        """Allocate a vector of zeros."""
+
+    @abstractmethod
+    def clear(self, v: Vector) -> None:
+        """Set `v` to zero."""
+
+    @abstractmethod
+    def write(self, v: Vector, array: Array) -> None:
+        """Copy `array` into `v`."""
+
+    @abstractmethod
+    def read(self, v: Vector) -> Array:
+        """Return `v` as an array, valid until `v` next changes."""
+
+    @abstractmethod
+    def diagonal(self, entries: Array) -> Linear:
+        """Store a real diagonal matrix."""
+
+    @abstractmethod
+    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+        """Store a matrix whose structure has been checked.
+
+        Of a `hermitian` one, a single triangle may be read. For the `sole` matrix, stored before
+        any vector is written, the back end may renumber the unknowns behind `read` and `write`.
+        """
+
+    @abstractmethod
+    def compile(self, sweep: Sweep) -> Program:
+        """Prepare a sweep to be run many times."""
+
+    def survey(self, matrix: Matrix) -> Survey:
+        """Refuse a matrix whose indices are unsound, and read its diagonal."""
+        matrix.check_structure()
+        return Survey(matrix.diagonal(), certified=False)
+
+    def external(self, size: int, function: Callable[[Array], Array]) -> External:
+        """Let a function on arrays take part in sweeps."""
+        return External(size, lambda out, v: self.write(out, function(self.read(v))))

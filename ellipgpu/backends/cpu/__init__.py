@@ -1,0 +1,138 @@
+"""The fused CPU back end: sweeps as vectorised loops, tile by tile on all cores.
+
+Every coefficient is real, so a complex vector is worked on as its real and imaginary parts side
+by side, and a complex matrix as the real one that acts on those.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ... import arrays
+from ...arrays import HOST, Array, DType
+from ...operators import Dense, Matrix
+from ..contract import Backend, Program, Survey
+from ..stages import Scratch, Stage, plan
+from ..sweep import Call, External, Linear, Sweep, Vector
+from . import formats, layout
+from .formats import Csr, Format, Structure
+from .program import Pass
+
+
+class FusedCpu(Backend):
+    def __init__(self, dtype: DType, threads: int) -> None:
+        super().__init__(HOST, dtype)
+        self.name = f"fused (cpu, {threads} thread{'s' * (threads > 1)})"
+        self.threads, self._real = threads, arrays.real_dtype(dtype)
+        self._width = dtype.itemsize // self._real.itemsize
+        self._scratch = Scratch()
+        self._studied: dict[Matrix, Structure] = {}
+        #: If set, entry i of a vector is the caller's entry order[i].
+        self._order: Any = None
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, layout.zeros(size * self._width, self._real))
+
+    def clear(self, v: Vector) -> None:
+        v.data.fill(0)
+
+    def write(self, v: Vector, array: Array) -> None:
+        self._entries(v)[:] = array if self._order is None else array[self._order]
+
+    def read(self, v: Vector) -> Array:
+        if self._order is None:
+            return self._entries(v)
+        array = np.empty(v.size, self.dtype)
+        array[self._order] = self._entries(v)
+        return array
+
+    def _entries(self, v: Vector) -> Array:
+        return v.data.view(self.dtype)[: v.size]
+
+    def diagonal(self, entries: Array) -> Linear:
+        v = self.vector(len(entries))
+        self.write(v, entries if self._width == 1 else entries * (1 + 1j))
+        return formats.diagonal(v.data, v.size)
+
+    def survey(self, matrix: Matrix) -> Survey:
+        if isinstance(matrix, Dense) or self._width == 2:
+            return super().survey(matrix)
+        structure = self._studied[matrix] = formats.study(Csr.of(matrix.entries), self.threads)
+        if not structure.sound:
+            matrix.check_structure()  # which names the fault
+        return Survey(structure.diagonal[: matrix.size], structure.symmetric_and_finite)
+
+    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+        if isinstance(matrix, Dense):
+            return self._dense(matrix, hermitian)
+        A = Csr.of(matrix.entries if self._width == 1 else _realified(matrix.entries))
+        stored = None
+        if A.shape[0] == A.shape[1]:
+            structure = self._studied.pop(matrix, None) or formats.study(A, self.threads)
+            stored = self._square(A, structure, hermitian, sole)
+        stored = stored or formats.slices(A, self.threads) or formats.compressed_rows(A)
+        if A.shape[0] != A.shape[1]:
+            stored.reach = max(A.shape)
+        stored.rows = matrix.size
+        return stored
+
+    def _square(self, A: Csr, structure: Structure, hermitian: bool, sole: bool) -> Format | None:
+        if not len(structure.distances):
+            return formats.diagonal(structure.diagonal, A.shape[0])
+        if hermitian and (stored := formats.bands(A, structure, self.threads)):
+            return stored
+        if sole and self._width == 1:
+            order = formats.narrower_order(A, structure.distances[-1])
+            if order is not None and (stored := formats.slices(A, self.threads, order)):
+                self._order = order
+                return stored
+        return None
+
+    def _dense(self, matrix: Dense, hermitian: bool) -> Linear:
+        if not hermitian or matrix.dtype != self.dtype:
+            return self.external(matrix.size, matrix.product)
+        from scipy.linalg import get_blas_funcs
+
+        # BLAS reads one triangle, in Fortran's order. In C's it sees Aᵀ, which is A's conjugate.
+        transposed = not matrix.entries.flags.f_contiguous
+        A = matrix.entries.T if transposed else matrix.entries
+        multiply = get_blas_funcs("symv" if self._width == 1 else "hemv", (A,))
+        if transposed and self._width == 2:
+            return self.external(matrix.size, lambda v: multiply(1, A, v.conj()).conj())
+        read = self._entries
+        return External(
+            matrix.size, lambda out, v: multiply(1, A, read(v), y=read(out), overwrite_y=True)
+        )
+
+    def compile(self, sweep: Sweep) -> Program:
+        pieces: list[Pass | Call] = []
+        planned: list[Any] = plan(sweep, self._scratch, self.vector)
+        for kind, run in groupby(planned, type):
+            fused = kind is Stage
+            pieces += [Pass(list(run), self._real, self._width, self.threads)] if fused else run
+        count = len(sweep.pairs)
+
+        def program(parameters: Sequence[float]) -> list[float]:
+            batch = [0.0] * count
+            for piece in pieces:
+                if isinstance(piece, Call):
+                    piece.linear.action(piece.out, piece.v)
+                else:
+                    for index, value in zip(piece.sums, piece(parameters), strict=True):
+                        batch[index] = value
+            return batch
+
+        return program
+
+
+def _realified(A: Any) -> Any:
+    """Replace each entry a + ib by the block [[a, −b], [b, a]]."""
+    values = A.data[: A.indptr[-1]]
+    blocks = np.stack([values.real, -values.imag, values.imag, values.real], axis=1)
+    parts = (blocks.reshape(-1, 2, 2), A.indices[: len(values)], A.indptr)
+    real = scipy.sparse.bsr_array(parts, shape=(2 * A.shape[0], 2 * A.shape[1])).tocsr()
+    real.eliminate_zeros()
+    return real

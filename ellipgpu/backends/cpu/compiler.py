@@ -1,0 +1,57 @@
+"""Compiles a loop or a stage with Numba, into an object file that stands alone."""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba import types
+from numba.extending import intrinsic
+
+from . import loops
+from .emit import emit_stage
+
+# What LLVM may call on its own account, and every process has.
+_LIBC = ("memset", "memcpy", "memmove")
+
+
+def build(recipe: tuple[Any, ...], symbol: str, machine: Any) -> bytes:
+    """Compile ("loop", name, argument kinds) or ("stage", ...), and export it as `symbol`."""
+    function, signature = _loop(*recipe[1:]) if recipe[0] == "loop" else _stage(*recipe[1:])
+    compiled = numba.cfunc(signature, error_model="numpy", boundscheck=False)(function)
+    module = llvm.parse_assembly(compiled.inspect_llvm())
+    for value in (*module.functions, *module.global_variables):
+        if value.name == compiled.native_name:
+            value.name = symbol
+        elif not value.is_declaration:
+            value.linkage = "internal"
+    # With one entry point left, the paths that would report a Python exception fall away.
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+    builder.getModulePassManager().run(module, builder)
+    for value in module.functions:
+        if value.is_declaration and not value.name.startswith(("llvm.", *_LIBC)):
+            raise RuntimeError(f"the kernel {recipe[:2]} would need {value.name} at run time")
+    return bytes(machine.emit_object(module))
+
+
+def _loop(name: str, kinds: tuple[str | None, ...]) -> tuple[Any, Any]:
+    arguments = (types.CPointer(getattr(types, kind)) if kind else types.int64 for kind in kinds)
+    return getattr(loops, name), types.int64(*arguments)
+
+
+def _stage(*description: Any) -> tuple[Any, Any]:
+    signature = types.void(types.CPointer(types.int64), types.CPointer(types.int64))
+
+    # LLVM will not vectorise a loop over a dozen arrays that might overlap, so the stage is
+    # written in vector instructions, as an intrinsic.
+    @intrinsic
+    def rows(context: Any, table: Any, call: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            emit_stage(builder, *arguments, *description)
+            return context.get_dummy_value()
+
+        return signature, generate
+
+    def kernel(table: Any, call: Any) -> None:
+        rows(table, call)
+
+    return kernel, signature

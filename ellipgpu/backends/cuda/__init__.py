@@ -1,0 +1,71 @@
+"""The CUDA back end, through CuPy. Importing this package does not import CuPy."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from ... import arrays
+from ...arrays import DType, Place
+from ...ranks import Ranks
+from ..contract import Backend
+from .kernels import CompileError
+
+__all__ = ["CompileError", "backend", "current", "place", "warn_of", "why_unavailable"]
+
+
+def why_unavailable() -> str | None:
+    """Return what keeps CUDA from working here, or None if nothing does."""
+    try:
+        import cupy
+    except ImportError as error:
+        return (
+            f"CuPy cannot be imported ({str(error).strip().splitlines()[0]}). Install it from the "
+            'clone of ellipgpu with: pip install ".[cuda12]" (or cuda13, to match the driver)'
+        )
+    try:
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            return "no CUDA device was found"
+    except RuntimeError as error:
+        if "NoDevice" in str(error):
+            return f"no CUDA device was found ({error})"
+        if "Driver" in str(error):
+            return f"there is no NVIDIA driver, or it is older than CuPy's CUDA ({error})"
+        return f"CUDA cannot start ({error})"
+    try:
+        # This needs a context, NVRTC and cuBLAS, as a solve does.
+        float((cupy.ones((2, 2)) @ cupy.ones(2)).sum())
+        import cupyx.cusparse  # noqa: F401
+    except Exception as error:
+        return f"CuPy finds a GPU but cannot compute on it ({error})"
+    return None
+
+
+def place(index: int | None, ranks: Ranks) -> Place:
+    """Return GPU number `index`. By default that is the current one, or under MPI a rank's own."""
+    if cause := why_unavailable():
+        raise RuntimeError(f"device='cuda' is not available: {cause}")
+    import cupy
+
+    count = cupy.cuda.runtime.getDeviceCount()
+    if index is None:
+        index = cupy.cuda.runtime.getDevice() or ranks.local_rank % count
+    if index >= count:
+        raise ValueError(f"there is no device 'cuda:{index}': this machine has {count} GPU(s)")
+    with cupy.cuda.Device(index):
+        return arrays.place_of(cupy.zeros(0))
+
+
+def current(where: Place) -> AbstractContextManager[Any]:
+    """Make a CuPy array's device the current one. Its current stream is left as it is."""
+    return where.device if where.is_cupy else nullcontext()
+
+
+def backend(where: Place, dtype: DType) -> Backend:
+    from .fused import FusedCuda
+
+    return FusedCuda(where, dtype)
+
+
+def warn_of(error: Exception) -> None:
+    message = f"{error}\nThe solve goes on without the fused kernels, still on the GPU."
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,0 +1,124 @@
+"""Runs a sweep in one launch per stage, and one copy to the host: the batch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ... import arrays
+from ...arrays import Array, DType, Place
+from ...operators import Dense, Matrix
+from ..contract import Backend, Program
+from ..stages import Scratch, Stage, plan
+from ..sweep import Call, External, Linear, Stored, Sweep, Vector
+from .kernels import BLOCK, kernel
+
+#: Enough blocks to fill a multiprocessor, and few enough that their sums are a small copy.
+BLOCKS_PER_MULTIPROCESSOR = 6
+
+
+class OnDevice(Stored):
+    """A matrix as the kernels take it. `width` threads share each of its rows."""
+
+    def __init__(self, rows: int, kind: tuple[str, ...], width: int, *words: Any) -> None:
+        self.rows, self.kind, self.width, self.words = rows, kind, width, words
+        self.pointwise = kind == ("diagonal",)
+
+
+class FusedCuda(Backend):
+    def __init__(self, place: Place, dtype: DType) -> None:
+        super().__init__(place, dtype)
+        self.name = f"fused (cuda:{place.device.id})"
+        self._real, self._scratch = arrays.real_dtype(dtype), Scratch()
+        self._blocks = BLOCKS_PER_MULTIPROCESSOR * place.device.attributes["MultiProcessorCount"]
+        # Meet a compiler that does not work now, before anything is stored for it.
+        sweep, v = Sweep(), self.vector(1)
+        sweep.dots((v, v))
+        self.compile(sweep)
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, cupy.zeros(size, self.dtype))
+
+    def clear(self, v: Vector) -> None:
+        v.data.fill(0)
+
+    def write(self, v: Vector, array: Array) -> None:
+        v.data[...] = array
+
+    def read(self, v: Vector) -> Array:
+        return v.data
+
+    def diagonal(self, entries: Array) -> Linear:
+        entries = cupy.ascontiguousarray(entries, self._real)
+        return OnDevice(entries.shape[0], ("diagonal",), 1, entries)
+
+    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+        A = matrix.entries
+        if isinstance(matrix, Dense):
+            if matrix.dtype != self.dtype:
+                return self.external(matrix.size, matrix.product)
+            A = A if A.flags.f_contiguous else cupy.ascontiguousarray(A)
+            return External(matrix.size, lambda out, v: cupy.dot(A, v.data, out=out.data))
+        # RawKernel checks nothing, and ignores strides.
+        index = np.promote_types(A.indptr.dtype, A.indices.dtype)
+        indptr, indices = (cupy.ascontiguousarray(a, index) for a in (A.indptr, A.indices))
+        data = cupy.ascontiguousarray(A.data, matrix.dtype)
+        width = threads_per_row(matrix.size, data.shape[0], int((indptr[1:] - indptr[:-1]).max()))
+        kind = ("csr", "Complex" if matrix.dtype.kind == "c" else "Real", index.name)
+        return OnDevice(matrix.size, kind, width, indptr, indices, data, np.int32(width))
+
+    def compile(self, sweep: Sweep) -> Program:
+        planned = plan(sweep, self._scratch, self.vector)
+        stages = [stage for stage in planned if isinstance(stage, Stage)]
+        # Each inner product has a run of per-block sums, and a stage's runs lie together.
+        lengths = [self._grid(stage)[0] for stage in stages for _ in stage.sums]
+        starts = np.cumsum([0, *lengths])
+        order = np.argsort([index for stage in stages for index in stage.sums])
+        partial, on_host = cupy.zeros(int(starts[-1]) + 1), np.zeros(starts[-1] + 1)
+
+        actions, done = [], 0
+        for piece in planned:
+            if isinstance(piece, Call):
+                actions.append(_external(piece))
+            else:
+                actions.append(self._launcher(piece, partial[int(starts[done]) :]))
+                done += len(piece.sums)
+
+        def program(parameters: Sequence[float]) -> list[float]:
+            for action in actions:
+                action(parameters)
+            if not lengths:
+                return []
+            partial.get(out=on_host)  # on the current stream, and waits for it
+            return np.add.reduceat(on_host, starts[:-1])[order].tolist()
+
+        return program
+
+    def _grid(self, stage: Stage) -> tuple[int, int]:
+        """Return the blocks to launch, and the rows that a block takes at a time."""
+        height, widest = BLOCK, max((matrix.width for matrix in stage.matrices), default=1)
+        while height > BLOCK // widest and height * self._blocks > stage.size:
+            height //= 2  # few rows: spread them over more blocks
+        return min(self._blocks, -(-stage.size // height)), height
+
+    def _launcher(self, stage: Stage, partial: Array) -> Callable[[Sequence[float]], None]:
+        launch, (blocks, height) = kernel(stage, self.dtype), self._grid(stage)
+        fixed = (np.int64(stage.size), np.int32(height), partial, *stage.arguments)
+        number = self._real.type
+
+        def action(parameters: Sequence[float]) -> None:
+            coefficients = [number(c.value(parameters)) for c in stage.coefficients]
+            launch((blocks,), (BLOCK,), (*fixed, *coefficients))
+
+        return action
+
+
+def _external(call: Call) -> Callable[[Sequence[float]], None]:
+    return lambda _: call.linear.action(call.out, call.v)
+
+
+def threads_per_row(rows: int, entries: int, longest: int) -> int:
+    """Return a power of two up to a warp: about two entries a thread, and no row far behind."""
+    wanted = max(entries / rows / 2, longest / 256)
+    return min(32, 1 << max(0, int(np.ceil(wanted)) - 1).bit_length())

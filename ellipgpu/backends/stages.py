@@ -1,0 +1,194 @@
+"""Cuts a sweep into stages, for the back ends that compile kernels.
+
+A *stage* is one loop over rows. It ends where a product needs other rows of a vector that the
+stage writes, or the reverse. Within it, values stay in registers: each vector is loaded at most
+once and stored at most once, and a temporary that no later stage reads is never stored.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from .sweep import Apply, Call, Coefficient, Combine, Stored, Sweep, Vector, reads, writes
+
+
+class Instruction(NamedTuple):
+    """One operation on a row. Its result is known by its position in the stage's code.
+
+    ==========  ==========================================================================
+    load        (vector)
+    combine     ((sign, coefficient, value), ...), the coefficient used if the sign is 0
+    scale       (matrix, value): a pointwise matrix times a value
+    product     (matrix, vector)
+    store       (vector, value)
+    dot         (sum, value, value)
+    ==========  ==========================================================================
+
+    Vectors, matrices, coefficients and sums are positions in the stage's lists.
+    """
+
+    operation: str
+    operands: tuple[Any, ...]
+
+
+Code: TypeAlias = tuple[Instruction, ...]
+
+
+@dataclass(eq=False)
+class Stage:
+    """A loop over `size` rows."""
+
+    size: int
+    code: Code = ()
+    vectors: list[Vector] = field(default_factory=list)
+    matrices: list[Any] = field(default_factory=list)
+    coefficients: list[Coefficient] = field(default_factory=list)
+    #: For each inner product that it takes, the index in the sweep's `pairs`.
+    sums: list[int] = field(default_factory=list)
+
+    @property
+    def signature(self) -> tuple[Code, tuple[tuple[str, ...], ...], tuple[int, int, int]]:
+        """All that its kernel depends on: the code, each matrix's `kind`, and three counts."""
+        counts = (len(self.coefficients), len(self.vectors), len(self.sums))
+        return self.code, tuple(matrix.kind for matrix in self.matrices), counts
+
+    @property
+    def arguments(self) -> list[Any]:
+        """The vectors' storage, then each matrix's `words`."""
+        return [v.data for v in self.vectors] + [w for m in self.matrices for w in m.words]
+
+
+@dataclass(eq=False)
+class _Draft:
+    size: int
+    steps: list[Combine | Apply] = field(default_factory=list)
+    pairs: dict[int, tuple[Vector, Vector]] = field(default_factory=dict)
+
+
+class Scratch:
+    """The storage behind temporaries, shared by all the sweeps of one back end."""
+
+    def __init__(self) -> None:
+        self._vectors: list[Vector] = []
+
+    def take(self, size: int, busy: set[Vector], allocate: Callable[[int], Vector]) -> Vector:
+        for v in self._vectors:
+            if v.size == size and v not in busy:
+                return v
+        self._vectors.append(allocate(size))
+        return self._vectors[-1]
+
+
+def plan(sweep: Sweep, scratch: Scratch, allocate: Callable[[int], Vector]) -> list[Stage | Call]:
+    """Return the stages of a sweep, and the external calls between them, in order."""
+    drafts = _cut(sweep)
+    _place_dots(drafts, sweep.pairs)
+    last_use = {v: k for k, draft in enumerate(drafts) for v in _reads(draft)}
+    homes: dict[Vector, Vector] = {}
+    planned: list[Stage | Call] = []
+    for k, draft in enumerate(drafts):
+        homes = {v: home for v, home in homes.items() if last_use.get(v, 0) >= k}
+        for v in _writes(draft):
+            if v.temporary and (last_use.get(v, 0) > k or isinstance(draft, Call)):
+                homes[v] = scratch.take(v.size, set(homes.values()), allocate)
+        if isinstance(draft, Call):
+            out, linear, v = draft
+            planned.append(Call(homes.get(out, out), linear, homes.get(v, v)))
+        else:
+            planned.append(_Assembler(draft.size, homes).assemble(draft))
+    return planned
+
+
+def _reads(draft: _Draft | Call) -> list[Vector]:
+    if isinstance(draft, Call):
+        return [draft.v]
+    return [v for group in (*map(reads, draft.steps), *draft.pairs.values()) for v in group]
+
+
+def _writes(draft: _Draft | Call) -> list[Vector]:
+    return [draft.out] if isinstance(draft, Call) else [v for s in draft.steps for v in writes(s)]
+
+
+def _gathered(steps: list[Combine | Apply]) -> set[Vector]:
+    """The vectors of which these steps read other rows than their own."""
+    return {step.v for step in steps if isinstance(step, Apply) and not step.linear.pointwise}
+
+
+def _cut(sweep: Sweep) -> list[_Draft | Call]:
+    drafts: list[_Draft | Call] = []
+    for step in sweep.steps:
+        if isinstance(step, Call):
+            drafts.append(step)
+            continue
+        size, last = writes(step)[0].size, drafts[-1] if drafts else None
+        if (
+            isinstance(last, _Draft)
+            and last.size == size
+            and _gathered([*last.steps, step]).isdisjoint([*_writes(last), *writes(step)])
+        ):
+            last.steps.append(step)
+        else:
+            drafts.append(_Draft(size, [step]))
+    return drafts
+
+
+def _place_dots(drafts: list[_Draft | Call], pairs: list[tuple[Vector, Vector]]) -> None:
+    """Give each inner product to the first stage at whose end both its vectors are final."""
+    final = {v: k for k, draft in enumerate(drafts) for v in _writes(draft)}
+    for index, (u, v) in enumerate(pairs):
+        for draft in drafts[max(final.get(u, 0), final.get(v, 0)) :]:
+            if isinstance(draft, _Draft) and draft.size == u.size:
+                break
+        else:
+            drafts.append(draft := _Draft(u.size))
+        draft.pairs[index] = (u, v)
+
+
+class _Assembler:
+    """Turns the steps of one stage into code."""
+
+    def __init__(self, size: int, homes: dict[Vector, Vector]) -> None:
+        self.stage, self.homes = Stage(size), homes
+        self.values: dict[Vector, int] = {}
+
+    def assemble(self, draft: _Draft) -> Stage:
+        for step in draft.steps:
+            if isinstance(step, Combine):
+                rows = [[self._term(c, v) for c, v in row] for row in step.rows]
+                results = [self._emit("combine", *row) for row in rows]
+            else:
+                results = [self._apply(step.linear, step.v)]
+            self.values.update(zip(writes(step), results, strict=True))
+        for index, (u, v) in draft.pairs.items():
+            self._emit("dot", _slot(self.stage.sums, index), self._value(u), self._value(v))
+        for v in dict.fromkeys(_writes(draft)):
+            if not v.temporary or v in self.homes:
+                self._emit("store", self._address(v), self.values[v])
+        return self.stage
+
+    def _apply(self, matrix: Stored, v: Vector) -> int:
+        slot = _slot(self.stage.matrices, matrix)
+        if matrix.pointwise:
+            return self._emit("scale", slot, self._value(v))
+        return self._emit("product", slot, self._address(v))
+
+    def _term(self, c: Coefficient, v: Vector) -> tuple[int, int | None, int]:
+        return c.sign, None if c.sign else _slot(self.stage.coefficients, c), self._value(v)
+
+    def _value(self, v: Vector) -> int:
+        if v not in self.values:
+            self.values[v] = self._emit("load", self._address(v))
+        return self.values[v]
+
+    def _address(self, v: Vector) -> int:
+        return _slot(self.stage.vectors, self.homes.get(v, v))
+
+    def _emit(self, operation: str, *operands: Any) -> int:
+        self.stage.code += (Instruction(operation, operands),)
+        return len(self.stage.code) - 1
+
+
+def _slot(items: list[Any], item: Any) -> int:
+    if item not in items:
+        items.append(item)
+    return items.index(item)

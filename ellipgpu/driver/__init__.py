@@ -1,0 +1,1 @@
+"""What all methods share: checks, scaling, stopping, the true residual and the report."""

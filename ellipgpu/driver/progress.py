@@ -1,0 +1,31 @@
+"""A progress bar that counts digits gained."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .request import Observer
+
+
+@contextmanager
+def progress_bar(label: str, shown: bool) -> Iterator[Observer | None]:
+    """Draw on standard error, as the observer that is yielded is told of iterations."""
+    if not shown:
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (label, BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task, worst = bar.add_task("setting up", total=1.0), 0.0
+
+        def observer(iteration: int, products: int, residual: float, tolerance: float) -> None:
+            nonlocal worst
+            worst = residual if iteration == 1 else max(worst, residual)
+            goal = tolerance or worst * 1e-16
+            done = math.log(worst / residual) / math.log(worst / goal) if residual > goal else 1.0
+            text = f"iteration {iteration:,}, residual {residual:.1e}"
+            bar.update(task, completed=done, description=text)
+
+        yield observer

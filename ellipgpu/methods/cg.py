@@ -1,0 +1,43 @@
+"""Conjugate gradients (Hestenes and Stiefel, 1952), with one reduction per iteration.
+
+The coefficients are those of the ellipcenters paper: β makes the new direction A-conjugate to the
+old, and α minimises f along it. Carrying q = Ap by recurrence, after Chronopoulos and Gear (1989),
+puts all the inner products in one batch.
+
+Storage: x, r, p, q, u; and Mr if M is costly.
+"""
+
+from ..backends.sweep import Coefficient, Sweep, Vector
+from ..backends.workspace import Part
+from .system import Iteration, Recurrence, System
+
+
+def cg(system: System) -> Recurrence:
+    return conjugate_steps(system, *system.vectors("p q u"))
+
+
+def conjugate_steps(
+    system: System, p: Vector, q: Vector, u: Vector, move: Part | None = None
+) -> Recurrence:
+    """Run CG. Given a `move` that leaves a direction in p and Ap in q, go on from there."""
+    A, M, x, r = system.A, system.M, system.x, system.r
+    z = system.preconditioned(r)
+
+    def step(s: Sweep, alpha: Coefficient, beta: Coefficient) -> None:
+        s[p, q] = z + beta * p, u + beta * q
+        s[x, r] = x + alpha * p, r - alpha * q
+
+    def measure(s: Sweep) -> None:
+        s[z] = M @ r
+        s[u] = A @ z
+        s.dots((r, z), (u, z), (q, z), (q, p), (r, p))
+
+    batch = system.measure((measure,)) if move is None else (yield Iteration(move, (measure,)))
+    while True:
+        rz, zAz, pAz, pAp, rp = batch
+        system.check_descent(rz, zAz)
+        beta = -pAz / pAp if pAp else 0.0
+        curvature = zAz + beta * pAz
+        system.check_curvature(curvature, zAz)
+        alpha = (rz + beta * rp) / curvature
+        batch = yield Iteration((step, alpha, beta), (measure,))

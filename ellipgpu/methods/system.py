@@ -1,0 +1,87 @@
+"""What a method is given, and what it hands back to the driver."""
+
+import math
+from collections.abc import Generator, Mapping
+from typing import NamedTuple, TypeAlias
+
+from ..arrays import epsilon
+from ..backends.contract import Backend
+from ..backends.sweep import Expression, Linear, Vector
+from ..backends.workspace import Part, Workspace
+from ..preconditioners.simple import Identity
+from ..ranks import Ranks
+from ..solution import Breakdown, Status
+
+
+class Geometry(NamedTuple):
+    """An ME step in the paper's terms."""
+
+    t: float
+    alpha: float
+    beta: float
+    delta: float
+
+
+class Iteration(NamedTuple):
+    """`move` updates x and r; `measure` takes the products and the batch for the next move.
+
+    The driver runs both as one sweep, tests the residual, and sends the batch back.
+    """
+
+    move: Part
+    measure: Part
+    geometry: Geometry | None = None
+
+
+Recurrence: TypeAlias = Generator[Iteration, list[float], None]
+
+
+def finite(batch: list[float]) -> list[float]:
+    if not math.isfinite(sum(batch)):
+        raise Breakdown(Status.NON_FINITE)
+    return batch
+
+
+class System(Workspace):
+    """Ax = r, with x and all other vectors at zero, and A, M and r of moderate size.
+
+    The driver does the shifting and scaling. Throughout, r is the residual: r = −∇f(x).
+    """
+
+    M: Linear = Identity()
+    #: If False, negative curvature is stepped through, as SciPy's `cg` does.
+    definite = True
+
+    def __init__(
+        self, backend: Backend, A: Linear, ranks: Ranks, options: Mapping[str, float]
+    ) -> None:
+        super().__init__(backend, A, ranks)
+        self.options = options
+        self.eps = epsilon(backend.dtype)
+        self.x, self.r = self.vectors("x r")
+
+    def preconditioned(self, v: Vector) -> Expression:
+        """Return a name for Mv, which ``s[name] = M @ v`` brings up to date.
+
+        It has storage only if M is too costly to apply again wherever Mv is read.
+        """
+        return self.keep(
+            v, lambda: self.M @ v if self.M.pointwise else self.vectors(f"M{id(v)}")[0]
+        )
+
+    def measure(self, *parts: Part) -> list[float]:
+        """Run a sweep that does not move x, and return its batch."""
+        return finite(self.run(*parts))
+
+    def check_curvature(self, pAp: float, scale: float = 0.0) -> None:
+        """Stop unless ⟨p, Ap⟩ is positive. It is what remains of terms of size `scale`."""
+        finite([pAp])
+        if (pAp if self.definite else abs(pAp)) <= self.eps * abs(scale):
+            doubtful = pAp >= -math.sqrt(self.eps) * abs(scale)
+            raise Breakdown(Status.NOT_POSITIVE_DEFINITE, doubtful=doubtful)
+
+    def check_descent(self, rMr: float, zAz: float) -> None:
+        """Stop unless both M, at the residual, and A, at z = Mr, are positive."""
+        if (rMr <= 0 and self.definite) or rMr == 0:
+            raise Breakdown(Status.INDEFINITE_PRECONDITIONER)
+        self.check_curvature(zAz)

@@ -1,0 +1,1 @@
+"""Preconditioners, written as steps of a sweep, so that they run on every back end."""

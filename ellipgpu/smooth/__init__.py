@@ -1,0 +1,1 @@
+"""Methods and line searches for general smooth convex functions."""

@@ -1,0 +1,114 @@
+"""What a solve reports."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from .arrays import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended short of its tolerance."""
+
+
+class Status(StrEnum):
+    """Why a solve ended."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max-iterations"
+    STAGNATED = "stagnated"
+    NOT_POSITIVE_DEFINITE = "not-positive-definite"
+    NOT_SYMMETRIC = "not-symmetric"
+    INDEFINITE_PRECONDITIONER = "indefinite-preconditioner"
+    NON_FINITE = "non-finite"
+    DIVERGED = "diverged"
+    STOPPED = "stopped"
+    UNBOUNDED = "unbounded"
+    BAD_GRADIENT = "bad-gradient"
+
+
+class Breakdown(Exception):
+    """A method cannot go on. If `doubtful`, rounding alone may be the cause."""
+
+    def __init__(self, status: Status, cause: str = "", *, doubtful: bool = False) -> None:
+        super().__init__(cause)
+        self.status, self.cause, self.doubtful = status, cause, doubtful
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """What a callback is given after each iteration. It is the callback's to keep.
+
+    Attributes
+    ----------
+    iteration : int
+        Counted from 1.
+    x : array
+        The new iterate.
+    residual_norm : float
+        ‖b − Ax‖₂ as the recurrence carries it, or ‖∇f(x)‖₂.
+    column : int
+        Which right-hand side is being solved.
+    t, alpha, beta, delta : float or None
+        For ``"me"``, the step just taken from the previous iterate x: y = x − t∇f(x), and the
+        new iterate is x + α∇f(x) + β∇f(y). Δ is the determinant of the two gradients' Gram
+        matrix in the inner product of A. With a preconditioner, read M∇f for ∇f.
+    """
+
+    iteration: int
+    x: Array
+    residual_norm: float
+    column: int = 0
+    t: float | None = None
+    alpha: float | None = None
+    beta: float | None = None
+    delta: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """The result of `solve` or `minimize`.
+
+    Attributes
+    ----------
+    x : array
+        The last sound iterate, with the shape, library and device of b (or of x0).
+    fun : float
+        f(x).
+    status : Status
+    message : str
+        The residual reached and, after a failure, the cause and what to try.
+    iterations, matvecs : int
+        Iterations, and products with A, those of the checks and the preconditioner included.
+    residual_norm : float
+        ‖b − Ax‖₂ or ‖∇f(x)‖₂, recomputed from `x`.
+    history : numpy.ndarray
+        A residual norm per iteration.
+    method, preconditioner, backend : str
+        What ran. `preconditioner` is None if there was none.
+    nfev, njev : int
+        For `minimize`, the evaluations of f and of its gradient.
+    columns : tuple of Solution
+        For b of shape (n, k), each column's own result. The whole then has the sum of their
+        `fun` and `matvecs`, the largest `iterations` and `residual_norm`, the longest `history`,
+        and the status of the first column that failed.
+    """
+
+    x: Array = field(repr=False)
+    fun: float
+    status: Status
+    message: str
+    iterations: int
+    matvecs: int
+    residual_norm: float
+    history: Array = field(repr=False)
+    method: str
+    preconditioner: str | None
+    backend: str
+    nfev: int = 0
+    njev: int = 0
+    columns: tuple["Solution", ...] = field(default=(), repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether `residual_norm` meets the tolerance, for every column."""
+        return self.status is Status.CONVERGED
