@@ -46,7 +46,7 @@ class Backend(ABC):
 
     @abstractmethod
     def diagonal(self, entries: Array) -> Linear:
-        """Store a real diagonal matrix."""
+        """Store a positive diagonal matrix."""
 
     @abstractmethod
     def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:

@@ -90,13 +90,36 @@ def plan(sweep: Sweep, scratch: Scratch, allocate: Callable[[int], Vector]) -> l
         homes = {v: home for v, home in homes.items() if last_use.get(v, 0) >= k}
         for v in _writes(draft):
             if v.temporary and (last_use.get(v, 0) > k or isinstance(draft, Call)):
-                homes[v] = scratch.take(v.size, set(homes.values()), allocate)
+                busy = set(homes.values())
+                idle = [w for w in _idle(drafts, k, last_use.get(v, k)) if w.size == v.size]
+                homes[v] = next((w for w in idle if w not in busy), None) or scratch.take(
+                    v.size, busy, allocate
+                )
         if isinstance(draft, Call):
             out, linear, v = draft
             planned.append(Call(homes.get(out, out), linear, homes.get(v, v)))
         else:
             planned.append(_Assembler(draft.size, homes).assemble(draft))
     return planned
+
+
+def _idle(drafts: list[_Draft | Call], first: int, last: int) -> list[Vector]:
+    """The method's own vectors that hold nothing of use from stage `first` to stage `last`.
+
+    They are overwritten afterwards, unread. A temporary that borrows one adds no memory traffic.
+    """
+    here = drafts[first]
+    used = {here.v, here.out} if isinstance(here, Call) else _gathered(here.steps)
+    used.update(_writes(here))
+    for draft in drafts[first + 1 : last + 1]:
+        used.update(_reads(draft), _writes(draft))
+    idle = []
+    for draft in drafts[last + 1 :]:
+        for step in [draft] if isinstance(draft, Call) else draft.steps:
+            used.update(reads(step))
+            idle += [v for v in writes(step) if not v.temporary and v not in used]
+            used.update(writes(step))
+    return idle
 
 
 def _reads(draft: _Draft | Call) -> list[Vector]:

@@ -95,6 +95,8 @@ class Linear(ABC):
     exponent = 0
     #: Row i of a result needs row i of the operand alone, so it is cheap to work out again.
     pointwise = False
+    #: Its inverse, if applying that is cheaper than reading a vector from memory.
+    inverse: "Linear | None" = None
 
     def __matmul__(self, operand: Expression) -> Expression:
         return Product(self, operand)

@@ -19,7 +19,7 @@ def cg(system: System) -> Recurrence:
 def conjugate_steps(
     system: System, p: Vector, q: Vector, u: Vector, move: Part | None = None
 ) -> Recurrence:
-    """Run CG. Given a `move` that leaves a direction in p and Ap in q, go on from there."""
+    """Run CG. Go on from the direction p, with q = Ap, if there is one once `move` is made."""
     A, M, x, r = system.A, system.M, system.x, system.r
     z = system.preconditioned(r)
 
@@ -32,12 +32,24 @@ def conjugate_steps(
         s[u] = A @ z
         s.dots((r, z), (u, z), (q, z), (q, p), (r, p))
 
+    def renew(s: Sweep, beta: Coefficient) -> None:
+        s[p] = z + beta * p
+        s[q] = A @ p
+        s.dots((q, p), (r, p))
+
+    def step_along(s: Sweep, alpha: Coefficient) -> None:
+        s[x, r] = x + alpha * p, r - alpha * q
+
     batch = system.measure((measure,)) if move is None else (yield Iteration(move, (measure,)))
     while True:
         rz, zAz, pAz, pAp, rp = batch
         system.check_descent(rz, zAz)
-        beta = -pAz / pAp if pAp else 0.0
-        curvature = zAz + beta * pAz
-        system.check_curvature(curvature, zAz)
-        alpha = (rz + beta * rp) / curvature
-        batch = yield Iteration((step, alpha, beta), (measure,))
+        beta = -pAz / pAp if system.is_curved(pAp) else 0.0
+        pAp, rp = zAz + beta * pAz, rz + beta * rp
+        if system.is_curved(pAp, zAz):
+            move = (step, rp / pAp, beta)
+        else:  # q may have drifted from Ap: take the product itself before blaming A
+            pAp, rp = system.measure((renew, beta))
+            system.check_curvature(pAp, zAz)
+            move = (step_along, rp / pAp)
+        batch = yield Iteration(move, (measure,))

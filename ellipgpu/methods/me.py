@@ -8,55 +8,22 @@ Taken literally that needs two reductions, since ∇f(y) needs t. But the gradie
 spans the same plane for any τ ≠ 0. So the last iteration's t serves as τ, and all five inner
 products come in one batch.
 
-Storage: x, r, u₁, u₂; and Mr, Mu₁ if M is costly.
+Storage: x, r, z₂, u₂; and z₁, u₁ unless they are cheap to work out again.
 """
 
 from ..backends.sweep import Coefficient, Sweep
+from .plane import Plane
 from .system import Geometry, Iteration, Recurrence, System
-
-
-class Plane:
-    """The directions z₁ = Mr and z₂ = z₁ − τw, where w = Mu₁, and their products u = Az."""
-
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self.u1, self.u2 = system.vectors("u1 u2")
-        self.z1, self.w = system.preconditioned(system.r), system.preconditioned(self.u1)
-
-    def first(self, s: Sweep) -> None:
-        """Measure c₁ = ⟨r, z₁⟩ and G₁₁ = ⟨z₁, u₁⟩."""
-        A, M, r = self.system.A, self.system.M, self.system.r
-        s[self.z1] = M @ r
-        s[self.u1] = A @ self.z1
-        s.dots((r, self.z1), (self.u1, self.z1))
-
-    def second(self, s: Sweep, tau: Coefficient) -> None:
-        """Measure c₂ = ⟨r, z₂⟩, G₁₂ = ⟨u₁, z₂⟩ and G₂₂ = ⟨u₂, z₂⟩."""
-        A, M, r = self.system.A, self.system.M, self.system.r
-        s[self.w] = M @ self.u1
-        z2 = self.z2 = s.let(self.z1 - tau * self.w)
-        s[self.u2] = A @ z2
-        s.dots((r, z2), (self.u1, z2), (self.u2, z2))
-
-    def open(self, share: float) -> tuple[float, list[float]]:
-        """Measure the first plane, for which there is no earlier τ: take `share` of its own t."""
-        c1, G11 = self.system.measure((self.first,))
-        self.system.check_descent(c1, G11)
-        tau = share * 2 * c1 / G11
-        return tau, [c1, G11, *self.system.measure((self.second, tau))]
 
 
 def me(system: System) -> Recurrence:
     x, r, plane = system.x, system.r, Plane(system)
 
-    def move(s: Sweep, a: Coefficient, b: Coefficient, a1: Coefficient, a2: Coefficient) -> None:
-        s[x, r] = x + a * plane.z1 + b * plane.w, r - a1 * plane.u1 - a2 * plane.u2
+    def move(s: Sweep, a1: Coefficient, a2: Coefficient, k: Coefficient) -> None:
+        z1, z2, u1, u2 = plane.recall(s, k)
+        s[x, r] = x + a1 * z1 + a2 * z2, r - a1 * u1 - a2 * u2
 
-    def measure(s: Sweep, tau: Coefficient) -> None:
-        plane.first(s)
-        plane.second(s, tau)
-
-    tau, batch = plane.open(share=1)
+    tau, batch = plane.open()
     while True:
         c1, G11, c2, G12, G22 = batch
         system.check_descent(c1, G11)
@@ -77,5 +44,5 @@ def me(system: System) -> Recurrence:
         theta = t / tau
         beta = -a2 / theta
         geometry = Geometry(t, -a1 - beta * (1 - theta), beta, theta * theta * G11 * pivot)
-        batch = yield Iteration((move, a1 + a2, -tau * a2, a1, a2), (measure, t), geometry)
+        batch = yield Iteration((move, a1, a2, 1 / tau), (plane.measure, t), geometry)
         tau = t

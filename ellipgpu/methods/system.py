@@ -73,10 +73,13 @@ class System(Workspace):
         """Run a sweep that does not move x, and return its batch."""
         return finite(self.run(*parts))
 
+    def is_curved(self, pAp: float, scale: float = 0.0) -> bool:
+        """Tell whether ⟨p, Ap⟩, which is what remains of terms of size `scale`, is positive."""
+        return (pAp if self.definite else abs(pAp)) > self.eps * abs(scale)
+
     def check_curvature(self, pAp: float, scale: float = 0.0) -> None:
-        """Stop unless ⟨p, Ap⟩ is positive. It is what remains of terms of size `scale`."""
-        finite([pAp])
-        if (pAp if self.definite else abs(pAp)) <= self.eps * abs(scale):
+        if not self.is_curved(pAp, scale):
+            finite([pAp])
             doubtful = pAp >= -math.sqrt(self.eps) * abs(scale)
             raise Breakdown(Status.NOT_POSITIVE_DEFINITE, doubtful=doubtful)
 

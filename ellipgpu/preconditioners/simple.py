@@ -11,6 +11,9 @@ from ..backends.sweep import Expression, Linear, Sweep, Vector
 class Identity(Linear):
     pointwise = True
 
+    def __init__(self) -> None:
+        self.inverse = self
+
     def __matmul__(self, operand: Expression) -> Expression:
         return operand
 

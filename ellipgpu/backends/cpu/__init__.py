@@ -55,7 +55,10 @@ class FusedCpu(Backend):
     def diagonal(self, entries: Array) -> Linear:
         v = self.vector(len(entries))
         self.write(v, entries if self._width == 1 else entries * (1 + 1j))
-        return formats.diagonal(v.data, v.size)
+        v.data[v.size * self._width :] = 1  # the padding is divided by, too
+        stored = formats.diagonal(v.data, v.size)
+        stored.inverse = formats.diagonal(v.data, v.size, "divisor")
+        return stored
 
     def survey(self, matrix: Matrix) -> Survey:
         if isinstance(matrix, Dense) or self._width == 2:
@@ -74,8 +77,6 @@ class FusedCpu(Backend):
             structure = self._studied.pop(matrix, None) or formats.study(A, self.threads)
             stored = self._square(A, structure, hermitian, sole)
         stored = stored or formats.slices(A, self.threads) or formats.compressed_rows(A)
-        if A.shape[0] != A.shape[1]:
-            stored.reach = max(A.shape)
         stored.rows = matrix.size
         return stored
 

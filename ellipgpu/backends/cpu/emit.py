@@ -17,6 +17,8 @@ TYPES = {"float32": ir.FloatType(), "float64": F64, "uint8": ir.IntType(8)}
 TYPES |= {"uint16": ir.IntType(16), "uint32": I32, "int32": I32, "int64": I64}
 # Fused multiply-adds, but no reordering: NaN propagates, and the bits are the same on every run.
 CONTRACT = ("contract",)
+# Entries by which bands are prefetched: hardware follows too few streams for a 27-point stencil.
+AHEAD = 128
 
 
 class Writer:
@@ -44,6 +46,13 @@ class Writer:
 
     def load(self, array: Value, i: Value, lanes: int = LANES) -> Value:
         return self.b.load(self._group(array, i, lanes), align=1)
+
+    def prefetch(self, array: Value, i: Value) -> None:
+        """Ask for what lies `AHEAD` of array[i]. An address past the end does no harm."""
+        address = self.b.bitcast(self.b.gep(array, [self.b.add(i, I64(AHEAD))]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
+        function = cgutils.get_or_insert_function(self.b.module, kind, "llvm.prefetch.p0")
+        self.b.call(function, [address, I32(0), I32(3), I32(1)])
 
     def store(self, array: Value, i: Value, value: Value) -> None:
         self.b.store(value, self._group(array, i, value.type.count), align=1)
@@ -95,6 +104,11 @@ def diagonal(w: Writer) -> Product:
     return lambda group, i: w.mul(w.load(entries, i), group)
 
 
+def divisor(w: Writer) -> Product:
+    entries = w.array()
+    return lambda group, i: w.b.fdiv(group, w.load(entries, i))
+
+
 def bands(w: Writer, element: str) -> Product:
     b, main, upper = w.b, w.array(), w.array(TYPES[element])
     scales, offsets, count, stride, rows = w.array(), w.array(I64), w.word(), w.word(), w.word()
@@ -111,8 +125,10 @@ def bands(w: Writer, element: str) -> Product:
             offset, band = w.item(offsets, k), b.gep(upper, [b.mul(k, stride)])
             # Past either end the entries are zero, and so is the padding that is read instead.
             j = w.clamp(b.add(i, offset), "<", rows)
+            w.prefetch(band, i)
             w.accumulate(right, entries(band, k, i), w.load(v, j))
             j = w.clamp(b.sub(i, offset), ">", I64(-LANES))
+            w.prefetch(band, j)
             w.accumulate(left, entries(band, k, j), w.load(v, j))
         return w.add(b.load(right), b.load(left))
 
@@ -150,7 +166,7 @@ def compressed_rows(w: Writer, index: str) -> Product:
 
 
 FORMATS: dict[str, Callable[..., Product]] = {
-    format.__name__: format for format in (diagonal, bands, slices, compressed_rows)
+    format.__name__: format for format in (diagonal, divisor, bands, slices, compressed_rows)
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..sweep import Stored
 from . import layout, native
 from .layout import LANES, padded
+from .schedule import Reach, reach_of
 from .team import shared_out
 
 #: With more diagonals than this, or more padding, the next format is tried.
@@ -16,14 +17,11 @@ NARROW, HOPELESS = 2**12, 2**17
 
 
 class Format(Stored):
-    """A matrix as the kernels take it: `kind` names the product, and `words` are its arguments.
+    """A matrix as the kernels take it: `kind` names the product, and `words` are its arguments."""
 
-    No entry lies more than `reach` from the diagonal.
-    """
-
-    def __init__(self, rows: int, reach: int, kind: tuple[str, ...], *words: Any) -> None:
+    def __init__(self, rows: int, reach: Reach, kind: tuple[str, ...], *words: Any) -> None:
         self.rows, self.reach, self.kind, self.words = rows, reach, kind, words
-        self.pointwise = kind == ("diagonal",)
+        self.pointwise = kind in (("diagonal",), ("divisor",))
 
 
 class Csr(NamedTuple):
@@ -59,9 +57,9 @@ def study(A: Csr, threads: int) -> Structure:
     return Structure(not flags[0], not flags[1] and not checksum, diagonal, distances)
 
 
-def diagonal(entries: Any, rows: int) -> Format:
-    """A diagonal matrix, from padded entries."""
-    return Format(rows, 0, ("diagonal",), entries)
+def diagonal(entries: Any, rows: int, kind: str = "diagonal") -> Format:
+    """A diagonal matrix, from padded entries; as a "divisor", its inverse."""
+    return Format(rows, Reach(0), (kind,), entries)
 
 
 def bands(A: Csr, structure: Structure, threads: int) -> Format | None:
@@ -77,7 +75,7 @@ def bands(A: Csr, structure: Structure, threads: int) -> Format | None:
     shared_out(threads, n, "fill_bands", *A[:3], starts, upper)
     upper, scales = _masks(upper, stride)
     words = (structure.diagonal, upper, scales, offsets, len(offsets), stride, padded(n))
-    return Format(n, int(offsets[-1]), ("bands", upper.dtype.name), *words)
+    return Format(n, reach_of(offsets), ("bands", upper.dtype.name), *words)
 
 
 def _masks(upper: Any, stride: int) -> tuple[Any, Any]:
@@ -114,8 +112,9 @@ def slices(A: Csr, threads: int, order: Any = None) -> Format | None:
     shared_out(threads, rows, "fill_slices", *A[:3], *renumbering, starts, bases, values, columns)
     top = np.arange(count) * LANES
     reach = np.max(np.maximum(greatest - top, top + LANES - least), where=longest > 0, initial=0)
+    reach = reach if rows == A.shape[1] else max(A.shape)
     kind = ("slices", columns.dtype.name)
-    return Format(rows, int(reach), kind, values, columns, starts, bases)
+    return Format(rows, Reach(int(reach)), kind, values, columns, starts, bases)
 
 
 def compressed_rows(A: Csr) -> Format:
@@ -123,7 +122,7 @@ def compressed_rows(A: Csr) -> Format:
     rows = A.shape[0]
     starts = np.pad(A.indptr.astype(np.int64), (0, padded(rows) - rows), "edge")
     kind = ("compressed_rows", A.indices.dtype.name)
-    return Format(rows, max(A.shape), kind, A.data, A.indices, starts)
+    return Format(rows, Reach(max(A.shape)), kind, A.data, A.indices, starts)
 
 
 def narrower_order(A: Csr, bandwidth: int) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..stages import Stage
 from . import layout, native
-from .schedule import Extent, schedule
+from .schedule import Extent, schedule, widest
 from .team import Job
 
 
@@ -21,7 +21,7 @@ class Pass:
         self.sums = [index for stage in stages for index in stage.sums]
 
         extents = [
-            Extent(s.size * reals_per_entry, max((m.reach for m in s.matrices), default=0))
+            Extent(s.size * reals_per_entry, widest([m.reach for m in s.matrices]))
             for s in stages
         ]
         phases = schedule(extents, threads)
@@ -43,7 +43,7 @@ class Pass:
         for phase in phases:
             after = len(tasks)
             for partial, task in zip(self._partial, phase, strict=False):
-                which, first, end = np.array(task, np.int64).reshape(-1, 3).T
+                which, first, end = task.T
                 sums = partial.ctypes.data + first_sum[which] * partial.strides[0]
                 calls = np.column_stack([kernels[which], tables[which], first, end, sums])
                 self._calls.append(calls)

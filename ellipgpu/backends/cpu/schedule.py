@@ -8,66 +8,124 @@ neighbouring block; those seams are filled in afterwards::
     stage 2   ██████████········████████████
     stage 1   ████████████····██████████████
     stage 0   ██████████████|███████████████
+
+On a 3-D grid the lag would be a whole plane, which does not stay in cache. But there every entry
+lies near the diagonal or near one `period` from it. So the rows are cut into planes of that
+length, and the picture above is drawn across a plane: each tile of it is taken through all the
+planes in turn, with each stage one plane behind the last.
 """
 
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from .layout import padded
+import numpy as np
 
-#: Rows that a stage takes before the next has its turn.
-TILE = 512
+from .layout import LANES, padded
+
+#: Rows that a stage takes before the next has its turn: along the rows, and across a plane.
+TILE, STRIP = 2048, 3072
 #: Stages trail one another by at most this many rows in all: more would not stay in cache.
 WINDOW = 2**17
 #: Less work than this, in rows, is not worth another thread.
 GRAIN = 2**12
 
-#: Calls in order, each (stage, first row, end row).
-Task: TypeAlias = list[tuple[int, int, int]]
+#: An array of calls in order, each (stage, first row, end row).
+Task: TypeAlias = Any
 #: Tasks that may run at the same time.
 Phase: TypeAlias = list[Task]
 
 
-class Extent(NamedTuple):
-    """A stage's rows, and how far from its own row it reads."""
+class Reach(NamedTuple):
+    """Row i reads no row further than `near` from i, i − period or i + period."""
 
+    near: int
+    period: int = 0
+
+
+class Extent(NamedTuple):
     rows: int
-    reach: int
+    reach: Reach
+
+
+def reach_of(distances: Any) -> Reach:
+    """Describe the sorted distances from the diagonal at which a matrix has entries."""
+    far = distances[distances > distances[-1] // 2]
+    period = int(far[0] + far[-1]) // 2
+    near = int(np.minimum(distances, abs(distances - period)).max())
+    return Reach(near, period) if period >= max(STRIP, 24 * near) else Reach(int(distances[-1]))
+
+
+def widest(reaches: list[Reach]) -> Reach:
+    """Return a reach that covers all of these."""
+    periods = {reach.period for reach in reaches} - {0}
+    if len(periods) == 1:
+        return Reach(max(reach.near for reach in reaches), *periods)
+    return Reach(max((reach.near + reach.period for reach in reaches), default=0))
 
 
 def schedule(stages: list[Extent], threads: int) -> list[Phase]:
     phases: list[Phase] = []
     first = 0
     while first < len(stages):
-        rows = padded(stages[first].rows)
-        parts = max(1, min(threads, rows // GRAIN))
-        cuts = [padded(rows * k // parts) for k in range(parts + 1)]
-        room = min(WINDOW, *((end - start) // 2 for start, end in pairwise(cuts)))
-        end, lag = first + 1, 0
-        while end < len(stages) and stages[end].rows == stages[first].rows:
-            wider = padded(max(stage.reach for stage in stages[first : end + 1]))
-            if wider * (end - first) > room:
-                break
-            end, lag = end + 1, wider
-        group = range(first, end)
-        phases.append([_block(group, lag, *ends, rows) for ends in pairwise(cuts)])
-        if lag and parts > 1:
-            phases.append([_seam(group, lag, cut) for cut in cuts[1:-1]])
+        end = first + 1
+        while end < len(stages) and _Group(stages, range(first, end + 1), threads).fits:
+            end += 1
+        phases += _Group(stages, range(first, end), threads).phases()
         first = end
     return phases
 
 
-def _block(group: range, lag: int, start: int, end: int, rows: int) -> Task:
-    task: Task = []
-    tile = TILE if len(group) > 1 else 8 * TILE
-    for front in range(start, end + lag * (len(group) - 1), tile):
-        for k, stage in enumerate(group):
-            first = max(front - k * lag, start + k * lag if start else 0)
-            last = min(front - k * lag + tile, end - k * lag if end < rows else rows)
-            if first < last:
-                task.append((stage, first, last))
-    return task
+class _Group:
+    """Consecutive stages that are to share a pass."""
 
+    def __init__(self, stages: list[Extent], members: range, threads: int) -> None:
+        self.members, self.rows = members, padded(stages[members[0]].rows)
+        near, self.period = widest([stages[k].reach for k in members])
+        # Planes start on whole groups of rows, which may move them apart by up to one group.
+        self.lag = padded(near + LANES if self.period else near)
+        length = padded(self.period) or self.rows
+        self.depth = self.lag * (len(members) - 1)
+        parts = max(1, min(threads, self.rows // GRAIN))
+        self.cuts = [padded(length * k // parts) for k in range(parts + 1)]
+        room = min(end - start for start, end in pairwise(self.cuts)) // 2 - LANES
+        self.fits = self.depth <= max(0, min(WINDOW, room)) and all(
+            stages[k].rows == stages[members[0]].rows for k in members
+        )
 
-def _seam(group: range, lag: int, cut: int) -> Task:
-    return [(stage, cut - k * lag, cut + k * lag) for k, stage in enumerate(group) if k]
+    def phases(self) -> list[Phase]:
+        blocks = [self._block(start, end) for start, end in pairwise(self.cuts)]
+        # Planes follow one another in memory, so they have a seam where each begins, too.
+        seams = [self._seam(cut) for cut in self.cuts[0 if self.period else 1 : -1]]
+        return [blocks, seams] if self.depth and seams else [blocks]
+
+    def _block(self, start: int, end: int) -> Task:
+        behind = self.lag * np.arange(len(self.members))
+        low = start + behind * bool(start or self.period)
+        high = end - behind * bool(end < self.cuts[-1] or self.period)
+        tile = STRIP if self.period else TILE if self.depth else 4 * TILE
+        length = end - start + (0 if self.period else self.depth)
+        count = max(1, round(length / tile))
+        edges = start + np.arange(count + 1)[:, None] * padded(-(-length // count)) - behind
+        edges = np.clip(edges, low, high)
+        return self._calls(edges[:-1], edges[1:], edges[1:] == high if end == self.cuts[-1] else 0)
+
+    def _seam(self, cut: int) -> Task:
+        behind = self.lag * np.arange(len(self.members))[None, :]
+        return self._calls(cut - behind, cut + behind, 0)
+
+    def _calls(self, first: Any, end: Any, closing: Any) -> Task:
+        """List the calls for tiles × stages of positions, which are rows or places in a plane.
+
+        A `closing` tile ends at a fixed distance from the next plane's start, not from its own.
+        """
+        stage = np.arange(len(self.members))
+        if self.period:
+            plane = np.arange(self.rows // self.period + 1 + len(stage))[:, None] - stage
+            origin, following = (z * self.period // LANES * LANES for z in (plane, plane + 1))
+            slack = np.where(closing, 1, 0)[..., None, :] if np.ndim(closing) else 0
+            empty = (first == end)[:, None, :] | (plane < 0)
+            end = end[:, None, :] + origin + slack * (following - origin - self.cuts[-1])
+            first = np.where(empty, end, first[:, None, :] + origin)
+        first, end = (np.clip(rows, 0, self.rows) for rows in (first, end))
+        calls = np.stack(np.broadcast_arrays(stage + self.members[0], first, end), -1)
+        return calls[first < end]

@@ -23,7 +23,7 @@ class OnDevice(Stored):
 
     def __init__(self, rows: int, kind: tuple[str, ...], width: int, *words: Any) -> None:
         self.rows, self.kind, self.width, self.words = rows, kind, width, words
-        self.pointwise = kind == ("diagonal",)
+        self.pointwise = kind[0] != "csr"
 
 
 class FusedCuda(Backend):
@@ -51,7 +51,9 @@ class FusedCuda(Backend):
 
     def diagonal(self, entries: Array) -> Linear:
         entries = cupy.ascontiguousarray(entries, self._real)
-        return OnDevice(entries.shape[0], ("diagonal",), 1, entries)
+        stored = OnDevice(entries.shape[0], ("diagonal",), 1, entries)
+        stored.inverse = OnDevice(entries.shape[0], ("divisor",), 1, entries)
+        return stored
 
     def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
         A = matrix.entries

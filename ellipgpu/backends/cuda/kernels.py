@@ -57,7 +57,7 @@ def source(
         if operation == "product"
         for m, v in [operands]
     ]
-    statements = [_statement(n, *step) for n, step in enumerate(code) if step[0] != "product"]
+    statements = [_statement(n, *step, kinds) for n, step in enumerate(code) if step[0] != "product"]
     lines = [
         f"using Real = {_C_TYPES[real_dtype(dtype).name]};",
         f"constexpr int BLOCK = {BLOCK};",
@@ -81,18 +81,19 @@ def source(
 
 def _matrix_parameters(k: int, kind: str, entry: str = "Real", index: str = "") -> list[str]:
     data = f"const {entry}* data{k}"
-    if kind == "diagonal":
+    if kind != "csr":
         return [data]
     arrays = [f"const {_C_TYPES[index]}* {name}{k}" for name in ("indptr", "indices")]
     return [*arrays, data, f"int width{k}"]
 
 
-def _statement(n: int, operation: str, operands: tuple[Any, ...]) -> str:
+def _statement(n: int, operation: str, operands: tuple[Any, ...], kinds: tuple[Any, ...]) -> str:
     match operation, operands:
         case "load", (vector,):
             return f"const Number t{n} = v{vector}[i];"
         case "scale", (matrix, value):
-            return f"const Number t{n} = data{matrix}[i] * t{value};"
+            entry = f"(1 / data{matrix}[i])" if "divisor" in kinds[matrix] else f"data{matrix}[i]"
+            return f"const Number t{n} = {entry} * t{value};"
         case "store", (vector, value):
             return f"v{vector}[i] = t{value};"
         case "dot", (total, left, right):
