@@ -2,9 +2,10 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
@@ -12,6 +13,8 @@ import psutil
 import scipy.sparse
 
 from .ranks import ALONE, Ranks
+
+T = TypeVar("T")
 
 Array: TypeAlias = Any
 DType: TypeAlias = np.dtype[Any]
@@ -25,6 +28,9 @@ class Place:
 
     xp: Any
     device: Any
+
+    def __hash__(self) -> int:
+        return hash((self.xp, str(self.device)))  # CuPy's devices are not hashable
 
     @property
     def is_host(self) -> bool:
@@ -44,7 +50,7 @@ class Place:
             array = to_host(array)
             if not self.is_host:
                 # PyTorch takes neither read-only arrays nor negative strides.
-                array = self.xp.asarray(np.require(array, dtype, "CW"), device=self.device)
+                array = self.xp.asarray(np.require(array, None, ["C", "W"]), device=self.device)
         return array if dtype is None else cast(array, dtype)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
@@ -130,6 +136,15 @@ def working_dtype(dtype: Any, name: str = "an array") -> DType:
     raise TypeError(
         f"{name} has dtype {kind}; it must hold real or complex numbers of at most double precision"
     )
+
+
+def common_dtype(*dtypes: DType | None) -> DType:
+    return np.result_type(*(dtype for dtype in dtypes if dtype is not None))
+
+
+def as_called(function: Callable[[T], Any]) -> Callable[[T], Any]:
+    """Wrap the caller's code. Solves silence NumPy's floating-point warnings, but not for it."""
+    return np.errstate(**np.geterr())(lambda argument: function(argument))
 
 
 def real_dtype(dtype: DType) -> DType:

@@ -32,6 +32,9 @@ class Operator(ABC):
     def product(self, v: Array) -> Array:
         """Apply the map, by the caller's own library or code."""
 
+    def check_structure(self) -> None:  # noqa: B027
+        """Refuse indices that point outside the matrix."""
+
 
 class Function(Operator):
     """An operator whose entries cannot be read."""
@@ -52,12 +55,10 @@ class Function(Operator):
             )
         linalg = sys.modules.get("scipy.sparse.linalg")
         self.place = HOST if linalg and isinstance(source, linalg.LinearOperator) else None
-        # Solves silence NumPy's floating-point warnings, but not for the caller's own code.
-        self._errstate = np.geterr()
+        self._apply = arrays.as_called(self._apply)
 
     def product(self, v: Array) -> Array:
-        with np.errstate(**self._errstate):
-            result = arrays.as_array(self._apply(v), f"the result of {self.name}")
+        result = arrays.as_array(self._apply(v), f"the result of {self.name}")
         n, shape = v.shape[0], tuple(result.shape)
         if shape not in ((n,), (n, 1), (1, n)):
             raise ValueError(f"{self.name} returned shape {shape} for a vector of shape ({n},)")
@@ -116,9 +117,6 @@ class Matrix(Operator):
     @abstractmethod
     def row_and_column(self, i: int) -> tuple[Array, Array]:
         """Return row i and column i, on the host."""
-
-    def check_structure(self) -> None:  # noqa: B027
-        """Refuse indices that point outside the matrix."""
 
     def at(self, place: Place, dtype: DType) -> "Matrix":
         """Return the matrix at `place`, in the precision of `dtype`, and real if it is real."""
@@ -191,8 +189,13 @@ class Sparse(Matrix):
             entries.data = values
             return Sparse(entries, self.name)
         self.check_structure()
-        parts = (values, place.take(self.entries.indices), place.take(self.entries.indptr))
-        return Sparse(_csr(place, parts, self.entries.shape), self.name)
+        A, stored = self.entries, int(self.entries.indptr[-1])
+        parts = (values[:stored], place.take(A.indices[:stored]), place.take(A.indptr))
+        if place.is_host:
+            return Sparse(scipy.sparse.csr_array(parts, shape=A.shape), self.name)
+        import cupyx.scipy.sparse
+
+        return Sparse(_canonical(cupyx.scipy.sparse.csr_matrix(parts, shape=A.shape)), self.name)
 
     def diagonal(self) -> Array:
         return self.entries.diagonal().real
@@ -206,33 +209,27 @@ class Sparse(Matrix):
 
     def check_structure(self) -> None:
         rows, columns = self.entries.shape
-        check_compressed(self.entries, rows, columns, self.name)
+        _check_compressed(self.entries, rows, columns, self.name)
 
 
-def _csr(place: Place, parts: tuple[Array, Array, Array], shape: tuple[int, int]) -> Any:
-    """Assemble CSR from checked arrays. CuPy sorts in place, so it is given a canonical copy."""
-    if place.is_host:
-        return scipy.sparse.csr_array(parts, shape=shape)
-    import cupyx.scipy.sparse
-
-    with place.device:
-        matrix = cupyx.scipy.sparse.csr_matrix(parts, shape=shape)
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
+def _canonical(matrix: Any) -> Any:
+    """CuPy's products sort a matrix in place, so they must not meet the caller's unsorted one."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     return matrix
 
 
-def check_pointers(matrix: Any, lines: int, name: str) -> None:
+def _check_pointers(matrix: Any, lines: int, name: str) -> None:
     """Check what can be checked of a compressed matrix without a pass over its arrays."""
     indptr, stored = matrix.indptr, min(matrix.indices.shape[0], matrix.data.shape[0])
     if indptr.shape[0] != lines + 1 or int(indptr[0]) != 0 or int(indptr[-1]) > stored:
         raise ValueError(f"{name} is malformed: indptr does not match its shape and its indices")
 
 
-def check_compressed(matrix: Any, lines: int, bound: int, name: str) -> None:
+def _check_compressed(matrix: Any, lines: int, bound: int, name: str) -> None:
     """Refuse a CSR, CSC or BSR matrix whose index arrays point outside it."""
-    check_pointers(matrix, lines, name)
+    _check_pointers(matrix, lines, name)
     indptr = matrix.indptr
     if bool(arrays.namespace(indptr).any(indptr[1:] < indptr[:-1])):
         raise ValueError(f"{name} is malformed: indptr decreases")
@@ -255,21 +252,20 @@ def to_csr(matrix: Any, name: str) -> Any:
         _check_indices(matrix.row, rows, name)
         _check_indices(matrix.col, columns, name)
     elif matrix.format == "csc":
-        check_compressed(matrix, columns, rows, name)
+        _check_compressed(matrix, columns, rows, name)
     elif matrix.format == "bsr":
         height, width = matrix.blocksize
-        check_compressed(matrix, rows // height, columns // width, name)
+        _check_compressed(matrix, rows // height, columns // width, name)
     if scipy.sparse.issparse(matrix):
         if matrix.format != "csr":
             # Duplicates of narrow integers or booleans would be summed in their own type.
             return matrix.astype(arrays.working_dtype(matrix.dtype, name), copy=False).tocsr()
-        check_pointers(matrix, rows, name)
+        _check_pointers(matrix, rows, name)
         return matrix
     with matrix.data.device:
         matrix = matrix if matrix.format == "csr" else matrix.copy().tocsr()
-        check_compressed(matrix, rows, columns, name)
-    parts = (matrix.data, matrix.indices, matrix.indptr)
-    return _csr(arrays.place_of(matrix.data), parts, matrix.shape)
+        _check_compressed(matrix, rows, columns, name)
+        return _canonical(matrix)
 
 
 def _side(shape: tuple[int, ...], name: str) -> int:

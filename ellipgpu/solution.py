@@ -30,7 +30,7 @@ class Breakdown(Exception):
     """A method cannot go on. If `doubtful`, rounding alone may be the cause."""
 
     def __init__(self, status: Status, cause: str = "", *, doubtful: bool = False) -> None:
-        super().__init__(cause)
+        super().__init__(status, cause)
         self.status, self.cause, self.doubtful = status, cause, doubtful
 
 
@@ -52,6 +52,8 @@ class Iterate:
         For ``"me"``, the step just taken from the previous iterate x: y = x − t∇f(x), and the
         new iterate is x + α∇f(x) + β∇f(y). Δ is the determinant of the two gradients' Gram
         matrix in the inner product of A. With a preconditioner, read M∇f for ∇f.
+    fun : float or None
+        f(x), in `minimize`.
     """
 
     iteration: int
@@ -62,6 +64,7 @@ class Iterate:
     alpha: float | None = None
     beta: float | None = None
     delta: float | None = None
+    fun: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

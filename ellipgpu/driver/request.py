@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
-import numpy as np
-
+from ..arrays import as_called
 from ..solution import Iterate
 
 #: Told each iteration's number, the products so far, its residual norm and the tolerance.
@@ -38,8 +37,8 @@ class Request:
     c: float = 0.0
     callback: Callable[[Iterate], object] | None = None
     observer: Observer | None = None
-    #: Solves silence NumPy's floating-point warnings, but not for the caller's own code.
-    errstate: Any = field(default_factory=np.geterr)
+    #: Whether StopIteration from the callback ends the solve in good order.
+    stoppable: bool = True
 
     def check(self) -> None:
         self.rtol, self.atol = number(self.rtol, "rtol", 0), number(self.atol, "atol", 0)
@@ -48,8 +47,10 @@ class Request:
             if (count := number(self.maxiter, "maxiter", 0)) % 1:
                 raise ValueError(f"maxiter must be a whole number, but is {self.maxiter}")
             self.maxiter = int(count)
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function, not {type(self.callback).__name__}")
+        if self.callback is not None:
+            if not callable(self.callback):
+                raise TypeError(f"callback must be a function, not {type(self.callback).__name__}")
+            self.callback = as_called(self.callback)
 
     def limit(self, n: int) -> int:
         """Return maxiter. SciPy's 10n is too few for the gradient methods when n is small."""

@@ -134,6 +134,7 @@ class Column:
             self.history.append(ldexp(math.sqrt(rr), -exponent))
             self._notify(start, exponent, geometry)
             if rr <= target or last:
+                system.ranks.gather(None)  # no further batch will carry news of a failure
                 return
             batch = system.measure(measure) if batch is None else finite(batch)
             move, measure, geometry = recurrence.send(batch)
@@ -156,12 +157,10 @@ class Column:
             if request.callback is not None:
                 x = self.home.take(self._corrected(start, exponent))
                 steps = () if geometry is None else self._unscaled(geometry, exponent)
-                with np.errstate(**request.errstate):
-                    request.callback(Iterate(count, x, norm, self.index, *steps))
-        except StopIteration:
-            system.ranks.fail(Breakdown(Status.STOPPED))
+                request.callback(Iterate(count, x, norm, self.index, *steps))
         except Exception as error:
-            system.ranks.fail(error)
+            stop = isinstance(error, StopIteration) and request.stoppable
+            system.ranks.fail(Breakdown(Status.STOPPED) if stop else error)
 
     def _unscaled(self, geometry: Geometry, exponent: int) -> Geometry:
         a, m = self.engine.system.A.exponent, self.engine.system.M.exponent

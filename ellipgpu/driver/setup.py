@@ -88,7 +88,9 @@ class Setup:
             raise ValueError(f"b must have shape (n,) or (n, k), but has shape {shape}")
         for operator in self._operators:
             if operator.size not in (None, shape[0]):
-                raise ValueError(f"b has shape {shape}, but {operator.name} has {operator.size} rows")
+                raise ValueError(
+                    f"b has shape {shape}, but {operator.name} has {operator.size} rows"
+                )
         allowed = (shape, shape[:1], (shape[0], 1))
         if x0 is not None and tuple(x0.shape) not in allowed:
             raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
@@ -104,9 +106,7 @@ class Setup:
         others += [arrays.working_dtype(guess.dtype) for guess in guesses]
         if any(other is not None and other.kind == "c" for other in others):
             dtype = np.promote_types(dtype, np.complex64)
-        if self.problem.A.dtype is not None:
-            dtype = np.promote_types(dtype, self.problem.A.dtype)
-        return np.result_type(*self._ranks.gather(dtype))
+        return arrays.common_dtype(*self._ranks.gather(dtype), self.problem.A.dtype)
 
     def _with_engine(
         self, home: Place | None, dtype: DType, n: int, work: Callable[[Engine], T]

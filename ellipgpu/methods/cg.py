@@ -13,7 +13,8 @@ from .system import Iteration, Recurrence, System
 
 
 def cg(system: System) -> Recurrence:
-    return conjugate_steps(system, *system.vectors("p q u"))
+    p, q, u = system.vectors("p q u")
+    return conjugate_steps(system, p, q, u)
 
 
 def conjugate_steps(

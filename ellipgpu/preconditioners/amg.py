@@ -75,7 +75,7 @@ def v_cycle(space: Workspace, D: Linear, hierarchy: Any, exponent: int) -> VCycl
     """Store a hierarchy, times 2**exponent. Its finest matrix is `space.A`, with Jacobi's D."""
     backend = space.backend
     *finer, last = hierarchy.levels
-    levels = []
+    levels: list[Level] = []
     for level in finer:
         if levels:
             space, D = _level(backend, level.A, exponent)

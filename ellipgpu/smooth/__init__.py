@@ -1,1 +1,26 @@
 """Methods and line searches for general smooth convex functions."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+from .descent import bb, bfgs, gd_wolfe
+from .me import me
+from .nesterov import nesterov
+from .objective import Objective, Point, Steps
+from .options import WOLFE
+
+
+class Method(NamedTuple):
+    steps: Callable[[Objective, Point, Mapping[str, float]], Steps]
+    options: tuple[str, ...] = ()
+
+
+METHODS = {
+    "me": Method(me),
+    "gd-wolfe": Method(gd_wolfe, WOLFE),
+    "bb-long": Method(partial(bb, long=True), WOLFE),
+    "bb-short": Method(partial(bb, long=False), WOLFE),
+    "nesterov": Method(nesterov, ("lipschitz",)),
+    "bfgs": Method(bfgs, WOLFE),
+}

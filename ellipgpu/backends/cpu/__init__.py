@@ -15,7 +15,7 @@ from ... import arrays
 from ...arrays import HOST, Array, DType
 from ...operators import Dense, Matrix
 from ..contract import Backend, Program, Survey
-from ..stages import Scratch, Stage, plan
+from ..stages import Scratch, plan
 from ..sweep import Call, External, Linear, Sweep, Vector
 from . import formats, layout
 from .formats import Csr, Format, Structure
@@ -112,8 +112,10 @@ class FusedCpu(Backend):
         pieces: list[Pass | Call] = []
         planned: list[Any] = plan(sweep, self._scratch, self.vector)
         for kind, run in groupby(planned, type):
-            fused = kind is Stage
-            pieces += [Pass(list(run), self._real, self._width, self.threads)] if fused else run
+            group = list(run)
+            pieces += (
+                group if kind is Call else [Pass(group, self._real, self._width, self.threads)]
+            )
         count = len(sweep.pairs)
 
         def program(parameters: Sequence[float]) -> list[float]:

@@ -1,13 +1,14 @@
 """Compiles a loop or a stage with Numba, into an object file that stands alone."""
 
+import pkgutil
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from . import loops
 from .emit import emit_stage
 
 # What LLVM may call on its own account, and every process has.
@@ -34,8 +35,8 @@ def build(recipe: tuple[Any, ...], symbol: str, machine: Any) -> bytes:
 
 
 def _loop(name: str, kinds: tuple[str | None, ...]) -> tuple[Any, Any]:
-    arguments = (types.CPointer(getattr(types, kind)) if kind else types.int64 for kind in kinds)
-    return getattr(loops, name), types.int64(*arguments)
+    arguments = (types.CPointer(numba.from_dtype(np.dtype(k))) if k else types.int64 for k in kinds)
+    return pkgutil.resolve_name(name), types.int64(*arguments)
 
 
 def _stage(*description: Any) -> tuple[Any, Any]:

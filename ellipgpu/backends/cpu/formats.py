@@ -34,8 +34,11 @@ class Csr(NamedTuple):
     def of(cls, matrix: Any) -> "Csr":
         """Take SciPy's arrays as they are, if compiled code can."""
         index = np.int32 if matrix.indices.dtype == np.int32 else np.int64
-        indptr = np.require(matrix.indptr, np.promote_types(matrix.indptr.dtype, index), "CA")
-        indices, data = np.require(matrix.indices, index, "CA"), np.require(matrix.data, None, "CA")
+        indptr = np.require(matrix.indptr, np.promote_types(matrix.indptr.dtype, index), ["C", "A"])
+        indices, data = (
+            np.require(matrix.indices, index, ["C", "A"]),
+            np.require(matrix.data, None, ["C", "A"]),
+        )
         return cls(indptr, indices, data, matrix.shape)
 
 

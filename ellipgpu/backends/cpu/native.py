@@ -38,9 +38,13 @@ def address(*recipe: Any) -> int:
 
 
 def loop(name: str, *arguments: Any) -> Callable[[], int]:
-    """Bind a function of `loops` to contiguous arrays and integers. Calling it frees the GIL."""
+    """Bind a function to contiguous arrays and integers. Calling it frees the GIL.
+
+    It is named in full, unless it is one of `loops`.
+    """
+    name = name if "." in name else f"{__package__}.loops.{name}"
     is_array = [isinstance(a, np.ndarray) for a in arguments]
-    kinds = tuple(a.dtype.name if isinstance(a, np.ndarray) else None for a in arguments)
+    kinds = tuple(a.dtype.str if isinstance(a, np.ndarray) else None for a in arguments)
     types = [ctypes.c_void_p if array else ctypes.c_int64 for array in is_array]
     function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address("loop", name, kinds))
     function.arguments = arguments  # type: ignore[attr-defined]  # keeps the arrays alive
@@ -108,7 +112,8 @@ def _processor() -> tuple[str, str]:
 @cache
 def _fingerprint() -> str:
     """Everything but the recipe that the machine code depends on."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    package = Path(__file__).parents[2]
+    sources = sorted([*package.glob("backends/cpu/*.py"), *package.glob("io/*.py")])
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     return f"{digest}{llvmlite.__version__}{llvm.get_process_triple()}{_processor()}"
 

@@ -21,8 +21,7 @@ class Pass:
         self.sums = [index for stage in stages for index in stage.sums]
 
         extents = [
-            Extent(s.size * reals_per_entry, widest([m.reach for m in s.matrices]))
-            for s in stages
+            Extent(s.size * reals_per_entry, widest([m.reach for m in s.matrices])) for s in stages
         ]
         phases = schedule(extents, threads)
         width = max(map(len, phases))

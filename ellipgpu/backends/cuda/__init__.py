@@ -10,7 +10,7 @@ from ...ranks import Ranks
 from ..contract import Backend
 from .kernels import CompileError
 
-__all__ = ["CompileError", "backend", "current", "place", "warn_of", "why_unavailable"]
+__all__ = ["CompileError", "backend", "current", "describe", "place", "warn_of", "why_unavailable"]
 
 
 def why_unavailable() -> str | None:
@@ -53,6 +53,18 @@ def place(index: int | None, ranks: Ranks) -> Place:
         raise ValueError(f"there is no device 'cuda:{index}': this machine has {count} GPU(s)")
     with cupy.cuda.Device(index):
         return arrays.place_of(cupy.zeros(0))
+
+
+def describe(where: Place) -> str:
+    """Name a GPU and the software that drives it, for a bug report."""
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    name = runtime.getDeviceProperties(where.device.id)["name"].decode()
+    return (
+        f"{name}, sm_{where.device.compute_capability}; CuPy {cupy.__version__}, "
+        f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+    )
 
 
 def current(where: Place) -> AbstractContextManager[Any]:

@@ -57,7 +57,9 @@ def source(
         if operation == "product"
         for m, v in [operands]
     ]
-    statements = [_statement(n, *step, kinds) for n, step in enumerate(code) if step[0] != "product"]
+    statements = [
+        _statement(n, *step, kinds) for n, step in enumerate(code) if step[0] != "product"
+    ]
     lines = [
         f"using Real = {_C_TYPES[real_dtype(dtype).name]};",
         f"constexpr int BLOCK = {BLOCK};",

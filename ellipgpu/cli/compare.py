@@ -1,0 +1,76 @@
+"""`ellipgpu compare`."""
+
+import argparse
+from contextlib import ExitStack
+from dataclasses import replace
+
+from ..driver.request import check_choice
+from ..methods import METHODS
+from ..solution import Status
+from . import inputs, plots, runs
+
+#: Above this size, one iteration of BFGS could outlast the budget; it runs only if asked for.
+BFGS_LIMIT = 3000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs.add_arguments(parser)
+    add = parser.add_argument
+    add("--methods", metavar="A,B,...", help=f"default: all; bfgs only if n ≤ {BFGS_LIMIT}")
+    add("--budget", type=float, default=5.0, metavar="SECONDS", help="for each (default: 5)")
+    add("--plot", metavar="FILE", help="draw the residuals against products and against time")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Run the methods on one problem, each under a budget of time."""
+    if not arguments.budget > 0:
+        raise ValueError(f"--budget must be positive, but is {arguments.budget}")
+    names = [name.strip() for name in arguments.methods.split(",")] if arguments.methods else []
+    for name in names:
+        check_choice(name, "method", ("auto", *METHODS))
+    with ExitStack() as stack:
+        draw = plots.reserve(stack, arguments)
+        problem = inputs.load(arguments)
+        small = problem.A.shape[0] <= BFGS_LIMIT
+        names = names or [name for name in ("auto", *METHODS) if name != "bfgs" or small]
+        results = [_run_one(name, problem, arguments) for name in names]
+        draw(problem.name, results)
+    if arguments.json:
+        rows = [{"name": result.label} | result.figures() for result in results]
+        runs.print_json(problem, {"budget": arguments.budget, "results": rows})
+    else:
+        print(f"{runs.describe(problem)}\nback end  {results[0].solution.backend}")
+        _print_table(results)
+    return 0 if any(result.solution.converged for result in results) else 1
+
+
+def _run_one(name: str, problem: inputs.Loaded, arguments: argparse.Namespace) -> runs.Run:
+    M = arguments.precond if name == "auto" or METHODS[name].takes_preconditioner else None
+    settings = {"method": name, "M": M, "device": arguments.device, "kernels": arguments.kernels}
+    request = inputs.request(arguments)
+    # Two iterations first, so that no method's time holds the compiler's.
+    runs.timed(name, problem, replace(request, maxiter=2), arguments.budget, **settings)
+    return runs.timed(name, problem, request, arguments.budget, **settings)
+
+
+def _print_table(results: list[runs.Run]) -> None:
+    from rich.box import SIMPLE_HEAD
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    figures = (Column(name, justify="right") for name in ("iterations", "products", "seconds"))
+    table = Table("method", "M", "status", *figures, "residual", box=SIMPLE_HEAD, pad_edge=False)
+    for result in results:
+        solution = result.solution
+        table.add_row(
+            result.label,
+            solution.preconditioner or "-",
+            "out of time" if solution.status is Status.STOPPED else solution.status,
+            f"{solution.iterations:,}",
+            f"{solution.matvecs:,}",
+            f"{result.seconds:.3f}",
+            f"{solution.residual_norm:.1e}",
+        )
+    console = Console()
+    console.width = max(console.width, 100)
+    console.print(table)

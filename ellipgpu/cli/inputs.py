@@ -1,0 +1,106 @@
+"""The arguments that `solve` and `compare` share: the problem, the tolerance and the device."""
+
+import argparse
+import os
+from collections.abc import Callable, Collection
+from contextlib import ExitStack
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from .. import problems
+from ..driver.engine import PRECONDITIONERS
+from ..driver.placement import KERNELS
+from ..driver.request import Request
+from ..io import read_matrix, read_vector
+from ..io.output import atomic
+
+
+class BuiltIn(NamedTuple):
+    make: Callable[..., problems.Problem]
+    size: int
+    dimensions: int = 1
+    #: The paper's bound on ‖∇f‖, used if no tolerance is given.
+    epsilon: float | None = None
+
+
+BUILT_IN = {
+    "paper-diagonal": BuiltIn(problems.paper_diagonal, 1_000_000, epsilon=1.0),
+    "paper-dense": BuiltIn(problems.paper_dense, 1000, epsilon=1e-8),
+    "poisson-2d": BuiltIn(problems.poisson_2d, 1_000_000, dimensions=2),
+    "poisson-3d": BuiltIn(problems.poisson_3d, 1_000_000, dimensions=3),
+}
+
+
+class Loaded(NamedTuple):
+    A: Any
+    b: Any
+    x0: Any
+    name: str
+    #: Where b came from.
+    rhs: str
+
+
+def whole(text: str) -> int:
+    """Parse a count, which may be written 1e6."""
+    value = float(text)
+    if not value.is_integer() or value < 0:
+        raise ValueError(text)
+    return int(value)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("matrix", nargs="?", help="a file that holds A")
+    add("rhs", nargs="?", help="a file that holds b (default: A·1)")
+    add("--problem", choices=BUILT_IN, help="a built-in problem, in place of files")
+    add("-n", type=whole, help="its number of unknowns (a grid takes the nearest it can)")
+    add("--seed", type=whole, default=0, help="its random seed (default: 0)")
+    add("--x0", metavar="FILE", help="a file that holds the first iterate")
+    add("--precond", choices=PRECONDITIONERS, help="the preconditioner")
+    add("--rtol", type=float, help="stop at ‖b − Ax‖ ≤ max(atol, rtol·‖b‖) (default: 1e-5)")
+    add("--atol", type=float, help="default: 0; for the paper's problems, its ε with rtol 0")
+    add("--maxiter", type=whole, help="default: max(10n, 10000)")
+    add("--device", default="auto", help="auto (the default), cpu, cuda or cuda:N")
+    add("--kernels", choices=KERNELS, default="auto", help="default: auto")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def load(arguments: argparse.Namespace) -> Loaded:
+    if (arguments.matrix is None) == (arguments.problem is None):
+        raise ValueError("give either a matrix file or --problem")
+    if arguments.problem:
+        built_in = BUILT_IN[arguments.problem]
+        n = built_in.size if arguments.n is None else arguments.n
+        A, b, x0 = built_in.make(round(n ** (1 / built_in.dimensions)), seed=arguments.seed)
+        name, rhs = arguments.problem, "built in"
+    else:
+        if arguments.n is not None:
+            raise ValueError("-n goes with --problem, not with a file")
+        A, x0, name = read_matrix(arguments.matrix), None, arguments.matrix
+        if arguments.rhs:
+            b, rhs = read_vector(arguments.rhs), arguments.rhs
+        else:
+            with np.errstate(all="ignore"):
+                b = A @ np.ones(A.shape[1], np.result_type(A.dtype, np.float32))
+            # If A is not finite, let the solver say that of A.
+            b, rhs = np.nan_to_num(b, posinf=0, neginf=0), "A·1, since none was given"
+    return Loaded(A, b, read_vector(arguments.x0) if arguments.x0 else x0, name, rhs)
+
+
+def request(arguments: argparse.Namespace) -> Request:
+    rtol, atol = arguments.rtol, arguments.atol
+    epsilon = BUILT_IN[arguments.problem].epsilon if arguments.problem else None
+    if epsilon and rtol is None:
+        rtol, atol = 0.0, epsilon if atol is None else atol
+    return Request(rtol=1e-5 if rtol is None else rtol, atol=atol or 0.0, maxiter=arguments.maxiter)
+
+
+def open_output(
+    stack: ExitStack, arguments: argparse.Namespace, path: str, suffixes: Collection[str]
+) -> BinaryIO:
+    """Reserve an output file before the work begins. The first iterate's file may be reused."""
+    for source in filter(None, (arguments.matrix, arguments.rhs)):
+        if os.path.realpath(source) == os.path.realpath(path):
+            raise ValueError(f"cannot write {path}: it is an input")
+    return stack.enter_context(atomic(path, suffixes))

@@ -1,0 +1,68 @@
+"""A solve that is timed, and whose progress is recorded."""
+
+import json
+import math
+import sys
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..driver.progress import progress_bar
+from ..driver.request import Request
+from ..driver.setup import Setup
+from ..solution import Solution
+from .inputs import Loaded
+
+
+@dataclass
+class Run:
+    label: str
+    solution: Solution
+    seconds: float
+    #: After each iteration: the products so far, the seconds so far, and the residual norm.
+    trace: list[tuple[int, float, float]] = field(repr=False)
+
+    def figures(self) -> dict[str, Any]:
+        return _figures(self.solution) | {"seconds": self.seconds}
+
+
+def timed(
+    label: str, problem: Loaded, request: Request, budget: float = math.inf, **settings: Any
+) -> Run:
+    """Solve, set-up included, and stop after the first iteration that ends past `budget`."""
+    trace: list[tuple[int, float, float]] = []
+    start = time.perf_counter()
+    with progress_bar(label, sys.stderr.isatty()) as bar:
+
+        def observer(iteration: int, products: int, residual: float, tolerance: float) -> None:
+            trace.append((products, seconds := time.perf_counter() - start, residual))
+            if bar is not None:
+                bar(iteration, products, residual, tolerance)
+            if seconds > budget:
+                raise StopIteration
+
+        setup = Setup(problem.A, **settings)
+        solution = setup.solve(problem.b, problem.x0, replace(request, observer=observer))
+        return Run(label, solution, time.perf_counter() - start, trace)
+
+
+def _figures(solution: Solution) -> dict[str, Any]:
+    names = "converged status message iterations matvecs residual_norm fun method preconditioner"
+    figures = {name: getattr(solution, name) for name in (*names.split(), "backend")}
+    # JSON has neither NaN nor inf.
+    figures |= {
+        k: None for k, v in figures.items() if isinstance(v, float) and not math.isfinite(v)
+    }
+    if solution.columns:
+        figures["columns"] = [_figures(column) for column in solution.columns]
+    return figures
+
+
+def print_json(problem: Loaded, figures: dict[str, Any]) -> None:
+    facts = {"problem": problem.name, "n": problem.A.shape[0], "rhs": problem.rhs}
+    print(json.dumps(facts | figures, indent=2))
+
+
+def describe(problem: Loaded) -> str:
+    size = f"n = {problem.A.shape[0]:,}, {problem.A.size:,} stored entries"
+    return f"problem   {problem.name}: {size}\nb         {problem.rhs}"

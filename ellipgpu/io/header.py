@@ -1,0 +1,103 @@
+"""The banner and the size line of a Matrix Market file."""
+
+import re
+from typing import Any, NamedTuple
+
+from .sources import require_memory
+
+_BANNER = re.compile(r"\s*%+\s*matrix\s*market\b(.*)", re.I)
+_HARWELL_BOEING = re.compile(r"(?:.*\n){2}[rcpiq][suhzr][ae] .*\n\s*\(", re.I)
+#: The numbers in an entry's value. An integer file that holds fractions is taken at its numbers.
+_FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
+
+
+class Header(NamedTuple):
+    vector: bool
+    sparse: bool
+    field: str
+    symmetry: str
+    shape: tuple[int, int] = (0, 0)
+    #: The entries stored, if the file says.
+    entries: int | None = None
+    #: The number of the size line, and of the first row.
+    line: int = 0
+    first: int = 1
+
+    @property
+    def values(self) -> int:
+        return _FIELDS[self.field]
+
+    def reflect(self, values: Any) -> Any:
+        if self.symmetry == "symmetric":
+            return values
+        return values.conj() if self.symmetry == "hermitian" else -values
+
+
+def has_banner(text: str, name: str) -> bool:
+    """Tell whether a file has a Matrix Market banner, or by its name ought to."""
+    return any(map(_BANNER.match, text.split("\n", 50)[:50])) or ".mtx" in name.lower()[-8:]
+
+
+def parse_header(text: str, size: int | None, *, whole: bool) -> Header | None:
+    """Parse the top of a file of `size` bytes. Return None if more than `text` is needed."""
+    if _HARWELL_BOEING.match(text):
+        raise ValueError(
+            "it is a Harwell-Boeing or Rutherford-Boeing file, which ellipgpu does not read. "
+            "SuiteSparse offers every matrix as Matrix Market too"
+        )
+    header = None
+    for number, match in enumerate(re.finditer(r".*\n|.+" if whole else r".*\n", text), 1):
+        if header is None and (banner := _BANNER.match(match[0])):
+            header = _banner(banner[1].lower().split(), number)
+        elif words := re.split("[%#]", match[0])[0].split():
+            return _sized(header, words, number, size)
+    if whole:
+        raise ValueError("it is truncated: there is no size line")
+    return None
+
+
+def _banner(words: list[str], number: int) -> Header:
+    choices = (("matrix", "vector"), ("coordinate", "array"), tuple(_FIELDS), _SYMMETRIES)
+    for k, known in enumerate(choices):
+        if k >= len(words) or words[k] not in known:
+            found = repr(words[k]) if k < len(words) else "nothing"
+            raise ValueError(f"line {number}: the banner has {found} for one of {', '.join(known)}")
+    header = Header(words[0] == "vector", words[1] == "coordinate", words[2], words[3])
+    if not header.sparse and not header.values:
+        raise ValueError(f"line {number}: an array cannot be a pattern")
+    return header
+
+
+def _sized(header: Header | None, words: list[str], number: int, size: int | None) -> Header:
+    sizes = [int(word) for word in words if re.fullmatch(r"\+?[0-9]{1,30}", word)]
+    if header is None:
+        if not len(words) == len(sizes) == 3:
+            raise ValueError(
+                f"line {number}: there is no %%MatrixMarket banner, and this is no other format "
+                "of matrix that ellipgpu reads (.mat, .npz, .npy, SuiteSparse's .tar.gz)"
+            )
+        header = Header(False, True, "real", "unknown")
+    if header.vector:
+        sizes.insert(1, 1)
+    if len(sizes) != len(words) + header.vector or not 2 <= len(sizes) <= 2 + header.sparse:
+        raise ValueError(f"line {number}: {' '.join(words)[:60]!r} is not a size line")
+    rows, columns, *declared = sizes
+    count: int | None = declared[0] if declared else None
+    if header.symmetry in _SYMMETRIES[1:] and rows != columns:
+        raise ValueError(f"line {number}: a {header.symmetry} matrix cannot be {rows} × {columns}")
+    if not header.sparse:
+        triangle = rows * (rows + (-1 if header.symmetry == "skew-symmetric" else 1)) // 2
+        count = rows * columns if header.symmetry == "general" else triangle
+    width = header.values + header.sparse * (2 - header.vector)
+    if size is not None and 2 * width * (count or 0) > size:
+        raise ValueError(
+            f"line {number} declares {count:,} entries, more than its {size:,} bytes can hold. "
+            "The file is truncated, or its header is wrong"
+        )
+    entries = (count or 0) if header.sparse else rows * columns
+    try:
+        require_memory(8 * (max(rows, columns) + entries * (header.sparse + max(1, header.values))))
+    except ValueError as error:
+        raise ValueError(f"line {number} declares too large a matrix: {error}") from None
+    return header._replace(shape=(rows, columns), entries=count, line=number)

@@ -1,0 +1,137 @@
+"""Matrix Market files. We read the header; SciPy's fast reader gets the entries, once screened.
+
+SciPy stops reading a line at the first thing that it does not expect, so that 1.5D+03 becomes 1.5.
+Entries therefore reach it only as plain numbers, of the right count. Anything else is tidied
+first; and if that is not enough, gone through line by line to name the fault.
+"""
+
+import re
+from collections.abc import Iterator
+from io import BytesIO
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+
+from .header import Header, has_banner, parse_header
+from .screen import screened_read
+from .sources import Source
+from .text import decode, is_number, with_plain_exponents
+
+__all__ = ["has_banner", "read"]
+
+
+def read(source: Source, head: str) -> Any:
+    """Read a file that begins with the decoded text `head`."""
+    header, matrix = parse_header(head, source.size, whole=False), None
+    if header is not None and (offset := _body_offset(source.start(), header)):
+        source.stream.seek(offset)
+        matrix = screened_read(header, source.stream)
+    if header is None or matrix is None:
+        text = decode(source.whole())
+        header = parse_header(text, len(text), whole=True)
+        assert header is not None
+        header, body = _tidied(header, text)
+        if (matrix := screened_read(header, BytesIO(body))) is None:
+            _name_fault(header, text)
+    if not header.sparse:
+        return matrix
+    if header.symmetry == "unknown":
+        return _without_banner(matrix)
+    return matrix if header.symmetry == "general" else _mirrored(matrix, header, source)
+
+
+def _body_offset(start: bytes, header: Header) -> int | None:
+    """Return where the entries begin, if the file may be clean enough to be read as it is."""
+    lines = start.split(b"\n", header.line)
+    plain = header.entries is not None and not header.vector and b"\0" not in start
+    if plain and len(lines) > header.line and start.count(b"\r") <= start.count(b"\r\n") + 1:
+        return len(start) - len(lines[-1])
+    return None
+
+
+def _tidied(header: Header, text: str) -> tuple[Header, bytes]:
+    body = "".join(text.split("\n", header.line)[header.line :])
+    body = with_plain_exponents(re.sub(r"[%#].*", "", body))
+    body = re.sub(r"\+(?<![^ \t\n]\+)(?=[\d.iInN])", "", body).lower()
+    if header.vector and header.sparse:
+        body = re.sub(r"(?m)^[ \t]*\d+", r"\g<0> 1", body)
+    if header.entries is None:
+        # ARPACK's dialect: no count of entries, and indices that may start at zero.
+        header = header._replace(entries=len(re.findall(r"(?m)^[ \t]*\S", body)))
+        if re.search(r"(?m)^[ \t]*(0\s|\d+[ \t]+0\s)", body):
+            header = header._replace(first=0)
+            pair = r"(?m)^[ \t]*(\d+)[ \t]+(\d+)"
+            body = re.sub(pair, lambda m: f"{int(m[1]) + 1} {int(m[2]) + 1}", body)
+    return header, body.encode("ascii", "replace")
+
+
+def _entries(header: Header, text: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the words of each entry, with the number of its line."""
+    for number, line in enumerate(text.split("\n")[header.line :], header.line + 1):
+        if words := re.split("[%#]", line)[0].split():
+            yield number, words
+
+
+def _name_fault(header: Header, text: str) -> NoReturn:
+    bounds = header.shape[: 2 - header.vector] if header.sparse else ()
+    width, count, number = len(bounds) + header.values, 0, header.line
+    for count, (number, words) in enumerate(_entries(header, text), 1):
+        if header.entries is not None and count > header.entries:
+            raise ValueError(f"line {number}: more entries than the {header.entries} declared")
+        if len(words) != width:
+            raise ValueError(
+                f"line {number}: {len(words)} field(s), where an entry of this {header.field} "
+                f"file has {width}" + ". The file may be truncated" * (len(words) < width)
+            )
+        for word, bound in zip(words, bounds, strict=False):
+            if not re.fullmatch(r"\+?[0-9]+", word) or not 0 <= int(word) - header.first < bound:
+                span = f"{header.first} to {bound - 1 + header.first}"
+                raise ValueError(f"line {number}: {word!r} is not an index from {span}")
+        for word in words[len(bounds) :]:
+            if not is_number(with_plain_exponents(word)):
+                hint = ". Write decimals with a point" * ("," in word)
+                raise ValueError(f"line {number}: {word!r} is not a number{hint}")
+    if count == header.entries:
+        raise ValueError("its entries are separated by something other than spaces and tabs")
+    raise ValueError(
+        f"it is truncated: it ends at line {number}, after {count} of {header.entries} entries"
+    )
+
+
+def _without_banner(matrix: Any) -> Any:
+    i, j = matrix.coords
+    if matrix.shape[0] == matrix.shape[1] and np.any(i < j) != np.any(i > j):
+        raise ValueError(
+            "line 1: there is no %%MatrixMarket banner to say whether the one triangle stored is "
+            "the whole matrix or half of a symmetric one. Add the banner"
+        )
+    return matrix
+
+
+def _mirrored(matrix: Any, header: Header, source: Source) -> Any:
+    """Add the other triangle, except where the file has it already."""
+    (i, j), values = matrix.coords, matrix.data
+    off = i != j
+    if np.any(i < j) and np.any(i > j):
+        matrix.sum_duplicates()
+        (i, j), values = matrix.coords, matrix.data
+        places, mirrors = (np.ravel_multi_index(pair, matrix.shape) for pair in ((i, j), (j, i)))
+        _, own, other = np.intersect1d(places, mirrors, assume_unique=True, return_indices=True)
+        image = header.reflect(values[other])
+        for k in own[(own != other) & ~np.isclose(values[own], image, 1e-12, 0, True)][:1]:
+            _name_conflict(header, source, int(i[k]) + header.first, int(j[k]) + header.first)
+        off = i != j
+        off[own] = False
+    coords = (np.concatenate([i, j[off]]), np.concatenate([j, i[off]]))
+    values = np.concatenate([values, header.reflect(values[off])])
+    return scipy.sparse.coo_array((values, coords), shape=matrix.shape)
+
+
+def _name_conflict(header: Header, source: Source, i: int, j: int) -> NoReturn:
+    entries = _entries(header, decode(source.whole()))
+    lines = [str(number) for number, words in entries if {*map(int, words[:2])} == {i, j}]
+    raise ValueError(
+        f"line {' and line '.join(lines)}: the entries ({i}, {j}) and ({j}, {i}) disagree, "
+        f"though the banner says {header.symmetry}. Keep one triangle, or declare it general"
+    )

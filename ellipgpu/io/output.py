@@ -1,0 +1,61 @@
+"""Writes files whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+
+@contextmanager
+def atomic(path: str | os.PathLike[str], suffixes: Collection[str]) -> Iterator[BinaryIO]:
+    """Open a file beside `path`, which takes its place once the block has ended well.
+
+    Entering before the work begins finds out early whether the result can be kept.
+    """
+    target = Path(path).resolve()
+    if Path(path).suffix.lower() not in suffixes:
+        raise ValueError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise ValueError(f"cannot write {path}: it is not a writable file")
+    draft = target.with_name(f".ellipgpu-{secrets.token_hex(6)}")
+    try:
+        file = draft.open("xb")
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _matrix_market(file: BinaryIO, x: Any) -> None:
+    import scipy.io
+
+    scipy.io.mmwrite(file, x.reshape(len(x), -1), symmetry="general")
+
+
+def _text(delimiter: str) -> Callable[[BinaryIO, Any], None]:
+    def write(file: BinaryIO, x: Any) -> None:
+        # `repr` keeps every digit, and a decimal point, so that no comma is taken for one.
+        rows = x.reshape(len(x), -1).tolist()
+        file.writelines(f"{delimiter.join(map(repr, row))}\n".encode() for row in rows)
+
+    return write
+
+
+VECTOR_WRITERS: dict[str, Callable[[BinaryIO, Any], None]] = {
+    ".npy": np.save,
+    ".mtx": _matrix_market,
+    ".txt": _text(" "),
+    ".csv": _text(","),
+}

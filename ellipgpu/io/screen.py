@@ -1,0 +1,84 @@
+"""Feeds Matrix Market entries to SciPy's reader, checking on the way that they are plain."""
+
+import io
+import re
+from typing import Any
+
+import numpy as np
+
+from .grammar import count_plain
+from .header import Header
+
+#: Bytes that are screened at a time, within the cache.
+CHUNK = 2**19
+#: From this many entries on, a compiled screen repays its loading.
+LARGE = 2_000_000
+_NAMED = re.compile(rb"(?<![^ \t\n])-?(?:infinity|inf|nan)(?![^ \t\r\n])")
+
+
+def screened_read(header: Header, body: Any) -> Any:
+    """Return the entries as the file stores them, or None unless they are plain and complete."""
+    import scipy.io
+
+    field = ("pattern", "real", "complex")[header.values]
+    if header.sparse:
+        form = f"coordinate {field} general\n{header.shape[0]} {header.shape[1]} {header.entries}"
+    else:
+        form = f"array {field} {header.symmetry}\n{header.shape[0]} {header.shape[1]}"
+    screen = _Screen(f"%%MatrixMarket matrix {form}\n".encode(), body, header)
+    matrix = None
+    try:
+        if header.entries or header.sparse:
+            matrix = scipy.io.mmread(io.BufferedReader(screen, CHUNK), spmatrix=False)
+        else:
+            matrix = np.zeros(header.shape)
+        screen.readall()
+    except (ValueError, OverflowError):
+        matrix = None
+    if screen.failure is not None:
+        raise screen.failure
+    expected = (header.entries or 0) * (header.values + 2 * header.sparse)
+    return matrix if screen.plain and screen.words == expected else None
+
+
+class _Screen(io.RawIOBase):
+    """A stream that counts words, and ends early at the first that is not a plain number."""
+
+    def __init__(self, top: bytes, body: Any, header: Header) -> None:
+        self._pending, self._body = memoryview(top), body
+        self._indices, self._large = 2 * header.sparse, (header.entries or 0) >= LARGE
+        self.plain, self.words = True, 0
+        self.failure: Exception | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._pending and self.plain:
+            self._pending = memoryview(self._next())
+        count = min(len(buffer), len(self._pending))
+        buffer[:count], self._pending = self._pending[:count], self._pending[count:]
+        return count
+
+    def _next(self) -> bytes:
+        try:
+            chunk = self._body.read(CHUNK - 2**10) + self._body.readline(2**10)
+            if chunk and not chunk.endswith(b"\n"):
+                self.plain = not self._body.read(1)
+                chunk += b"\n"
+        except Exception as error:  # it must not unwind through SciPy's threads
+            self.failure, self.plain = error, False
+            return b""
+        words = _count_compiled(chunk, self._indices) if self._large else -1
+        if words < 0:
+            words = count_plain(_NAMED.sub(b"0", chunk) if b"n" in chunk else chunk, self._indices)
+        self.plain &= words >= 0
+        self.words += words
+        return chunk if self.plain else b""
+
+
+def _count_compiled(chunk: bytes, indices: int) -> int:
+    from ..backends.cpu import native
+
+    text = np.frombuffer(chunk + bytes(64), np.uint8)
+    return native.loop(f"{__package__}.scan.count_plain", text, len(chunk), indices)()

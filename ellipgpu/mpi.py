@@ -1,0 +1,168 @@
+"""Matrices whose rows are spread over MPI ranks.
+
+Pass a `DistributedMatrix` to `ellipgpu.solve` or `ellipgpu.Solver` on every rank, with that rank's
+part of b. Each gets back its part of x, and the same figures and status.
+"""
+
+import os
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from . import arrays
+from .backends.halo import Halo, RowBlock
+from .extras import require
+from .operators import Sparse, to_csr
+from .ranks import Ranks
+
+__all__ = ["DistributedMatrix"]
+
+T = TypeVar("T")
+
+
+class DistributedMatrix(RowBlock):
+    """One rank's block of rows of a symmetric positive definite matrix. Creating it is collective.
+
+    Parameters
+    ----------
+    local_rows : sparse matrix of shape (m, n)
+        This rank's rows, with global column numbers. Rank 0 has the first block, rank 1 the next,
+        and so on. Blocks may be uneven, or empty.
+    comm : mpi4py communicator, optional
+        By default ``MPI.COMM_WORLD``.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        That of the whole matrix.
+    rows : range
+        The global numbers of this rank's rows.
+    """
+
+    def __init__(self, local_rows: Any, comm: Any = None) -> None:
+        ranks = _Communicator(comm)
+        with ranks.together():
+            if not arrays.is_sparse(local_rows) or len(local_rows.shape) != 2:
+                raise TypeError(f"local_rows must be a sparse matrix, not {type(local_rows)}")
+            block = Sparse(to_csr(local_rows, "local_rows"), "local_rows")
+            block.check_structure()
+            rows = scipy.sparse.csr_array(block.on_host())
+            arrays.require_finite(rows.data, "local_rows.data")
+        heights, widths = zip(*ranks.gather(rows.shape), strict=True)
+        if set(widths) != {n := sum(heights)} or n == 0:
+            raise ValueError(
+                f"the blocks do not make a square matrix: they have {list(heights)} rows, "
+                f"and {list(widths)} columns"
+            )
+        rows = rows.astype(np.result_type(*ranks.gather(block.dtype)), copy=False)
+        starts = np.cumsum([0, *heights])
+        self.shape, self.rows = (n, n), range(*starts[ranks.rank : ranks.rank + 2])
+        own, coupling, boundary, ghosts = _split(rows, self.rows)
+        super().__init__(own, coupling, boundary, _Neighbours(ranks, starts, ghosts), ranks)
+
+
+def _split(A: Any, rows: range) -> tuple[Any, ...]:
+    """Part the own columns from the rest, in memory that does not grow with the whole matrix."""
+    indices, data = A.indices[: A.indptr[-1]], A.data[: A.indptr[-1]]
+    inside = (indices >= rows.start) & (indices < rows.stop)
+    outside = np.flatnonzero(~inside)
+    indptr = (A.indptr - np.searchsorted(outside, A.indptr)).astype(A.indptr.dtype)
+    parts = (data[inside], indices[inside] - rows.start, indptr)
+    own = scipy.sparse.csr_array(parts, shape=(len(rows), len(rows)))
+    boundary, i = np.unique(np.searchsorted(A.indptr, outside, "right") - 1, return_inverse=True)
+    ghosts, j = np.unique(indices[outside], return_inverse=True)
+    coupling = scipy.sparse.csr_array((data[outside], (i, j)), shape=(len(boundary), len(ghosts)))
+    return own, coupling, boundary, ghosts
+
+
+class _Communicator(Ranks):
+    """A failure is held back until the next collective, which then raises it on every rank."""
+
+    distributed = True
+
+    def __init__(self, comm: Any) -> None:
+        self.MPI = MPI = require("mpi4py.MPI", "mpi", "ellipgpu.mpi")
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        if not isinstance(self.comm, MPI.Intracomm):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        self.rank, self._error = self.comm.rank, None  # type: int, Exception | None
+        machine = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        self.local_rank = machine.rank
+        self.neighbours = sum(bool(cpus & theirs) for theirs in machine.allgather(cpus))
+        machine.Free()
+
+    def sum(self, values: list[float]) -> list[float]:
+        local = np.array([*values, self._error is not None], float)
+        self.comm.Allreduce(local, total := np.empty_like(local))
+        *totals, failed = total.tolist()
+        if failed:
+            self.gather(None)
+        return list(totals)
+
+    def gather(self, value: T) -> list[T]:
+        error, self._error = self._error, None
+        values, errors = zip(*self.comm.allgather((value, _portable(error))), strict=True)
+        if error is not None:
+            raise error
+        for rank, theirs in enumerate(errors):
+            if theirs is not None:
+                theirs.add_note(f"This was raised on rank {rank}.")
+                raise theirs
+        return list(values)
+
+    def fail(self, error: Exception) -> None:
+        self._error = self._error or error
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return `error`, or its text if it would not survive the journey."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+class _Neighbours(Halo):
+    """Point-to-point messages with just the ranks whose rows are coupled to ours."""
+
+    def __init__(self, ranks: _Communicator, starts: Any, ghosts: Any) -> None:
+        self._MPI, self._comm = ranks.MPI, _private(ranks.MPI, ranks.comm)
+        wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:-1]))
+        asked = self._comm.alltoall(wanted)
+        self.shared = (np.concatenate(asked) - starts[ranks.rank]).astype(np.intp)
+        self._incoming, self._outgoing = _segments(wanted), _segments(asked)
+
+    def start(self, values: Any, *, backwards: bool = False) -> Callable[[], Any]:
+        incoming, outgoing = (self._incoming, self._outgoing)[:: -1 if backwards else 1]
+        values = np.ascontiguousarray(values)
+        received = np.empty(incoming[-1][1].stop if incoming else 0, values.dtype)
+        requests = [self._comm.Irecv(received[part], rank) for rank, part in incoming]
+        requests += [self._comm.Isend(values[part], rank) for rank, part in outgoing]
+
+        def wait() -> Any:
+            self._MPI.Request.Waitall(requests)
+            return received
+
+        return wait
+
+
+_KEYS: list[int] = []
+
+
+def _private(MPI: Any, comm: Any) -> Any:
+    """Return a duplicate of `comm`, made once, so that our messages never meet the caller's."""
+    if not _KEYS:
+        _KEYS.append(MPI.Comm.Create_keyval(delete_fn=lambda _, key, duplicate: duplicate.Free()))
+    if comm.Get_attr(_KEYS[0]) is None:
+        comm.Set_attr(_KEYS[0], comm.Dup())
+    return comm.Get_attr(_KEYS[0])
+
+
+def _segments(lists: list[Any]) -> list[tuple[int, slice]]:
+    """For each rank whose list is not empty, where that list lies among them all."""
+    ends = np.cumsum([len(entries) for entries in lists])
+    return [(k, slice(ends[k] - len(own), ends[k])) for k, own in enumerate(lists) if len(own)]
