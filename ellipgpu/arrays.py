@@ -3,8 +3,9 @@
 import math
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
@@ -44,6 +45,10 @@ class Place:
     def name(self) -> str:
         return self.xp.__name__.removeprefix("array_api_compat.")
 
+    def current(self) -> AbstractContextManager[Any]:
+        """Make CuPy's device the current one. Its current stream is left as it is."""
+        return self.device if self.is_cupy else nullcontext()
+
     def take(self, array: Array, dtype: DType | None = None) -> Array:
         """Bring `array` here. The result may share its memory."""
         if place_of(array) != self:
@@ -51,7 +56,8 @@ class Place:
             if not self.is_host:
                 # PyTorch takes neither read-only arrays nor negative strides.
                 array = self.xp.asarray(np.require(array, None, ["C", "W"]), device=self.device)
-        return array if dtype is None else cast(array, dtype)
+        with self.current():
+            return array if dtype is None else cast(array, dtype)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
         return self.xp.zeros(shape, dtype=getattr(self.xp, _name(dtype)), device=self.device)
@@ -75,7 +81,7 @@ def _has_double(place: Place) -> bool:
     return "float64" in place.xp.__array_namespace_info__().dtypes(device=place.device)
 
 
-@cache
+@lru_cache(typed=True)  # some libraries' dtypes warn when they are compared with NumPy's
 def _name(dtype: Any) -> str:
     return str(np.dtype(dtype).name if isinstance(dtype, np.dtype) else dtype).rpartition(".")[2]
 

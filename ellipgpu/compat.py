@@ -88,4 +88,6 @@ def _guess(x0: str, M: Any, b: Array) -> Array:
         raise ValueError(f"b has shape {tuple(b.shape)}, but M has {M.size} rows")
     M.check_structure()
     dtype = arrays.common_dtype(arrays.working_dtype(b.dtype, "b"), M.dtype)
-    return M.product((M.place or arrays.place_of(b)).take(b, dtype))
+    place = M.place or arrays.place_of(b)
+    with place.current():
+        return M.product(place.take(b, dtype))

@@ -182,6 +182,10 @@ class Sparse(Matrix):
     def values(self) -> Array:
         return self.entries.data
 
+    def at(self, place: Place, dtype: DType) -> Matrix:
+        """Only NumPy and CuPy have sparse matrices. For any other library it stays on the host."""
+        return super().at(place if place.is_cupy else HOST, dtype)
+
     def with_values(self, values: Array) -> "Sparse":
         place = arrays.place_of(values)
         if place == self.place:
@@ -209,7 +213,8 @@ class Sparse(Matrix):
 
     def check_structure(self) -> None:
         rows, columns = self.entries.shape
-        _check_compressed(self.entries, rows, columns, self.name)
+        with self.place.current():
+            _check_compressed(self.entries, rows, columns, self.name)
 
 
 def _canonical(matrix: Any) -> Any:

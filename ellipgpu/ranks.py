@@ -28,6 +28,14 @@ class Ranks:
         """Raise `error` in every process, at the latest in the next `sum` or `gather`."""
         raise error
 
+    def agree(self, **settings: object) -> None:
+        """Refuse settings that differ between the processes: they would wait for ever."""
+        everyone = self.gather(settings)
+        for name in settings:
+            if any(theirs[name] != settings[name] for theirs in everyone):
+                values = [theirs[name] for theirs in everyone]
+                raise ValueError(f"the ranks differ in {name}: {values}")
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run local work, and raise in every process if it raises in one."""

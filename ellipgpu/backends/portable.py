@@ -45,9 +45,12 @@ class Portable(Backend):
 
     def diagonal(self, entries: Array) -> Linear:
         entries = self.place.take(entries, self.dtype)
-        return Mapping(entries.shape[0], entries.__mul__, pointwise=True)
+        return Mapping(entries.shape[0], lambda v: entries * v, pointwise=True)
 
     def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+        if matrix.place != self.place:
+            there, here = matrix.place.take, self.place.take
+            return Mapping(matrix.size, lambda v: here(matrix.product(there(v))))
         same = matrix.dtype == self.dtype
         return Mapping(matrix.size, matrix.entries.__matmul__ if same else matrix.product)
 

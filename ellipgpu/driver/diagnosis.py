@@ -22,7 +22,7 @@ def report(
     )
 
 
-def diagnose(engine: Engine, cause: Breakdown, r: Array, norm: float) -> Breakdown:
+def diagnose(engine: Engine, cause: Breakdown, x: Array, r: Array, norm: float) -> Breakdown:
     """Return the deepest cause that a look at A can find, in words."""
     status = cause.status
     if cause.cause or not engine.problem.strict:
@@ -32,8 +32,10 @@ def diagnose(engine: Engine, cause: Breakdown, r: Array, norm: float) -> Breakdo
     if status is Status.STOPPED:
         return Breakdown(status, "the callback stopped the solve")
     v = arrays.cast(arrays.ldexp(r, -math.frexp(norm)[1]), engine.dtype)
+    flights = (x, engine.backend.read(engine.system.x)) if status is Status.STAGNATED else ()
     return (
         _from_diagonal(engine, r)
+        or next(filter(None, (_from_flight(engine, d) for d in flights)), None)
         or _from_probe(engine, v, status)
         or Breakdown(status, _advice(engine, cause))
     )
@@ -72,6 +74,20 @@ def _from_diagonal(engine: Engine, r: Array) -> Breakdown | None:
         return None
     message = f"A is not positive definite, and f has non-positive curvature: {cause}"
     return Breakdown(Status.NOT_POSITIVE_DEFINITE, message)
+
+
+def _from_flight(engine: Engine, d: Array) -> Breakdown | None:
+    """On a singular A, rounding leaves a trace of curvature, and x or a step flies off along it."""
+    A, ranks, system = engine.A, engine.ranks, engine.system
+    if not 0 < (length := arrays.norm(d, ranks)) < math.inf:
+        return None
+    d = d / length
+    if not isinstance(A, Matrix):
+        return _from_probe(engine, d, Status.DIVERGED)
+    system.products += 1
+    dAd, dDd = (arrays.inner(d, v, ranks) for v in (A.product(d), A.diagonal() * d))
+    flat = dAd <= 4 * system.eps * dDd
+    return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(engine)) if flat else None
 
 
 def _from_probe(engine: Engine, v: Array, status: Status) -> Breakdown | None:

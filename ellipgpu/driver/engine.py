@@ -64,7 +64,6 @@ class Engine:
     def __init__(self, problem: Problem, place: Place, dtype: DType, n: int) -> None:
         self.problem, self.place, self.dtype, self.n = problem, place, dtype, n
         A, self.ranks = problem.A, problem.A.ranks
-        self.unknowns = sum(self.ranks.gather(n))
         with self.ranks.together():
             #: A as the caller gave it, but here: the true residual is computed with it.
             self.A = A.at(place, dtype) if isinstance(A, Matrix) else A
@@ -78,8 +77,7 @@ class Engine:
             if isinstance(self.A, Matrix)
             else Rescaled(self.backend, A, n, self.ranks)
         )
-        with self.ranks.together():
-            self.system = System(self.backend, stored, self.ranks, problem.options)
+        self.system = System(self.backend, stored, self.ranks, problem.options)
         self.system.definite = problem.strict
         self.system.M = self._precondition(problem.M)
         self.costly_preconditioner = any(self.ranks.gather(not self.system.M.pointwise))

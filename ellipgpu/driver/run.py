@@ -43,7 +43,7 @@ class Column:
         self.b = engine.place.take(b, engine.place.wide(engine.dtype))
         self.norm_b = self._finite_norm(self.b, "b")
         self.tolerance = max(request.atol, request.rtol * self.norm_b)
-        self.limit = request.limit(engine.unknowns)
+        self.limit = request.limit(engine.system.unknowns)
         self.history: list[float] = []
 
     def solve(self, x0: Array | None) -> Solution:
@@ -176,7 +176,7 @@ class Column:
             wide = arrays.cast(x, arrays.working_dtype(self.b.dtype))
             fun -= sum(arrays.inner(wide, v, engine.ranks) for v in (self.b, point.r)) / 2
         cause = None if point.norm <= self.tolerance else cause
-        cause = cause and diagnose(engine, cause, point.r, point.norm)
+        cause = cause and diagnose(engine, cause, x, point.r, point.norm)
         products, system.products = system.products, 0
         return Solution(
             x=self.home.take(x),

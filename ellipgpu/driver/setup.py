@@ -51,6 +51,9 @@ class Setup:
             if method == "bfgs" and A.ranks.distributed:
                 raise ValueError("method 'bfgs' needs whole vectors, which no rank has. Use 'cme'")
             settings = check_options(options, method, METHODS[method].options)
+        A.ranks.agree(
+            method=method, M=M if isinstance(M, str) else type(M).__name__, options=settings
+        )
         self.problem = Problem(A, M, method, settings, kernels, strict)
         self._operators = [A, M] if isinstance(M, Operator) else [A]
         self._device, self._ranks = device, A.ranks
@@ -71,8 +74,8 @@ class Setup:
             self._check_vectors(b, x0)
         home = arrays.place_of(b)
         dtype = self._dtype(arrays.working_dtype(b.dtype), [] if x0 is None else [x0])
-        if len(set(self._ranks.gather(tuple(b.shape[1:])))) > 1:
-            raise ValueError("the ranks' parts of b differ in their number of columns")
+        limits = {"rtol": request.rtol, "atol": request.atol, "maxiter": request.maxiter}
+        self._ranks.agree(**limits, columns=tuple(b.shape[1:]), giving_x0=x0 is not None)
 
         def solve_all(engine: Engine) -> Solution:
             if b.ndim == 1:
@@ -97,7 +100,7 @@ class Setup:
         for name, v in (("b", b), ("x0", x0)):
             if v is not None:
                 dtype = arrays.working_dtype(v.dtype, name)
-                with cuda.current(arrays.place_of(v)):
+                with arrays.place_of(v).current():
                     arrays.require_finite(arrays.cast(v, dtype), name)
 
     def _dtype(self, dtype: DType, guesses: list[Array]) -> DType:
@@ -119,7 +122,7 @@ class Setup:
                 place = choose_place(self._device, self.problem.kernels, self._operators, home)
             key, self._running = (place, dtype, n), True
             try:
-                with np.errstate(all="ignore"), cuda.current(place):
+                with np.errstate(all="ignore"), place.current():
                     if key not in self._engines:
                         self._engines[key] = Engine(self.problem, *key)
                     return work(self._engines[key])
@@ -167,7 +170,8 @@ def _column(x0: Array | None, j: int) -> Array | None:
 
 
 def _joined(columns: list[Solution], home: Place) -> Solution:
-    x = home.xp.stack([column.x for column in columns], axis=1)
+    with home.current():
+        x = home.xp.stack([column.x for column in columns], axis=1)
     failed = [j for j, column in enumerate(columns) if not column.converged]
     longest = max(columns, key=lambda column: column.iterations)
     message = f"All {len(columns)} columns converged." if len(columns) > 1 else longest.message

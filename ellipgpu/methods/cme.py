@@ -20,7 +20,10 @@ from .plane import Plane
 from .system import Iteration, Recurrence, System
 
 #: A plane whose pivot is this many times smaller than its terms has lost too many digits.
-GUARD = 30
+GUARD = 100
+#: So has one whose pivot, when it is measured, is off by this many roundings more than
+#: the sums themselves may be.
+DRIFT = 1000
 
 
 def cme(system: System) -> Recurrence:
@@ -41,13 +44,14 @@ def cme(system: System) -> Recurrence:
 
     tau, batch = plane.open()
     batch += [0, 0, 0, 0, 1, 0, 1, 0, 0]  # no earlier plane: C = 0, W = I, e = 0
+    pivot, drift = 1.0, min(0.01, (DRIFT + system.unknowns / 10) * system.eps)
     while True:
         c1, G11, c2, G12, G22, C11, C21, C12, C22, W11, W12, W22, e1, e2 = batch
         system.check_descent(c1, G11)
         t = 2 * c1 / G11
 
         # Make the plane conjugate to the last one.
-        if not (W11 > 0 and W22 > W12 / W11 * W12):
+        if not (W11 > 0 and abs(W22 - W12 / W11 * W12 - pivot) < drift * pivot):
             break
         b11, b21 = _solve(W11, W12, W22, -C11, -C21)
         b12, b22 = _solve(W11, W12, W22, -C12, -C22)
@@ -70,7 +74,7 @@ def cme(system: System) -> Recurrence:
         batch = yield Iteration(step, (measure, t))
         tau = t
 
-    # The curvature has vanished. CG finds out whether rounding or A is at fault.
+    # The last plane has drifted, or the curvature has vanished: CG finds out if A is at fault.
     yield from conjugate_steps(system, p2, q2, plane.u2)
 
 

@@ -57,6 +57,7 @@ class System(Workspace):
     ) -> None:
         super().__init__(backend, A, ranks)
         self.options = options
+        self.unknowns = sum(ranks.gather(A.rows))
         self.eps = epsilon(backend.dtype)
         self.x, self.r = self.vectors("x r")
 

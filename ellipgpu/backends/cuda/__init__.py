@@ -1,16 +1,15 @@
 """The CUDA back end, through CuPy. Importing this package does not import CuPy."""
 
 import warnings
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 from ... import arrays
 from ...arrays import DType, Place
 from ...ranks import Ranks
 from ..contract import Backend
+from .fused import FusedCuda
 from .kernels import CompileError
 
-__all__ = ["CompileError", "backend", "current", "describe", "place", "warn_of", "why_unavailable"]
+__all__ = ["CompileError", "backend", "describe", "place", "warn_of", "why_unavailable"]
 
 
 def why_unavailable() -> str | None:
@@ -67,14 +66,7 @@ def describe(where: Place) -> str:
     )
 
 
-def current(where: Place) -> AbstractContextManager[Any]:
-    """Make a CuPy array's device the current one. Its current stream is left as it is."""
-    return where.device if where.is_cupy else nullcontext()
-
-
 def backend(where: Place, dtype: DType) -> Backend:
-    from .fused import FusedCuda
-
     return FusedCuda(where, dtype)
 
 

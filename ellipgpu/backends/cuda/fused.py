@@ -1,9 +1,9 @@
 """Runs a sweep in one launch per stage, and one copy to the host: the batch."""
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
-import cupy
 import numpy as np
 
 from ... import arrays
@@ -29,6 +29,7 @@ class OnDevice(Stored):
 class FusedCuda(Backend):
     def __init__(self, place: Place, dtype: DType) -> None:
         super().__init__(place, dtype)
+        self._cupy = import_module("cupy")
         self.name = f"fused (cuda:{place.device.id})"
         self._real, self._scratch = arrays.real_dtype(dtype), Scratch()
         self._blocks = BLOCKS_PER_MULTIPROCESSOR * place.device.attributes["MultiProcessorCount"]
@@ -38,7 +39,7 @@ class FusedCuda(Backend):
         self.compile(sweep)
 
     def vector(self, size: int) -> Vector:
-        return Vector(size, cupy.zeros(size, self.dtype))
+        return Vector(size, self._cupy.zeros(size, self.dtype))
 
     def clear(self, v: Vector) -> None:
         v.data.fill(0)
@@ -50,7 +51,7 @@ class FusedCuda(Backend):
         return v.data
 
     def diagonal(self, entries: Array) -> Linear:
-        entries = cupy.ascontiguousarray(entries, self._real)
+        entries = self._cupy.ascontiguousarray(entries, self._real)
         stored = OnDevice(entries.shape[0], ("diagonal",), 1, entries)
         stored.inverse = OnDevice(entries.shape[0], ("divisor",), 1, entries)
         return stored
@@ -60,12 +61,12 @@ class FusedCuda(Backend):
         if isinstance(matrix, Dense):
             if matrix.dtype != self.dtype:
                 return self.external(matrix.size, matrix.product)
-            A = A if A.flags.f_contiguous else cupy.ascontiguousarray(A)
-            return External(matrix.size, lambda out, v: cupy.dot(A, v.data, out=out.data))
+            A = A if A.flags.f_contiguous else self._cupy.ascontiguousarray(A)
+            return External(matrix.size, lambda out, v: self._cupy.dot(A, v.data, out=out.data))
         # RawKernel checks nothing, and ignores strides.
         index = np.promote_types(A.indptr.dtype, A.indices.dtype)
-        indptr, indices = (cupy.ascontiguousarray(a, index) for a in (A.indptr, A.indices))
-        data = cupy.ascontiguousarray(A.data, matrix.dtype)
+        indptr, indices = (self._cupy.ascontiguousarray(a, index) for a in (A.indptr, A.indices))
+        data = self._cupy.ascontiguousarray(A.data, matrix.dtype)
         width = threads_per_row(matrix.size, data.shape[0], int((indptr[1:] - indptr[:-1]).max()))
         kind = ("csr", "Complex" if matrix.dtype.kind == "c" else "Real", index.name)
         return OnDevice(matrix.size, kind, width, indptr, indices, data, np.int32(width))
@@ -77,7 +78,7 @@ class FusedCuda(Backend):
         lengths = [self._grid(stage)[0] for stage in stages for _ in stage.sums]
         starts = np.cumsum([0, *lengths])
         order = np.argsort([index for stage in stages for index in stage.sums])
-        partial, on_host = cupy.zeros(int(starts[-1]) + 1), np.zeros(starts[-1] + 1)
+        partial, on_host = self._cupy.zeros(int(starts[-1]) + 1), np.zeros(starts[-1] + 1)
 
         actions, done = [], 0
         for piece in planned:

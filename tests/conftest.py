@@ -1,0 +1,112 @@
+"""One suite, run on every back end through the `on` fixture."""
+
+import os
+import shutil
+import tempfile
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import ellipgpu
+from ellipgpu import arrays
+from ellipgpu.backends import cuda
+
+from .helpers import dense
+
+
+def pytest_configure(config):
+    """Keep compiled code in a folder that the workers share, and that goes when they are done."""
+    if "ELLIPGPU_TEST_BUILDS" not in os.environ:
+        folder = os.environ["ELLIPGPU_TEST_BUILDS"] = tempfile.mkdtemp(prefix="ellipgpu-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder))
+    os.environ.setdefault("ELLIPGPU_CACHE_DIR", os.environ["ELLIPGPU_TEST_BUILDS"])
+
+
+class Backend:
+    """Puts a test's NumPy and SciPy inputs into one array library, and solves there."""
+
+    def __init__(self, name, xp, kernels="auto", sparse=None):
+        self.name, self.xp, self.kernels, self.sparse = name, xp, kernels, sparse
+
+    def put(self, value):
+        if scipy.sparse.issparse(value) and self.sparse:
+            return self.sparse(value.tocsr())
+        if scipy.sparse.issparse(value) or isinstance(value, np.ndarray):
+            return self.xp.asarray(dense(value).copy())
+        return value
+
+    get = staticmethod(arrays.to_host)
+
+    def operator(self, function):
+        """Wrap a function on NumPy arrays as one on this library's."""
+        return lambda v: self.put(function(self.get(v)))
+
+    def solve(self, A, b, x0=None, *, M=None, **settings):
+        A, b, x0, M = map(self.put, (A, b, x0, M))
+        return ellipgpu.solve(A, b, x0, M=M, kernels=self.kernels, **settings)
+
+
+def on_cupy(name):
+    import cupy
+    import cupyx.scipy.sparse
+
+    def sparse(A):
+        parts = tuple(map(cupy.asarray, (A.data, A.indices, A.indptr)))
+        return cupyx.scipy.sparse.csr_matrix(parts, shape=A.shape)
+
+    return Backend(name, cupy, sparse=sparse)
+
+
+def stand_in():
+    pytest.importorskip("cupy", reason="the stand-in for a GPU is held against the installed CuPy")
+    if not shutil.which("g++"):
+        pytest.skip("the stand-in for a GPU compiles kernels with g++")
+    from .cuda import standin
+
+    return standin.installed()
+
+
+@pytest.fixture
+def machine():
+    """The stand-in for a GPU."""
+    with stand_in() as state:
+        yield state
+
+
+@pytest.fixture(
+    params=[
+        "numpy",
+        "strict",
+        "fused",
+        "torch",
+        "stand-in",
+        pytest.param("gpu", marks=pytest.mark.gpu),
+    ]
+)
+def on(request):
+    name = request.param
+    with stand_in() if name == "stand-in" else nullcontext():
+        if name in ("stand-in", "gpu"):
+            assert not (cause := cuda.why_unavailable()), cause
+            yield on_cupy(name)
+        elif name in ("numpy", "fused"):
+            yield Backend(name, np, "fused" if name == "fused" else "portable", lambda A: A)
+        else:
+            yield Backend(name, pytest.importorskip({"strict": "array_api_strict"}.get(name, name)))
+
+
+@pytest.fixture(params=["portable", "fused"])
+def kernels(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    folder = os.environ.get("ELLIPGPU_TEST_DATA")
+    if not folder:
+        pytest.skip("ELLIPGPU_TEST_DATA names no folder of public matrices")
+    assert Path(folder, "spd").is_dir()
+    return Path(folder)

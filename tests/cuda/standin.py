@@ -1,0 +1,304 @@
+"""A stand-in for a GPU, behind CuPy's names.
+
+It runs the product's kernels on the emulator, refuses implicit transfers, and counts launches,
+transfers and allocations. Every name, and every call whose signature can be read, is first held
+against the installed CuPy, so the stand-in cannot invent an API.
+"""
+
+import inspect
+import operator
+import re
+import sys
+import types
+from collections import Counter
+from contextlib import contextmanager
+from unittest import mock
+
+import array_api_compat
+import array_api_compat.cupy as real_compat
+import array_api_compat.numpy as host_compat
+import cupy as real_cupy
+import cupyx.scipy.sparse as real_sparse
+import numpy as np
+import scipy.sparse
+
+from ellipgpu.backends.cuda import kernels
+
+from . import emulator
+
+
+class Machine:
+    """The state of the pretended GPUs."""
+
+    def __init__(self):
+        self.counts = Counter()
+        self.compiled = {}  # source: (name, options)
+        self.devices, self.current = 2, [0]
+        self.memory = 2**34  # the largest allocation that succeeds
+        self.reverse = False  # the order in which threads and blocks run
+        self.tamper = lambda source: source
+
+
+machine = Machine()
+
+
+def hold(real, *args, **kwargs):
+    """Raise TypeError unless CuPy's `real` would accept these arguments."""
+    try:
+        signature = inspect.signature(real)
+    except (TypeError, ValueError):  # compiled: Cython leaves the signature in the docstring
+        if match := re.match(r"[\w.]+\((.*?)\)", real.__doc__ or ""):
+            assert set(kwargs) <= set(re.findall(r"\w+", match[1])) or "**" in match[1], real
+    else:
+        signature.bind(*args, **kwargs)
+
+
+def held_against(real):
+    """Check a class's public names against CuPy's class."""
+
+    def check(cls):
+        for name in vars(cls):
+            assert name.startswith("_") or hasattr(real, name), f"CuPy has no {real}.{name}"
+        return cls
+
+    return check
+
+
+@held_against(real_cupy.cuda.Device)
+class Device:
+    __hash__ = real_cupy.cuda.Device.__hash__
+    id, compute_capability = 0, "90"
+
+    def __init__(self, device):
+        self.id = device
+
+    attributes = property(lambda self: {"MultiProcessorCount": 1})
+    mem_info = property(lambda self: (machine.memory, machine.memory))
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and self.id == other.id
+
+    def __repr__(self):
+        return repr(real_cupy.cuda.Device(self.id))
+
+    def __enter__(self):
+        machine.current.append(self.id)
+
+    def __exit__(self, *_):
+        machine.current.pop()
+
+
+def inward(value):
+    """Unwrap device arrays for NumPy, refusing host arrays and those of another device."""
+    if isinstance(value, Array):
+        assert value.device.id == machine.current[-1], "the array is not on the current device"
+        return value._host
+    if isinstance(value, np.ndarray):
+        raise TypeError("a host array was used on the device")
+    if isinstance(value, tuple | list):
+        return type(value)(map(inward, value))
+    return value
+
+
+def outward(value):
+    return Array(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def on_device(function, *args, **kwargs):
+    result = function(*inward(args), **{k: inward(v) for k, v in kwargs.items()})
+    for given in (*args, *kwargs.values()):
+        if isinstance(given, Array) and result is given._host:
+            return given
+    machine.counts["library calls"] += 1
+    return outward(result)
+
+
+class Array:
+    __array_ufunc__ = None
+
+    def __init__(self, host, device=None):
+        self._host, self.device = host, device or Device(machine.current[-1])
+        if host.base is None and device is None:
+            machine.counts["allocations"] += 1
+            if host.nbytes > machine.memory:
+                raise real_cupy.cuda.memory.OutOfMemoryError(host.nbytes, machine.memory)
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        real, found = getattr(real_cupy.ndarray, name), getattr(self._host, name)
+        if isinstance(found, np.ndarray):
+            return Array(found, self.device)
+        if not callable(found):
+            return found
+        method = getattr(np.ndarray, name)
+        return lambda *a, **k: hold(real, self, *a, **k) or on_device(method, self, *a, **k)
+
+    def __getitem__(self, key):
+        if isinstance(key, Array):
+            return on_device(operator.getitem, self, key)
+        return Array(self._host[(*key, ...) if isinstance(key, tuple) else (key, ...)], self.device)
+
+    def __array__(self, *_, **__):
+        raise TypeError("implicit conversion to a NumPy array is not allowed")
+
+    def get(self, **kwargs):
+        hold(real_cupy.ndarray.get, self, **kwargs)
+        machine.counts["to host"] += 1
+        out = kwargs.get("out", np.empty_like(self._host))
+        assert (out.shape, out.dtype) == (self._host.shape, self._host.dtype)
+        out[...] = self._host
+        return out
+
+
+def _give_operators():
+    def give(name, function):
+        assert hasattr(real_cupy.ndarray, name)
+        setattr(Array, name, function)
+
+    for name in "add sub mul truediv matmul and or".split():
+        for side in ("", "r"):
+            method = getattr(np.ndarray, f"__{side}{name}__")
+            give(f"__{side}{name}__", lambda *a, method=method: on_device(method, *a))
+    for name in "iadd neg abs lt le gt ge eq ne setitem".split():
+        method = getattr(np.ndarray, f"__{name}__")
+        give(f"__{name}__", lambda *a, method=method: on_device(method, *a))
+    for kind in (float, int, bool):
+        give(f"__{kind.__name__}__", lambda self, kind=kind: kind(self.get()))
+
+
+_give_operators()
+
+
+def asarray(value, dtype=None, device=None, copy=None):
+    with device or Device(machine.current[-1]):
+        if isinstance(value, Array):
+            return on_device(np.asarray, value, dtype, copy=copy)
+        machine.counts["to device"] += 1
+        return Array(np.array(value, dtype))
+
+
+@held_against(real_cupy.RawKernel)
+class RawKernel:
+    def __init__(self, code, name, **kwargs):
+        real_cupy.RawKernel(code, name, **kwargs)  # this needs no GPU until it is compiled
+        self._recipe, self._kernel = (code, name, kwargs["options"]), None
+
+    def compile(self):
+        code, *rest = self._recipe
+        machine.compiled[code] = tuple(rest)
+        self._kernel = self._kernel or emulator.Kernel(machine.tamper(code), *rest)
+
+    def __call__(self, grid, block, args):
+        machine.counts["launches"] += 1
+        self._kernel.launch(grid, block, inward(args), machine.reverse)
+
+
+@held_against(real_sparse.csr_matrix)
+class Csr:
+    """CuPy's CSR, which sorts itself in place before a product."""
+
+    format = "csr"
+
+    def __init__(self, arg1, **kwargs):
+        hold(real_sparse.csr_matrix, arg1, **kwargs)
+        self.data, self.indices, self.indptr = arg1
+        assert all(isinstance(a, Array) for a in arg1) and self.data.shape == self.indices.shape
+        assert self.data.dtype.char in "?fdFD"
+        self._shape, self._transposed = kwargs["shape"], False
+
+    shape = property(lambda self: self._shape)
+    dtype = property(lambda self: self.data.dtype)
+    has_canonical_format = property(lambda self: self._scipy().has_canonical_format)
+
+    def _scipy(self):
+        return scipy.sparse.csr_array(inward((self.data, self.indices, self.indptr)), self._shape)
+
+    @property
+    def T(self):
+        transpose = Csr((self.data, self.indices, self.indptr), shape=self._shape)
+        transpose._transposed = True
+        return transpose
+
+    def copy(self):
+        return Csr([a.copy() for a in (self.data, self.indices, self.indptr)], shape=self._shape)
+
+    def sum_duplicates(self):
+        if not (matrix := self._scipy()).has_canonical_format:
+            matrix.sum_duplicates()
+            self.data, self.indices, self.indptr = map(
+                Array, (matrix.data, matrix.indices, matrix.indptr)
+            )
+
+    def diagonal(self):
+        self.sum_duplicates()
+        return outward(self._scipy().diagonal())
+
+    def __matmul__(self, v):
+        self.sum_duplicates()
+        return on_device((self._scipy().T if self._transposed else self._scipy()).__matmul__, v)
+
+
+class Module(types.ModuleType):
+    """Has a name only if CuPy's module has it. Those not given come from a NumPy module."""
+
+    def __init__(self, real, host=None, **given):
+        super().__init__(real.__name__)
+        for name in given:
+            assert hasattr(real, name), f"CuPy has no {real.__name__}.{name}"
+        vars(self).update(given, _real=real, _host=host)
+
+    def __getattr__(self, name):
+        if name.startswith("__"):
+            raise AttributeError(name)
+        real, found = getattr(self._real, name), getattr(self._host, name)
+        if isinstance(found, type):
+            return found
+
+        def call(*args, **kwargs):
+            hold(real, *args, **kwargs)
+            with kwargs.pop("device", None) or Device(machine.current[-1]):
+                return on_device(found, *args, **kwargs)
+
+        return call
+
+
+runtime = Module(
+    real_cupy.cuda.runtime,
+    getDeviceCount=lambda: machine.devices,
+    getDevice=lambda: machine.current[-1],
+    getDeviceProperties=lambda device: {"name": b"stand-in"},
+    runtimeGetVersion=lambda: 0,
+    driverGetVersion=lambda: 0,
+)
+cuda = Module(real_cupy.cuda, Device=Device, runtime=runtime)
+cupy = Module(real_cupy, np, ndarray=Array, RawKernel=RawKernel, cuda=cuda, asarray=asarray)
+cupy.__version__ = real_cupy.__version__
+linalg = Module(real_compat.linalg, host_compat.linalg)
+compat = Module(real_compat, host_compat, asarray=asarray, linalg=linalg)
+sparse = Module(real_sparse, csr_matrix=Csr, issparse=lambda value: isinstance(value, Csr))
+
+
+@contextmanager
+def installed():
+    """Let the product find the stand-in where it looks for CuPy."""
+    import importlib.util
+
+    import cupyx.scipy
+
+    assert importlib.util.find_spec("cupyx.cusparse")
+    modules = {"cupy": cupy, "cupyx.scipy.sparse": sparse, "array_api_compat.cupy": compat}
+    modules["cupyx.cusparse"] = types.ModuleType("cupyx.cusparse")
+    before = {name: sys.modules.get(name) for name in modules}
+    machine.__init__()
+    sys.modules.update(modules)
+    try:
+        with (
+            mock.patch.object(array_api_compat, "cupy", compat),
+            mock.patch.object(cupyx.scipy, "sparse", sparse),
+        ):
+            yield machine
+    finally:
+        sys.modules.update(before)
+        del sys.modules["cupyx.cusparse"]
+        kernels._raw_kernel.cache_clear()

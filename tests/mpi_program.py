@@ -1,0 +1,199 @@
+"""What each rank runs for test_mpi.py. An assertion that fails on one rank aborts them all."""
+
+import os
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from mpi4py import MPI
+
+import ellipgpu
+from ellipgpu.mpi import DistributedMatrix
+
+from .helpers import METHODS, relative_residual
+
+WORLD = MPI.COMM_WORLD
+LAST = WORLD.rank == WORLD.size - 1
+A, B, _ = ellipgpu.problems.poisson_2d(20)
+
+
+def block(n, empty=False):
+    """Uneven blocks; the first may be empty."""
+    weights = np.arange(WORLD.size) + (not empty or WORLD.size == 1)
+    cuts = np.cumsum([0, *weights]) * n // weights.sum()
+    return slice(*cuts[WORLD.rank : WORLD.rank + 2])
+
+
+def solved(A, b, empty=False, **settings):
+    rows = block(len(b), empty)
+    solution = ellipgpu.solve(DistributedMatrix(A[rows], WORLD), b[rows], **settings)
+    reports = WORLD.allgather(
+        (solution.status, solution.iterations, solution.residual_norm, solution.fun)
+    )
+    assert len(set(reports)) == 1 and solution.x.shape == b[rows].shape
+    return solution, np.concatenate(WORLD.allgather(solution.x))
+
+
+def answers():
+    phases = np.exp(0.1j * np.arange(len(B)))
+    H = (A * phases[:, None] * phases.conj()).tocsr()
+    for kernels, empty in (("portable", False), ("fused", False), ("fused", True)):
+        for method in [m for m in METHODS if m != "bfgs"]:
+            settings = {"method": method, "kernels": kernels, "rtol": 1e-3}
+            solution, x = solved(A, B, empty, **settings)
+            assert relative_residual(A, x, B) <= 1e-3
+            if method in ("me", "cme", "cg", "gd"):
+                assert np.allclose(x, ellipgpu.solve(A, B, **settings).x, atol=1e-9)
+        for M in (None, "jacobi", "chebyshev", "amg"):
+            for matrix in (A, H, 1e170 * A):
+                solution, x = solved(matrix, B, empty, M=M, kernels=kernels, rtol=1e-10)
+                assert relative_residual(matrix, x, B) <= 1e-10
+        columns = np.column_stack([B, 0 * B, B[::-1]]).astype(np.float32)
+        solution, X = solved(A.astype(np.float32), columns, empty, kernels=kernels)
+        assert X.dtype == np.float32 and relative_residual(A, X, columns) <= 1e-5
+
+
+def collection():
+    for name in ("1138_bus", "bcsstk14"):
+        A = ellipgpu.read_matrix(
+            Path(os.environ["ELLIPGPU_TEST_DATA"], f"spd/{name}.mtx.gz")
+        ).tocsr()
+        b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+        solution, x = solved(A, b, rtol=1e-8)
+        assert relative_residual(A, x, b) <= 1e-8
+        assert solution.matvecs <= 1.05 * ellipgpu.solve(A, b, rtol=1e-8).matvecs
+
+
+def on_the_stand_in():
+    from .cuda import standin
+
+    with standin.installed():
+        solution, x = solved(A, B, device="cuda", M="chebyshev")
+    assert solution.backend == f"fused (cuda:{WORLD.rank % 2})"
+    assert relative_residual(A, x, B) <= 1e-5
+
+
+def collectives():
+    counts, marks = Counter(), []
+
+    class Counting(MPI.Intracomm):
+        def __getattribute__(self, name):
+            if name.lower().startswith(("all", "bcast", "barrier", "reduce", "gather", "iall")):
+                counts[name] += 1
+            return super().__getattribute__(name)
+
+    rows = block(len(B))
+    matrix = DistributedMatrix(A[rows], Counting(WORLD))
+    # One line of the grid to each neighbour, and nothing else.
+    assert len(matrix.halo.shared) == 20 * ((WORLD.rank > 0) + (not LAST))
+    for method, M in [
+        ("me", None),
+        ("cme", "jacobi"),
+        ("cg", None),
+        ("cme", "chebyshev"),
+        ("gd", None),
+    ]:
+        marks.clear()
+        ellipgpu.solve(
+            matrix,
+            B[rows],
+            method=method,
+            M=M,
+            rtol=1e-9,
+            callback=lambda _: marks.append(counts.copy()),
+        )
+        assert len(marks) > 8
+        for before, after in zip(marks[:-3], marks[1:], strict=False):
+            assert after - before == {"Allreduce": 1}
+
+
+def failures():
+    rows = block(len(B))
+    matrix, b = DistributedMatrix(A[rows]), B[rows]
+
+    def on_last(bad, good):
+        return bad if LAST else good
+
+    def spoilt(i, j, value):
+        changed = A.tolil()
+        changed[i, j] = value
+        return changed.tocsr()[rows]
+
+    class Local(Exception):
+        """It cannot be pickled."""
+
+    def raising(error, when):
+        def callback(iterate):
+            if LAST and when(iterate):
+                raise error
+
+        return callback
+
+    def failing_M(v):
+        calls.append(1)
+        return v[1:] if LAST and len(calls) > 3 else v
+
+    calls, outside = [], A[rows].copy()
+    outside.indices[0] = 400
+    last = ellipgpu.solve(matrix, b).iterations
+    cases = {
+        "sparse matrix": lambda: DistributedMatrix(on_last("rows", A[rows])),
+        "square": lambda: DistributedMatrix(on_last(A[rows][1:], A[rows])),
+        "malformed": lambda: DistributedMatrix(on_last(outside, A[rows])),
+        "not finite": lambda: DistributedMatrix(spoilt(399, 399, np.nan)),
+        "not symmetric": lambda: ellipgpu.solve(DistributedMatrix(spoilt(399, 0, 1)), b),
+        "positive diagonal": lambda: ellipgpu.solve(
+            DistributedMatrix(spoilt(399, 399, -1)), b, M="amg"
+        ),
+        "b has shape": lambda: ellipgpu.solve(matrix, on_last(b[1:], b)),
+        "b is not finite": lambda: ellipgpu.solve(matrix, on_last(np.inf * b, b)),
+        "unknown method": lambda: ellipgpu.solve(matrix, b, method=on_last("?", "cg")),
+        "rtol": lambda: ellipgpu.solve(matrix, b, rtol=on_last(-1, 1e-5)),
+        "whole vectors": lambda: ellipgpu.solve(matrix, b, method="bfgs"),
+        "M returned shape": lambda: ellipgpu.solve(matrix, b, M=failing_M),
+        "early": lambda: ellipgpu.solve(
+            matrix, b, callback=raising(Local("early"), lambda i: i.iteration == 2)
+        ),
+        "late": lambda: ellipgpu.solve(
+            matrix, b, callback=raising(KeyError("late"), lambda i: i.iteration == last)
+        ),
+    }
+    if WORLD.size > 1:
+        for name, odd in (
+            ("method", "me"),
+            ("rtol", 0.1),
+            ("maxiter", 3),
+            ("M", "jacobi"),
+            ("x0", b),
+        ):
+            cases[f"ranks differ in .*{name}"] = lambda given={name: odd} if LAST else {}: (
+                ellipgpu.solve(matrix, b, **given)
+            )
+    for cause, case in cases.items():
+        with pytest.raises(Exception, match=cause):
+            case()
+
+    with pytest.warns(ellipgpu.ConvergenceWarning, match="callback"):
+        stop = raising(StopIteration, lambda i: i.iteration == 3)
+        solution, x = solved(A, B, callback=stop)
+    assert solution.residual_norm == pytest.approx(np.linalg.norm(B - A @ x))
+    for shift, limit, cause in ((1, None, "not positive definite"), (0, 2, "maxiter")):
+        with pytest.warns(ellipgpu.ConvergenceWarning, match=cause):
+            solved(
+                (A - shift * scipy.sparse.eye_array(400)).tocsr(),
+                B,
+                True,
+                method="cme",
+                maxiter=limit,
+            )
+    assert relative_residual(A, solved(A, B)[1], B) <= 1e-5  # nothing is left over
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", ellipgpu.ConvergenceWarning)
+    globals()[sys.argv[1]]()
+    print("passed")

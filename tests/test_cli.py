@@ -1,0 +1,142 @@
+"""The `ellipgpu` command."""
+
+import json
+import os
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ellipgpu
+from ellipgpu.cli import main, runs
+from ellipgpu.io import output
+
+from .helpers import METHODS, laplacian, relative_residual, run
+
+A, B = laplacian(30), np.arange(30.0)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.mmwrite("A.mtx", A)
+    np.savetxt("b.txt", B)
+
+    def command(line, status=0):
+        found = main([*line.split(), *["--device", "cpu"] * (line != "doctor")])
+        shown = capsys.readouterr()
+        assert found == status, shown
+        return shown
+
+    return command
+
+
+@pytest.mark.parametrize("suffix", output.VECTOR_WRITERS)
+@pytest.mark.parametrize("b", [B, np.column_stack([B, B**2]), B * (1 - 2j)])
+def test_x_is_written_to_the_last_bit(command, suffix, b):
+    np.save("b.npy", b)
+    report = json.loads(command(f"solve A.mtx b.npy -o x{suffix} --json --rtol 1e-9").out)
+    x = ellipgpu.read_vector(f"x{suffix}")
+    assert_array_equal(x, ellipgpu.solve(A, b, rtol=1e-9).x)
+    assert report["converged"] and relative_residual(A, x, b) <= 1e-9
+    assert len(report.get("columns", [])) == (2 if b.ndim == 2 else 0)
+
+
+def test_without_b_it_takes_A_times_ones_and_says_so(command):
+    assert "A·1" in command("solve A.mtx -o x.npy --method me --precond amg").out
+    assert_allclose(np.load("x.npy"), 1)
+
+
+@pytest.mark.parametrize("name", ["paper-diagonal", "paper-dense", "poisson-2d", "poisson-3d"])
+def test_built_in_problems(command, name):
+    report = json.loads(command(f"solve --problem {name} -n 729 --seed 3 --json -o x.npy").out)
+    make = getattr(ellipgpu.problems, name.replace("-", "_"))
+    A, b, _ = make({"poisson-2d": 27, "poisson-3d": 9}.get(name, 729), seed=3)
+    tolerance = {"paper-diagonal": 1, "paper-dense": 1e-8}.get(name, 1e-5 * np.linalg.norm(b))
+    assert report["n"] == 729 and np.linalg.norm(b - A @ np.load("x.npy")) <= tolerance
+
+
+def test_poisson_has_the_known_spectrum():
+    line = 2 - 2 * np.cos(np.arange(1, 5) * np.pi / 5)
+    cube = np.sort(np.add.outer(np.add.outer(line, line), line), axis=None)
+    assert_allclose(np.linalg.eigvalsh(ellipgpu.problems.poisson_3d(4).A.toarray()), cube)
+
+
+def test_a_solve_that_falls_short_exits_with_1_and_can_be_resumed(command):
+    assert "maxiter" in command("solve A.mtx b.txt --maxiter 2 -o x.npy", status=1).err
+    command("solve A.mtx b.txt --x0 x.npy -o x.npy")
+    assert relative_residual(A, np.load("x.npy"), B) <= 1e-5
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("solve", "either a matrix file or --problem"),
+        ("solve missing.mtx", "missing.mtx: No such file"),
+        ("solve b.txt", "cannot read b.txt: line 1"),
+        ("solve A.mtx -n 5", "-n goes with --problem"),
+        ("solve A.mtx --method gd --precond jacobi", "takes no preconditioner"),
+        ("solve A.mtx --rtol nan", "rtol"),
+        ("solve --problem paper-diagonal -n 1", "at least 2"),
+        ("solve --problem paper-dense -n 1e7", "allocate"),
+        ("compare A.mtx --methods cg,newton", "unknown method 'newton'"),
+        ("compare A.mtx --budget 0", "positive"),
+    ],
+)
+def test_bad_input_exits_with_2(command, line, cause):
+    shown = command(line, status=2)
+    assert cause in shown.err and not shown.out
+
+
+@pytest.mark.parametrize(
+    "option", ["-o no/x.npy", "-o x.xls", "-o A.mtx", "-o folder.npy", "--plot no/x.png"]
+)
+def test_an_unwritable_path_is_reported_before_the_solve(command, monkeypatch, option):
+    os.mkdir("folder.npy")
+    monkeypatch.setattr(runs, "timed", lambda *_, **__: pytest.fail("the solve began"))
+    assert "cannot write" in command(f"solve A.mtx {option}", status=2).err
+
+
+def test_a_failed_write_leaves_the_old_file(command, monkeypatch):
+    def half(file, x):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    np.save("x.npy", B)
+    monkeypatch.setitem(output.VECTOR_WRITERS, ".npy", half)
+    assert "No space" in command("solve A.mtx -o x.npy", status=2).err
+    assert_array_equal(np.load("x.npy"), B)
+    assert sorted(os.listdir()) == ["A.mtx", "b.txt", "x.npy"]
+
+
+def test_compare_runs_every_method_under_its_budget(command):
+    table = command("compare A.mtx b.txt --budget 0.2 --precond jacobi --plot all.svg").out
+    assert all(f" {method} " in table for method in METHODS)
+    with open("all.svg", encoding="utf-8") as picture:
+        assert "products with A" in picture.read()
+    line = "compare --problem poisson-2d -n 4e4 --methods gd --budget 0.01 --json"
+    assert json.loads(command(line, status=1).out)["results"][0]["status"] == "stopped"
+
+
+def test_solve_draws_a_history_or_names_the_missing_extra(command, monkeypatch):
+    command("solve A.mtx --plot history.png")
+    with open("history.png", "rb") as picture:
+        assert picture.read(4) == b"\x89PNG"
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert '".[plot]"' in command("solve A.mtx --plot other.png", status=2).err
+
+
+def test_the_doctor_explains_what_is_missing(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    report = command("doctor").out
+    assert "fused cpu  works" in report and "cuda       not available: CuPy cannot" in report
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_progress_bar_is_drawn_only_on_a_terminal():
+    line = [sys.executable, "-m", "ellipgpu", "solve", "--problem", "poisson-2d", "-n", "900"]
+    assert not run(*line).stderr
+    spawn = "import os, pty, sys; os.dup2(os.open(os.devnull, 0), 0); pty.spawn(sys.argv[1:])"
+    assert "━" in run(sys.executable, "-c", spawn, *line, env={"TERM": "xterm"}).stdout

@@ -1,0 +1,27 @@
+"""Runs mpi_program.py on one, two and three ranks, under a time limit."""
+
+import sys
+
+import pytest
+
+from .helpers import mpiexec, run
+
+
+def launch(ranks, check):
+    done = run(*mpiexec(ranks), sys.executable, "-m", "mpi4py", "-m", "tests.mpi_program", check)
+    assert done.stdout.count("passed") == ranks
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("check", ["answers", "collectives", "failures"])
+def test_ranks(check, ranks):
+    launch(ranks, check)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_public_matrices(data, ranks):
+    launch(ranks, "collection")
+
+
+def test_each_rank_takes_its_own_gpu(machine):
+    launch(2, "on_the_stand_in")
