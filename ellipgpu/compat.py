@@ -1,6 +1,5 @@
 """`cg`: a drop-in for SciPy's and CuPy's."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -73,7 +72,7 @@ def _flat(v: Any, name: str) -> Array:
     v = arrays.as_array(v, name)
     if v.ndim == 0 or tuple(v.shape[1:]) not in ((), (1,)):
         raise ValueError(f"{name} must have shape (n,) or (n, 1), but has shape {tuple(v.shape)}")
-    return arrays.namespace(v).reshape(v, (math.prod(v.shape),))
+    return v if v.ndim == 1 else v[:, 0]
 
 
 def _guess(x0: str, M: Any, b: Array) -> Array:

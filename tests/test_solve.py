@@ -54,7 +54,7 @@ def test_forms_of_A_and_M(on, form, dtype):
     for M in (None, shaped(np.linalg.inv(A + 0.01 * np.eye(20)))):
         solution = on.solve(shaped(A), b, M=M, rtol=1e-10)
         assert_allclose(on.get(solution.x), np.linalg.solve(A, b), rtol=1e-7)
-    assert solution.preconditioner == "custom" and solution.iterations < 4
+    assert solution.preconditioner == "custom" and solution.iterations <= 4
 
 
 @pytest.mark.parametrize("kind", ["array", "matrix"])

@@ -67,6 +67,8 @@ class _Run:
     def __init__(self, objective: Objective, request: Request) -> None:
         self.objective, self.request, self.point = objective, request, objective.start
         self.history: list[float] = []
+        #: The non-finite values that came before the last step that made progress.
+        self._non_finite_behind = 0
 
     def iterate(self, method: str, options: Mapping[str, float]) -> None:
         """Return if the gradient is small and can be believed, and otherwise raise why not."""
@@ -92,7 +94,7 @@ class _Run:
         steps = METHODS[method].steps(objective, start, options)
         least_f, least_norm, improved = start.f, start.norm, 0
         for count in range(1, request.limit(objective.size) + 1):
-            objective.met_non_finite = False
+            values, non_finite = objective.nfev, objective.non_finite
             point, geometry = next(steps)
             if not point.is_finite:
                 raise Breakdown(Status.NON_FINITE)
@@ -103,12 +105,11 @@ class _Run:
             self._notify(geometry)
             if point.norm <= request.atol:
                 return
+            if objective.nfev > values + 20:  # searches are long where f and its slopes disagree
+                self._check_gradient(point.g)
             if point.f < least_f - point.noise or point.norm < least_norm:
-                least_f, least_norm, improved = (
-                    min(point.f, least_f),
-                    min(point.norm, least_norm),
-                    count,
-                )
+                least_f, least_norm = min(point.f, least_f), min(point.norm, least_norm)
+                improved, self._non_finite_behind = count, non_finite
             elif count > 2 * improved + 200:
                 raise Breakdown(Status.STAGNATED)
         raise Breakdown(Status.MAX_ITERATIONS)
@@ -126,7 +127,7 @@ class _Run:
                     raise Breakdown(Status.STOPPED) from None
 
     def _look_deeper(self, status: Status, options: Mapping[str, float]) -> None:
-        if self.objective.met_non_finite and status is Status.STAGNATED:
+        if self.objective.non_finite > self._non_finite_behind and status is Status.STAGNATED:
             raise Breakdown(Status.NON_FINITE)
         self._check_gradient(self.point.g)
         self._check_gradient(self.point.x - self.objective.start.x)

@@ -47,7 +47,9 @@ def parse_header(text: str, size: int | None, *, whole: bool) -> Header | None:
             "SuiteSparse offers every matrix as Matrix Market too"
         )
     header = None
-    for number, match in enumerate(re.finditer(r".*\n|.+" if whole else r".*\n", text), 1):
+    for number, match in enumerate(re.finditer(r".*\n|.+", text), 1):
+        if not whole and not match[0].endswith("\n"):
+            break
         if header is None and (banner := _BANNER.match(match[0])):
             header = _banner(banner[1].lower().split(), number)
         elif words := re.split("[%#]", match[0])[0].split():

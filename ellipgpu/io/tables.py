@@ -12,6 +12,7 @@ from .text import decode, is_number, with_plain_exponents
 #: A line's number, and its cells.
 Row: TypeAlias = tuple[int, list[str]]
 
+#: A header may not begin like a number, or a mistyped first entry would vanish as one.
 _STARTS_A_NUMBER = re.compile(r"""[\s"'(\[]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.I)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -24,7 +25,10 @@ def read(source: Source) -> Any:
         for number, line in enumerate(decode(source.whole()).split("\n"), 1)
         if line.strip(' \t,;"') and not re.match(r'\s*"?([#%](?![A-Z]+[/!?])|sep=)', line)
     ]
-    first = next((k for k, (_, line) in enumerate(lines) if _holds_numbers(line)), None)
+    # pandas and R head their row numbers with nothing, and pandas may head a column with 0.
+    indexed = len(lines) > 1 and lines[0][1][0] in ",;" and lines[1][1][0] in "01"
+    numeric = (k for k, (_, line) in enumerate(lines) if _STARTS_A_NUMBER.match(line.lstrip(",;")))
+    first = 1 if indexed else next(numeric, None)
     if first is None:
         raise ValueError("it holds no numbers")
     header, lines = lines[first - 1][1] if first else None, lines[first:]
@@ -35,13 +39,6 @@ def read(source: Source) -> Any:
     if unnamed and all(cells[0] == str(k) for k, (_, cells) in enumerate(rows, int(start))):
         rows = [(number, cells[1:]) for number, cells in rows]  # pandas' or R's row numbers
     return _numbers(_without_empty_columns(rows), delimiter)
-
-
-def _holds_numbers(line: str) -> bool:
-    """A header may not begin like a number, or a mistyped first entry would vanish as one."""
-    if line.startswith((",", '"",')):  # pandas and R head their row numbers with nothing
-        return False
-    return _STARTS_A_NUMBER.match(line.lstrip(";")) is not None
 
 
 def _delimiter(lines: list[tuple[int, str]], header: str | None) -> str | None:

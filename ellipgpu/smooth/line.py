@@ -34,8 +34,16 @@ class Line:
     def slope(self, t: float) -> float:
         if t not in self._slopes:
             self._slopes[t] = arrays.inner(self.at(t).g, self.d)
-            self.origin.objective.met_non_finite |= not math.isfinite(self._slopes[t])
+            self.origin.objective.non_finite += not math.isfinite(self._slopes[t])
         return self._slopes[t]
+
+    def slope_inside(self, t: float) -> float:
+        """The slope, or inf outside f's domain, where a formula for the gradient may still work.
+
+        The value is looked at only once f has proved to have a boundary.
+        """
+        outside = self.origin.objective.non_finite and not math.isfinite(self.at(t).f)
+        return math.inf if outside else self.slope(t)
 
     def change(self, t: float, digits: float = 1e3) -> float:
         """Return f(x + td) − f(x), to about one part in `digits` of the first-order change.
@@ -48,14 +56,12 @@ class Line:
         measured, linear = self.at(t).f - origin.f, t * self.slope(0)
         if not math.isfinite(measured):
             return math.inf
-        # Where f's terms cancel, its errors are larger than its value suggests.
-        doubt = max(origin.noise, 16 * objective.eps * objective.scale)
-        if max(abs(linear), abs(measured)) > digits * doubt:
+        if max(abs(linear), abs(measured)) > digits * origin.doubt:
             return measured
         estimate = (linear + t * self.slope(t)) / 2
         # A convex f changes by something between what the two slopes predict.
         beyond = abs(measured - estimate) - abs(estimate - linear)
-        if objective.noise < beyond <= doubt:
+        if objective.noise < beyond <= origin.doubt:
             objective.noise = 2 * beyond
         return estimate if abs(measured - estimate) <= origin.noise else measured
 

@@ -34,7 +34,8 @@ class Objective:
         self.noise, self.scale = 0.0, 0.0
         #: A value below this shows that f is unbounded.
         self.floor = -math.inf
-        self.met_non_finite = False
+        #: How many values and gradients were NaN or inf.
+        self.non_finite = 0
 
     def shaped(self, x: Array) -> Array:
         """Return a copy of x for the caller."""
@@ -60,7 +61,7 @@ class Objective:
         f = float(arrays.as_array(result, "f")[(0,) * len(shape)] if shape else result)
         if f < self.floor or f == -math.inf:
             raise Breakdown(Status.UNBOUNDED)
-        self.met_non_finite |= not math.isfinite(f)
+        self.non_finite += not math.isfinite(f)
         return f
 
     def _gradient(self, result: Any) -> Array:
@@ -94,8 +95,12 @@ class Point:
     def norm(self) -> float:
         """‖∇f‖₂."""
         norm = arrays.norm(self.g)
-        self.objective.met_non_finite |= not math.isfinite(norm)
+        self.objective.non_finite += not math.isfinite(norm)
         return norm
+
+    @property
+    def has_gradient(self) -> bool:
+        return "g" in vars(self)
 
     @property
     def is_finite(self) -> bool:
@@ -105,6 +110,11 @@ class Point:
     def noise(self) -> float:
         """The size of f's rounding errors here."""
         return max(16 * self.objective.eps * abs(self.f), self.objective.noise)
+
+    @property
+    def doubt(self) -> float:
+        """How large they may be, if f's terms cancel."""
+        return max(self.noise, 16 * self.objective.eps * self.objective.scale)
 
 
 #: A method yields each new iterate, with ME's t, α and β if it has them.

@@ -1,0 +1,147 @@
+"""Dense A, the first solve, the checks, reading a file, and ten million unknowns."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+import ellipgpu
+from ellipgpu.backends.cpu import FusedCpu
+from ellipgpu.backends.cpu.team import thread_count
+from ellipgpu.driver.request import Request
+from ellipgpu.driver.setup import Setup
+from ellipgpu.driver.symmetry import require_hermitian
+from ellipgpu.operators import Sparse
+
+from . import harness
+from .harness import clocked, medians
+from .matrices import kernel_matrix, stencil
+
+#: What was measured, and the figure.
+Figures = Iterator[tuple[str, float]]
+
+FIRST_SOLVE = """
+import time, ellipgpu
+problem = ellipgpu.problems.poisson_2d(300)
+start = time.perf_counter()
+ellipgpu.solve(*problem, M={M!r}, kernels="fused", rtol=0.1)
+print(time.perf_counter() - start)
+"""
+
+
+def dense(quick: bool, repeats: int) -> Figures:
+    A, b, _ = kernel_matrix(500 if quick else 8000)
+    check = harness.residual_check(A, b, 1e-8 * float(np.linalg.norm(b)))
+    contenders = {
+        "ours": clocked(lambda: ellipgpu.solve(A, b, rtol=1e-8, kernels="fused").x, check),
+        "SciPy": clocked(lambda: harness.scipy_cg(A, b, rtol=1e-8), check),
+    }
+    contenders["ours"]()
+    seconds = medians(contenders, repeats)
+    yield f"dense, n = {len(b):,}: × SciPy", seconds["SciPy"] / seconds["ours"]
+
+
+def start(quick: bool, repeats: int) -> Figures:
+    def solve(M: str | None, folder: str) -> float:
+        command = [sys.executable, "-c", FIRST_SOLVE.format(M=M)]
+        return float(
+            subprocess.check_output(command, env=os.environ | {"ELLIPGPU_CACHE_DIR": folder})
+        )
+
+    for M in (None,) if quick else (None, "amg"):
+        times = []
+        for _ in range(repeats):
+            with tempfile.TemporaryDirectory() as folder:
+                times.append((solve(M, folder), solve(M, folder)))
+        first, later = np.median(times, axis=0).tolist()
+        yield f"first fused solve ever, M={M}: s", first
+        yield f"first in a later process, M={M}: s", later
+
+
+def checks(quick: bool, repeats: int) -> Figures:
+    A, b, _ = stencil(20 if quick else 100, 3)
+    matrix, backend = Sparse(A, "A"), FusedCpu(A.dtype, thread_count())
+    diagonal = backend.survey(matrix).diagonal
+    work = {
+        "product": lambda: A @ b,
+        "checks of an exactly symmetric 7-point A": lambda: backend.survey(matrix),
+        "further probe if it is symmetric only to rounding": lambda: require_hermitian(
+            matrix, diagonal
+        ),
+    }
+    seconds = medians({name: clocked(f, id) for name, f in work.items()}, 3 * repeats)
+    product = seconds.pop("product")
+    yield from ((f"{name}: SciPy products", s / product) for name, s in seconds.items())
+
+
+def reading(quick: bool, repeats: int) -> Figures:
+    n, rng = 1000 if quick else 10**6, np.random.default_rng(0)
+    A = scipy.sparse.coo_array((rng.standard_normal(10 * n), rng.integers(n, size=(2, 10 * n))))
+    with tempfile.TemporaryDirectory() as folder:
+        scipy.io.mmwrite(path := Path(folder, "A.mtx"), A)
+        ellipgpu.read_matrix(path)
+        contenders = {
+            "ours": clocked(lambda: ellipgpu.read_matrix(path), id),
+            "SciPy": clocked(lambda: scipy.io.mmread(path, spmatrix=False), id),
+        }
+        seconds = medians(contenders, 3 * repeats)
+    yield f"reading {10 * n:,} entries: time / mmread's", seconds["ours"] / seconds["SciPy"]
+
+
+def scaling(quick: bool, repeats: int) -> Figures:
+    for name, dimensions in (("5-point", 2), ("7-point", 3)):
+        sizes = (10**3, 10**4) if quick else (10**6, 10**7)
+        problems = [stencil(round(n ** (1 / dimensions)), dimensions) for n in sizes]
+        memory = [
+            harness.peak_bytes(lambda p=p: _iterations(*p[:2])()) / len(p.b) for p in problems
+        ]  # type: ignore[misc]
+        small, large = medians(
+            {str(len(p.b)): _iterations(*p[:2]) for p in problems}, 3 * repeats
+        ).values()
+        yield f"{name}, per unknown, at {sizes[1]:,} / at {sizes[0]:,}: time", large / small
+        yield (
+            f"{name}, per unknown, at {sizes[1]:,} / at {sizes[0]:,}: memory",
+            memory[1] / memory[0],
+        )
+
+
+def _iterations(A: Any, b: Any) -> Any:
+    """Return a contender that gives the median seconds of an iteration, per unknown."""
+    setup = Setup(A, kernels="fused")
+
+    def contender() -> float:
+        marks: list[float] = []
+        setup.solve(
+            b, None, Request(maxiter=10, observer=lambda *_: marks.append(time.perf_counter()))
+        )
+        return float(np.median(np.diff(marks))) / len(b)
+
+    contender()
+    return contender
+
+
+PARTS = {part.__name__: part for part in (dense, start, checks, reading, scaling)}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    rows = []
+    for name in arguments.parts:
+        harness.say(name)
+        with warnings.catch_warnings(action="ignore", category=ellipgpu.ConvergenceWarning):
+            figures = PARTS[name](arguments.quick, arguments.repeats)
+            rows += [{"what": what, "figure": figure} for what, figure in figures]
+    harness.publish(arguments.out, "costs", rows)

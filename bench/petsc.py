@@ -1,0 +1,51 @@
+"""PETSc as a contender: Debian's python3-petsc4py-real, on two ranks of the system's MPI."""
+
+import json
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ellipgpu.problems import Problem
+
+PYTHON, MPIEXEC, RANKS = "/usr/bin/python3", "/usr/bin/mpiexec", 2
+#: Filled in once it has run.
+facts: dict[str, str] = {}
+
+
+def _library() -> Path | None:
+    return max(Path("/usr/lib/petscdir").glob("*/*-real/lib/python3/dist-packages"), default=None)
+
+
+def why_absent() -> str | None:
+    if _library() and Path(MPIEXEC).exists():
+        return None
+    return "PETSc is skipped: Debian's python3-petsc4py-real is not installed"
+
+
+def contender(
+    problem: Problem, tolerance: float, jacobi: bool, check: Callable[[Any], None]
+) -> Callable[[], float]:
+    A, b, x0 = problem
+    arrays = {"indptr": A.indptr, "indices": A.indices, "data": A.data, "b": b}
+    arrays["x0"] = np.zeros_like(b) if x0 is None else x0
+    environment = os.environ | {"PYTHONPATH": str(_library()), "OPENBLAS_NUM_THREADS": "1"}
+    environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+
+    def run() -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            for name, array in arrays.items():
+                np.save(Path(folder, name), array)
+            script = Path(__file__).with_name("petsc_cg.py")
+            arguments = (folder, repr(float(tolerance)), "jacobi" if jacobi else "none")
+            command = [MPIEXEC, "-n", str(RANKS), PYTHON, "-P", str(script), *arguments]
+            report = json.loads(subprocess.check_output(command, env=environment))
+            check(np.concatenate([np.load(Path(folder, f"x{k}.npy")) for k in range(RANKS)]))
+        facts["petsc"] = report["version"]
+        return float(report["seconds"])
+
+    return run
