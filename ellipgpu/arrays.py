@@ -174,8 +174,13 @@ def copy(array: Array) -> Array:
 def peak(array: Array, ranks: Ranks = ALONE) -> float:
     """Return the largest magnitude of an entry: NaN if there is one, 0 if there are no entries."""
     xp = namespace(array)
-    local = float(xp.max(xp.abs(array))) if math.prod(array.shape) else 0.0
-    return float(np.max(ranks.gather(local)))
+    if not math.prod(array.shape):
+        local = 0.0
+    elif xp is np and array.dtype.kind == "f":
+        local = max(array.max(), -array.min())  # with no temporary
+    else:
+        local = float(xp.max(xp.abs(array)))
+    return float(np.max(ranks.gather(local)) if ranks.distributed else local)
 
 
 def ldexp(value: Any, exponent: int) -> Any:

@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 from collections import Counter
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ import ellipgpu
 from ellipgpu.mpi import DistributedMatrix
 
 from .helpers import METHODS, relative_residual
+from .sweeps import banded
 
 WORLD = MPI.COMM_WORLD
 LAST = WORLD.rank == WORLD.size - 1
@@ -53,8 +56,39 @@ def answers():
                 solution, x = solved(matrix, B, empty, M=M, kernels=kernels, rtol=1e-10)
                 assert relative_residual(matrix, x, B) <= 1e-10
         columns = np.column_stack([B, 0 * B, B[::-1]]).astype(np.float32)
-        solution, X = solved(A.astype(np.float32), columns, empty, kernels=kernels)
+        _, X = solved(A.astype(np.float32), columns, empty, kernels=kernels)
         assert X.dtype == np.float32 and relative_residual(A, X, columns) <= 1e-5
+
+
+def one_pass():
+    """Blocks long enough that their ends are seams, with two threads inside each."""
+    from ellipgpu.backends.cpu import team
+    from ellipgpu.preconditioners import chebyshev
+
+    team.thread_count = lambda neighbours: 2
+    chebyshev.eigenvalue_bound = lambda *_: 2.0  # the estimate depends on the number of ranks
+    A = banded(150_001, [1, 50, 700])
+    A = (A + scipy.sparse.diags_array(abs(A).sum(axis=1))).tocsr()
+    b = np.random.default_rng(0).standard_normal(A.shape[0])
+    for method, M in [
+        ("me", None),
+        ("cme", "jacobi"),
+        ("cg", "jacobi"),
+        ("nesterov", None),
+        ("cg", "chebyshev"),
+    ]:
+        for matrix in (A, A.astype(complex)):
+            settings = {
+                "method": method,
+                "M": M,
+                "rtol": 0,
+                "maxiter": 3,
+            }
+            settings["options"] = {"lipschitz": 40} if method == "nesterov" else None
+            with pytest.warns(ellipgpu.ConvergenceWarning):
+                x = solved(matrix, b, kernels="fused", **settings)[1]
+                expected = ellipgpu.solve(matrix, b, kernels="portable", **settings).x
+            assert np.allclose(x, expected, rtol=0, atol=1e-11)
 
 
 def collection():
@@ -107,7 +141,7 @@ def collectives():
             callback=lambda _: marks.append(counts.copy()),
         )
         assert len(marks) > 8
-        for before, after in zip(marks[:-3], marks[1:], strict=False):
+        for before, after in pairwise(marks[:-2]):
             assert after - before == {"Allreduce": 1}
 
 
@@ -170,9 +204,8 @@ def failures():
             ("M", "jacobi"),
             ("x0", b),
         ):
-            cases[f"ranks differ in .*{name}"] = lambda given={name: odd} if LAST else {}: (
-                ellipgpu.solve(matrix, b, **given)
-            )
+            given = {name: odd} if LAST else {}
+            cases[f"ranks differ in .*{name}"] = partial(ellipgpu.solve, matrix, b, **given)
     for cause, case in cases.items():
         with pytest.raises(Exception, match=cause):
             case()

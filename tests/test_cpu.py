@@ -25,8 +25,15 @@ def shuffled(A):
 FORMS = {
     "diagonal": (lambda dtype: banded(30_001, [], dtype), ("diagonal",)),
     "bands": (lambda dtype: banded(30_001, [1, 173], dtype), ("bands",)),
-    "masks": (lambda dtype: banded(30_001, [1, 173], dtype, constant=True), ("bands", "uint8")),
-    "planes": (lambda dtype: banded(50_003, [1, 70, 6_930, 7_001, 7_071], dtype), ("bands",)),
+    "constant": (
+        lambda dtype: banded(30_001, [1, 173], dtype, constant=True),
+        ("bands", "constant"),
+    ),
+    "many constant": (
+        lambda dtype: banded(9_001, range(1, 9), dtype, True),
+        ("bands", "constant", "many"),
+    ),
+    "planes": (lambda dtype: banded(50_003, [1, 70, 10_930, 11_001, 11_071], dtype), ("bands",)),
     "periodic": (lambda dtype: banded(30_001, [1, 2, 3, 29_990], dtype), ("bands",)),
     "slices": (lambda dtype: ragged(30_001, 5, dtype, False, reach=300), ("slices", "uint16")),
     "wide": (lambda dtype: ragged(70_001, 3, dtype, False), ("slices", "uint32")),
@@ -84,7 +91,7 @@ def test_a_schedule_honours_every_dependence(seed):
 @pytest.mark.parametrize("method", ["me", "cme", "cg"])
 def test_iterates_match_the_portable_ones_across_seams(monkeypatch, method, M):
     monkeypatch.setattr(team, "thread_count", lambda neighbours: 3)
-    for A in (banded(40_003, [1, 61, 4_001]), shuffled(banded(20_001, [1, 9]))):
+    for A in (banded(40_003, [1, 61, 12_001]), shuffled(banded(20_001, [1, 9]))):
         A = A + scipy.sparse.diags_array(abs(A).sum(axis=1))
         b = np.random.default_rng(0).standard_normal(A.shape[0])
         settings = {"method": method, "M": M, "maxiter": 3, "rtol": 0}

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+from .. import arrays
 from ..arrays import Array, DType, Place
-from ..operators import Matrix
+from ..operators import Matrix, Operator
 from .sweep import External, Linear, Sweep, Vector
 
 #: Runs a sweep with these parameters, and returns a float for each of its `pairs`.
@@ -64,6 +65,13 @@ class Backend(ABC):
         """Refuse a matrix whose indices are unsound, and read its diagonal."""
         matrix.check_structure()
         return Survey(matrix.diagonal(), certified=False)
+
+    def residual(self, A: Operator, x: Array, b: Array) -> Array:
+        """Return b − Ax in b's precision, from A as the caller gave it, not as it was stored."""
+        wide = arrays.working_dtype(b.dtype)
+        # An operator may be bound to its own precision, and may write to its argument.
+        v = arrays.cast(x, wide) if isinstance(A, Matrix) else arrays.copy(x)
+        return b - arrays.cast(A.product(v), wide)
 
     def external(self, size: int, function: Callable[[Array], Array]) -> External:
         """Let a function on arrays take part in sweeps."""

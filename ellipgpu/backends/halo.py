@@ -11,8 +11,8 @@ from .. import arrays
 from ..arrays import Array, DType, Place
 from ..operators import Sparse
 from ..ranks import Ranks
-from .contract import Backend
-from .sweep import External, Linear, Sweep, Vector
+from .contract import Backend, Program
+from .sweep import External, Stored, Sweep, Vector
 
 
 class Halo(ABC):
@@ -57,17 +57,17 @@ class RowBlock(Sparse):
         block.coupling = coupling
         return block
 
-    def _overlapped(self, v: Array, own_part: Callable[[], Array]) -> Array:
-        """Add the ghosts' part to `own_part()`, which runs while they travel."""
+    def exchange(self, v: Array) -> Callable[[], tuple[Array, Array]]:
+        """Begin a product. The result waits, and returns the boundary rows and the ghosts' part."""
         shared, boundary = self._index
-        ghosts = self.halo.start(arrays.to_host(v[shared]))
-        result = own_part()
-        dtype = arrays.working_dtype(result.dtype)
-        result[boundary] += self.place.take(self.coupling @ ghosts(), dtype)
-        return result
+        ghosts, dtype = self.halo.start(arrays.to_host(v[shared])), arrays.working_dtype(v.dtype)
+        return lambda: (boundary, self.place.take(self.coupling @ ghosts(), dtype))
 
     def product(self, v: Array) -> Array:
-        return self._overlapped(v, lambda: self.entries @ v)
+        wait, result = self.exchange(v), self.entries @ v
+        rows, foreign = wait()
+        result[rows] += foreign
+        return result
 
     def adjoint_product(self, v: Array) -> Array:
         sent = self.coupling.T.conj() @ arrays.to_host(v[self._index[1]])
@@ -76,21 +76,24 @@ class RowBlock(Sparse):
         np.add.at(foreign, self.halo.shared, received)
         return super().adjoint_product(v) + self.place.take(foreign)
 
-    def couple(self, backend: Backend, own: Linear) -> Linear:
-        """Return the whole product, given this rank's own columns as `backend` stored them."""
-        if not len(self.boundary) and not len(self.halo.shared):
-            return own
-        programs: dict[tuple[Vector, Vector], Any] = {}
 
-        def action(out: Vector, v: Vector) -> None:
-            if (out, v) not in programs:
-                own.trace(sweep := Sweep(), out, v)
-                programs[out, v] = backend.compile(sweep)
+class Coupled(External):
+    """The whole product of a `block`: its `own` columns' part runs while the ghosts travel."""
 
-            def own_part() -> Array:
-                programs[out, v](())
-                return backend.read(out)  # with no renumbering, the vector's own memory
+    def __init__(self, backend: Backend, block: RowBlock, own: Stored) -> None:
+        super().__init__(block.size, self._apply)
+        self._backend, self.block, self.own = backend, block, own
+        self._programs: dict[tuple[Vector, Vector], Program] = {}
+        touched = np.concatenate([block.boundary, block.halo.shared])
+        #: Only this many rows at either end have to do with other ranks.
+        self.edge = int(np.minimum(touched + 1, block.size - touched).max(initial=0))
 
-            self._overlapped(backend.read(v), own_part)
-
-        return External(self.size, action)
+    def _apply(self, out: Vector, v: Vector) -> None:
+        backend = self._backend
+        if (out, v) not in self._programs:
+            self.own.trace(sweep := Sweep(), out, v)
+            self._programs[out, v] = backend.compile(sweep)
+        wait = self.block.exchange(backend.read(v))
+        self._programs[out, v](())
+        rows, foreign = wait()
+        backend.read(out)[rows] += foreign  # with no renumbering, this is the vector's own memory

@@ -75,7 +75,7 @@ class Portable(Backend):
 
     def _action(self, step: Step) -> Action:
         if isinstance(step, Call):
-            return lambda _: step.linear.action(step.out, step.v)
+            return step.run
         if isinstance(step, Apply):
             assert isinstance(step.linear, Mapping)
             out, apply, v = step.out, step.linear.apply, step.v

@@ -148,6 +148,9 @@ class Call(NamedTuple):
     linear: External
     v: Vector
 
+    def run(self, *_: object) -> None:
+        self.linear.action(self.out, self.v)
+
 
 Step: TypeAlias = Combine | Apply | Call
 

@@ -8,8 +8,8 @@ from typing import Any
 from .. import arrays
 from ..arrays import Array, DType, Place
 from ..backends.contract import Backend
-from ..backends.halo import RowBlock
-from ..backends.sweep import External, Linear, Vector
+from ..backends.halo import Coupled, RowBlock
+from ..backends.sweep import External, Linear, Stored, Vector
 from ..backends.workspace import Workspace
 from ..methods.system import System
 from ..operators import Matrix, Operator
@@ -101,7 +101,8 @@ class Engine:
         with ranks.together():
             self._own = stored = backend.store(A, hermitian=hermitian, sole=sole)
         if isinstance(A, RowBlock):
-            stored = A.couple(backend, stored)
+            assert isinstance(stored, Stored)
+            stored = Coupled(backend, A, stored)
         stored.exponent = self._exponent
         return stored
 

@@ -15,7 +15,6 @@ from ..arrays import Array, Place, ldexp
 from ..backends.sweep import Stored, Sweep
 from ..methods import METHODS
 from ..methods.system import Geometry, finite
-from ..operators import Matrix
 from ..solution import Breakdown, Iterate, Solution, Status
 from .diagnosis import diagnose, report
 from .engine import Engine
@@ -52,7 +51,7 @@ class Column:
         if x0 is not None:
             x0 = engine.place.take(x0, engine.dtype)
             if self._finite_norm(x0, "x0") and self.norm_b:
-                point = self._evaluate(arrays.copy(x0))
+                point = self._evaluate(x0)
         cause, aim = None, self.tolerance
         while not point.norm <= self.tolerance and cause is None:
             if not math.isfinite(point.norm):
@@ -62,6 +61,8 @@ class Column:
             else:
                 point, cause = self._improve(point, aim)
                 aim = self.tolerance / 2  # or rounding would leave it just short again
+        if x0 is not None and point.x is x0:
+            point = point._replace(x=arrays.copy(x0))
         return self._solution(point, cause)
 
     def _finite_norm(self, v: Array, name: str) -> float:
@@ -70,10 +71,8 @@ class Column:
         return norm
 
     def _evaluate(self, x: Array) -> Point:
-        engine, wide = self.engine, arrays.working_dtype(self.b.dtype)
-        # An operator may be bound to its own precision, and may write to its argument.
-        v = arrays.cast(x, wide) if isinstance(engine.A, Matrix) else arrays.copy(x)
-        r = self.b - arrays.cast(engine.A.product(v), wide)
+        engine = self.engine
+        r = engine.backend.residual(engine.A, x, self.b)
         engine.system.products += 1
         return Point(x, r, arrays.norm(r, engine.ranks))
 

@@ -1,5 +1,6 @@
 """Algebraic multigrid. PyAMG builds the hierarchy on the host; the V-cycle is ours."""
 
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def is_hierarchy(M: Any) -> bool:
 
 def build_hierarchy(A: Any) -> Any:
     """Coarsen a SciPy CSR matrix by smoothed aggregation."""
-    pyamg = require("pyamg", "amg", 'M="amg"')
+    aggregation = require("pyamg.aggregation", "amg", 'M="amg"')
     if A.nnz >= 2**31:
         raise ValueError('M="amg" takes fewer than 2³¹ entries: PyAMG has 32-bit indices')
     # A copy, since PyAMG sorts in place.
@@ -60,15 +61,19 @@ def build_hierarchy(A: Any) -> Any:
     A = scipy.sparse.csr_array(parts, shape=A.shape)
     A.sum_duplicates()
     A.eliminate_zeros()
-    return pyamg.smoothed_aggregation_solver(
-        A,
+    # PyAMG's steps are taken one by one to stay in CSR: its own loop moves to 1 × 1 blocks, at
+    # several times the cost.
+    levels, candidates = [], np.ones((A.shape[0], 1), A.dtype)
+    while A.shape[0] > COARSEST:
+        aggregates, _ = aggregation.standard_aggregation(A)
+        if not aggregates.nnz or aggregates.shape[1] > 0.9 * A.shape[0]:
+            break
+        T, candidates = aggregation.fit_candidates(aggregates, candidates)
         # Local weights need no eigenvalue estimate, which PyAMG draws from the global generator.
-        smooth=("jacobi", {"weighting": "local"}),
-        improve_candidates=None,
-        presmoother=None,
-        postsmoother=None,
-        max_coarse=COARSEST,
-    )
+        P = aggregation.jacobi_prolongation_smoother(A, T.tocsr(), A, candidates, weighting="local")
+        levels.append(SimpleNamespace(A=A, P=P))
+        A = P.T.conj().tocsr() @ (A @ P)
+    return SimpleNamespace(levels=[*levels, SimpleNamespace(A=A)])
 
 
 def v_cycle(space: Workspace, D: Linear, hierarchy: Any, exponent: int) -> VCycle:

@@ -156,11 +156,11 @@ def _give_operators():
         assert hasattr(real_cupy.ndarray, name)
         setattr(Array, name, function)
 
-    for name in "add sub mul truediv matmul and or".split():
+    for name in ["add", "sub", "mul", "truediv", "matmul", "and", "or"]:
         for side in ("", "r"):
             method = getattr(np.ndarray, f"__{side}{name}__")
             give(f"__{side}{name}__", lambda *a, method=method: on_device(method, *a))
-    for name in "iadd neg abs lt le gt ge eq ne setitem".split():
+    for name in ["iadd", "neg", "abs", "lt", "le", "gt", "ge", "eq", "ne", "setitem"]:
         method = getattr(np.ndarray, f"__{name}__")
         give(f"__{name}__", lambda *a, method=method: on_device(method, *a))
     for kind in (float, int, bool):

@@ -13,28 +13,31 @@ import scipy.sparse
 
 from ... import arrays
 from ...arrays import HOST, Array, DType
-from ...operators import Dense, Matrix
+from ...operators import Dense, Matrix, Operator, Sparse
 from ..contract import Backend, Program, Survey
-from ..stages import Scratch, plan
+from ..stages import Scratch, Stage, plan
 from ..sweep import Call, External, Linear, Sweep, Vector
-from . import formats, layout
+from . import formats, layout, schedule
+from .edges import around_edges
 from .formats import Csr, Format, Structure
-from .program import Pass
+from .program import Pass, Piece, extents
+from .team import shared_out
 
 
 class FusedCpu(Backend):
     def __init__(self, dtype: DType, threads: int) -> None:
         super().__init__(HOST, dtype)
         self.name = f"fused (cpu, {threads} thread{'s' * (threads > 1)})"
-        self.threads, self._real = threads, arrays.real_dtype(dtype)
-        self._width = dtype.itemsize // self._real.itemsize
+        self.threads, self.real = threads, arrays.real_dtype(dtype)
+        #: Reals to an entry.
+        self.width = dtype.itemsize // self.real.itemsize
         self._scratch = Scratch()
         self._studied: dict[Matrix, Structure] = {}
         #: If set, entry i of a vector is the caller's entry order[i].
         self._order: Any = None
 
     def vector(self, size: int) -> Vector:
-        return Vector(size, layout.zeros(size * self._width, self._real))
+        return Vector(size, layout.zeros(size * self.width, self.real))
 
     def clear(self, v: Vector) -> None:
         v.data.fill(0)
@@ -54,14 +57,14 @@ class FusedCpu(Backend):
 
     def diagonal(self, entries: Array) -> Linear:
         v = self.vector(len(entries))
-        self.write(v, entries if self._width == 1 else entries * (1 + 1j))
-        v.data[v.size * self._width :] = 1  # the padding is divided by, too
+        self.write(v, entries if self.width == 1 else entries * (1 + 1j))
+        v.data[v.size * self.width :] = 1  # the padding is divided by, too
         stored = formats.diagonal(v.data, v.size)
         stored.inverse = formats.diagonal(v.data, v.size, "divisor")
         return stored
 
     def survey(self, matrix: Matrix) -> Survey:
-        if isinstance(matrix, Dense) or self._width == 2:
+        if isinstance(matrix, Dense) or self.width == 2:
             return super().survey(matrix)
         structure = self._studied[matrix] = formats.study(Csr.of(matrix.entries), self.threads)
         if not structure.sound:
@@ -71,7 +74,7 @@ class FusedCpu(Backend):
     def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
         if isinstance(matrix, Dense):
             return self._dense(matrix, hermitian)
-        A = Csr.of(matrix.entries if self._width == 1 else _realified(matrix.entries))
+        A = Csr.of(matrix.entries if self.width == 1 else _realified(matrix.entries))
         stored = None
         if A.shape[0] == A.shape[1]:
             structure = self._studied.pop(matrix, None) or formats.study(A, self.threads)
@@ -85,7 +88,7 @@ class FusedCpu(Backend):
             return formats.diagonal(structure.diagonal, A.shape[0])
         if hermitian and (stored := formats.bands(A, structure, self.threads)):
             return stored
-        if sole and self._width == 1:
+        if sole and self.width == 1:
             order = formats.narrower_order(A, structure.distances[-1])
             if order is not None and (stored := formats.slices(A, self.threads, order)):
                 self._order = order
@@ -100,35 +103,46 @@ class FusedCpu(Backend):
         # BLAS reads one triangle, in Fortran's order. In C's it sees Aᵀ, which is A's conjugate.
         transposed = not matrix.entries.flags.f_contiguous
         A = matrix.entries.T if transposed else matrix.entries
-        multiply = get_blas_funcs("symv" if self._width == 1 else "hemv", (A,))
-        if transposed and self._width == 2:
+        multiply = get_blas_funcs("symv" if self.width == 1 else "hemv", (A,))
+        if transposed and self.width == 2:
             return self.external(matrix.size, lambda v: multiply(1, A, v.conj()).conj())
         read = self._entries
         return External(
             matrix.size, lambda out, v: multiply(1, A, read(v), y=read(out), overwrite_y=True)
         )
 
+    def residual(self, A: Operator, x: Array, b: Array) -> Array:
+        if type(A) is not Sparse or self.width == 2:
+            return super().residual(A, x, b)
+        vectors = (*(np.require(v, None, ["C", "A"]) for v in (x, b)), r := np.empty(A.size))
+        shared_out(self.threads, A.size, "residual", *Csr.of(A.entries)[:3], *vectors)
+        return r
+
     def compile(self, sweep: Sweep) -> Program:
-        pieces: list[Pass | Call] = []
-        planned: list[Any] = plan(sweep, self._scratch, self.vector)
-        for kind, run in groupby(planned, type):
-            group = list(run)
-            pieces += (
-                group if kind is Call else [Pass(group, self._real, self._width, self.threads)]
-            )
+        pieces = around_edges(self, sweep) or self._pieces(sweep)
         count = len(sweep.pairs)
 
         def program(parameters: Sequence[float]) -> list[float]:
             batch = [0.0] * count
             for piece in pieces:
-                if isinstance(piece, Call):
-                    piece.linear.action(piece.out, piece.v)
-                else:
-                    for index, value in zip(piece.sums, piece(parameters), strict=True):
-                        batch[index] = value
+                piece(parameters, batch)
             return batch
 
         return program
+
+    def _pieces(self, sweep: Sweep) -> list[Piece]:
+        pieces: list[Piece] = []
+        for kind, run in groupby(self.plan(sweep), type):
+            group: list[Any] = list(run)
+            if kind is Call:
+                pieces += [call.run for call in group]
+            else:
+                phases = schedule.schedule(extents(group, self.width), self.threads)
+                pieces.append(Pass(group, phases, self.real))
+        return pieces
+
+    def plan(self, sweep: Sweep) -> list[Stage | Call]:
+        return plan(sweep, self._scratch, self.vector)
 
 
 def _realified(A: Any) -> Any:

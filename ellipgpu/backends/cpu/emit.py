@@ -24,9 +24,9 @@ AHEAD = 128
 class Writer:
     """A few words of LLVM: groups of `LANES` reals, and the kernel's table of arguments."""
 
-    def __init__(self, builder: Any, table: Value, real: str) -> None:
-        self.b, self.real = builder, TYPES[real]
-        self.zero = ir.Constant(ir.VectorType(self.real, LANES), None)
+    def __init__(self, builder: Any, table: Value, real: str, lanes: int) -> None:
+        self.b, self.real, self.lanes = builder, TYPES[real], lanes
+        self.zero = ir.Constant(ir.VectorType(self.real, lanes), None)
         self._table, self._read = table, 0
 
     def word(self) -> Value:
@@ -44,8 +44,8 @@ class Writer:
     def index(self, array: Value, i: Value) -> Value:
         return self.b.zext(self.item(array, i), I64)
 
-    def load(self, array: Value, i: Value, lanes: int = LANES) -> Value:
-        return self.b.load(self._group(array, i, lanes), align=1)
+    def load(self, array: Value, i: Value, lanes: int = 0) -> Value:
+        return self.b.load(self._group(array, i, lanes or self.lanes), align=1)
 
     def prefetch(self, array: Value, i: Value) -> None:
         """Ask for what lies `AHEAD` of array[i]. An address past the end does no harm."""
@@ -66,6 +66,9 @@ class Writer:
         for lane, scalar in enumerate(scalars):
             group = self.b.insert_element(group, scalar, I32(lane))
         return group
+
+    def splat(self, scalar: Value) -> Value:
+        return self.pack([scalar] * self.lanes)
 
     def part(self, group: Value, first: int, count: int) -> Value:
         lanes = ir.Constant(ir.VectorType(I32, count), list(range(first, first + count)))
@@ -109,27 +112,39 @@ def divisor(w: Writer) -> Product:
     return lambda group, i: w.b.fdiv(group, w.load(entries, i))
 
 
-def bands(w: Writer, element: str) -> Product:
-    b, main, upper = w.b, w.array(), w.array(TYPES[element])
-    scales, offsets, count, stride, rows = w.array(), w.array(I64), w.word(), w.word(), w.word()
+def bands(w: Writer, storage: str, count: str) -> Product:
+    """A `count` of "many" is read from the table; any other is unrolled."""
+    b, main, upper, patterns = w.b, w.array(), w.array(), w.array(TYPES["uint8"])
+    offsets, many, stride, rows = w.array(I64), w.word(), w.word(), w.word()
 
-    def entries(band: Value, k: Value, i: Value) -> Value:
-        if element != "uint8":
-            return w.load(band, i)
-        present = b.icmp_signed("<", mask := w.load(band, i), ir.Constant(mask.type, None))
-        return b.select(present, w.pack([w.item(scales, k)] * LANES), w.zero)
+    def describe(k: Value) -> tuple[Value, Value, Value]:
+        return b.add(k, k), w.item(offsets, k), b.gep(upper, [b.mul(k, stride)])
+
+    unrolled = [describe(I64(k)) for k in range(0 if count == "many" else int(count))]
 
     def product(v: Value, i: Value) -> Value:
         right, left = w.variable(w.mul(w.load(main, i), w.load(v, i))), w.variable(w.zero)
-        with w.each(I64(0), count) as k:
-            offset, band = w.item(offsets, k), b.gep(upper, [b.mul(k, stride)])
+        own = b.gep(patterns, [b.mul(b.udiv(i, I64(LANES)), b.add(many, many))])
+
+        def entries(band: Value, row: Value, side: Value) -> Value:
+            if storage == "constant":
+                return w.load(band, b.mul(w.index(own, side), I64(LANES)))
+            if count == "many":
+                w.prefetch(band, row)
+            return w.load(band, row)
+
+        def add(side: Value, offset: Value, band: Value) -> None:
             # Past either end the entries are zero, and so is the padding that is read instead.
             j = w.clamp(b.add(i, offset), "<", rows)
-            w.prefetch(band, i)
-            w.accumulate(right, entries(band, k, i), w.load(v, j))
+            w.accumulate(right, entries(band, i, side), w.load(v, j))
             j = w.clamp(b.sub(i, offset), ">", I64(-LANES))
-            w.prefetch(band, j)
-            w.accumulate(left, entries(band, k, j), w.load(v, j))
+            w.accumulate(left, entries(band, j, b.add(side, I64(1))), w.load(v, j))
+
+        for band in unrolled:
+            add(*band)
+        if not unrolled:
+            with w.each(I64(0), many) as k:
+                add(*describe(k))
         return w.add(b.load(right), b.load(left))
 
     return product
@@ -180,14 +195,17 @@ def emit_stage(
     counts: tuple[int, int, int],
 ) -> None:
     """Write a kernel. Its table holds the coefficients' address, the vectors, the matrices."""
-    w, (coefficient_count, vector_count, sum_count) = Writer(builder, table, real), counts
+    w, (coefficient_count, vector_count, sum_count) = (
+        Writer(builder, table, real, _lanes(real, kinds)),
+        counts,
+    )
     numbers = w.array()
-    coefficients = [w.pack([w.item(numbers, I64(k))] * LANES) for k in range(coefficient_count)]
+    coefficients = [w.splat(w.item(numbers, I64(k))) for k in range(coefficient_count)]
     vectors = [w.array() for _ in range(vector_count)]
     matrices = [FORMATS[name](w, *details) for name, *details in kinds]
     sums = [w.variable(ir.Constant(ir.VectorType(F64, SUM_LANES), None)) for _ in range(sum_count)]
 
-    with w.each(w.item(call, I64(FIRST)), w.item(call, I64(END)), LANES) as i:
+    with w.each(w.item(call, I64(FIRST)), w.item(call, I64(END)), w.lanes) as i:
         values: list[Value] = []
         for operation, operands in code:
             value = None
@@ -212,6 +230,12 @@ def emit_stage(
         w.store(totals, place, w.add(w.load(totals, place, SUM_LANES), builder.load(cell)))
 
 
+def _lanes(real: str, kinds: tuple[tuple[str, ...], ...]) -> int:
+    """A stage with no product has many values in flight: half a group keeps them in registers."""
+    pointwise = all(name in ("diagonal", "divisor") for name, *_ in kinds)
+    return SUM_LANES if pointwise and real == "float64" else LANES
+
+
 def _combine(w: Writer, terms: list[tuple[int, int, Value]], coefficients: list[Value]) -> Value:
     total = None
     for sign, k, value in terms:
@@ -223,6 +247,6 @@ def _combine(w: Writer, terms: list[tuple[int, int, Value]], coefficients: list[
 def _dot(w: Writer, cell: Value, u: Value, v: Value) -> None:
     """Accumulate in double precision, whatever the vectors' own."""
     wide = ir.VectorType(F64, SUM_LANES)
-    for first in range(0, LANES, SUM_LANES):
+    for first in range(0, w.lanes, SUM_LANES):
         halves = (w.part(group, first, SUM_LANES) for group in (u, v))
         w.accumulate(cell, *(h if w.real == F64 else w.b.fpext(h, wide) for h in halves))

@@ -12,6 +12,8 @@ from .team import shared_out
 
 #: With more diagonals than this, or more padding, the next format is tried.
 MOST_BANDS, MOST_PADDING = 64, 1.6
+#: Up to this many bands get a kernel of their own.
+UNROLLED = 4
 #: A bandwidth up to this needs no renumbering, and beyond the second none helps.
 NARROW, HOPELESS = 2**12, 2**17
 
@@ -76,24 +78,33 @@ def bands(A: Csr, structure: Structure, threads: int) -> Format | None:
     starts = np.zeros(offsets[-1] + 1, np.int64)
     starts[offsets] = stride * np.arange(len(offsets))
     shared_out(threads, n, "fill_bands", *A[:3], starts, upper)
-    upper, scales = _masks(upper, stride)
-    words = (structure.diagonal, upper, scales, offsets, len(offsets), stride, padded(n))
-    return Format(n, reach_of(offsets), ("bands", upper.dtype.name), *words)
+    storage, patterns = "varying", 0
+    if constant := _constant(upper.reshape(-1, stride)[:, : padded(n)], offsets):
+        storage, (upper, patterns), stride = "constant", constant, 2**LANES * LANES
+    kind = ("bands", storage, str(len(offsets)) if len(offsets) <= UNROLLED else "many")
+    words = (structure.diagonal, upper, patterns, offsets, len(offsets), stride, padded(n))
+    return Format(n, reach_of(offsets), kind, *words)
 
 
-def _masks(upper: Any, stride: int) -> tuple[Any, Any]:
-    """If each band holds only zeros and one other value, keep a byte per entry and the values."""
-    rows = upper.reshape(-1, stride)
-    scales = np.zeros(len(rows), upper.dtype)
-    for sample in (rows[:, :256], rows):  # most matrices fail on their first entries
+def _constant(upper: Any, offsets: Any) -> tuple[Any, Any] | None:
+    """If each band holds one value and zeros, keep a bit per entry: a byte per group of rows.
+
+    Return for each band the 256 groups that a byte can stand for, and the bytes: group by group,
+    those right and left of the diagonal for each band.
+    """
+    values = np.zeros(len(upper), upper.dtype)
+    for sample in (upper[:, :256], upper):  # most matrices fail on their first entries
         for k, band in enumerate(sample):
-            scales[k] = band[np.argmax(present := band != 0)]
-            if np.any(present & (band != scales[k])):
-                return upper, scales
-    masks = layout.zeros(upper.size, np.uint8)
-    np.not_equal(upper, 0, out=masks.view(bool))
-    masks *= 255
-    return masks, scales
+            values[k] = band[np.argmax(present := band != 0)]
+            if np.any(present & (band != values[k])):
+                return None
+    patterns = np.empty((upper.shape[1] // LANES, len(upper), 2), np.uint8)
+    for k, (band, offset) in enumerate(zip(upper, offsets, strict=True)):
+        for side, present in enumerate((right := band != 0, np.roll(right, offset))):
+            patterns[:, k, side] = np.packbits(present)
+    groups = layout.zeros(len(upper) * 2**LANES * LANES, upper.dtype)
+    groups[:] = np.outer(values, np.unpackbits(np.arange(2**LANES, dtype=np.uint8))).ravel()
+    return groups, patterns
 
 
 def slices(A: Csr, threads: int, order: Any = None) -> Format | None:

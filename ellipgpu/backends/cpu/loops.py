@@ -100,6 +100,25 @@ def survey(
     return checksum
 
 
+def residual(
+    indptr: Pointer,
+    indices: Pointer,
+    data: Pointer,
+    x: Pointer,
+    b: Pointer,
+    r: Pointer,
+    first: int,
+    end: int,
+) -> int:
+    """r = b − Ax in double precision, with the very roundings of SciPy's product."""
+    for i in range(first, end):
+        total = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            total += (1.0 * data[k]) * x[indices[k]]
+        r[i] = b[i] - total
+    return 0
+
+
 def fill_bands(
     indptr: Pointer,
     indices: Pointer,

@@ -1,33 +1,32 @@
 """Binds a run of stages to their kernels, their arrays and a schedule."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..stages import Stage
 from . import layout, native
-from .schedule import Extent, schedule, widest
+from .schedule import Extent, Phase, widest
 from .team import Job
+
+#: Part of a sweep. It takes the parameters, and adds to the batch.
+Piece: TypeAlias = Callable[[Sequence[float], list[float]], None]
 
 
 class Pass:
     """Stages that run with no return to Python, and allocate nothing."""
 
-    def __init__(self, stages: list[Stage], real: Any, reals_per_entry: int, threads: int) -> None:
+    def __init__(self, stages: list[Stage], phases: list[Phase], real: Any) -> None:
         self._stages = stages  # the tables below hold bare addresses of their arrays
         self._coefficients = [c for stage in stages for c in stage.coefficients]
         self._numbers = np.zeros(len(self._coefficients), real)
-        self.sums = [index for stage in stages for index in stage.sums]
+        self._sums = [index for stage in stages for index in stage.sums]
 
-        extents = [
-            Extent(s.size * reals_per_entry, widest([m.reach for m in s.matrices])) for s in stages
-        ]
-        phases = schedule(extents, threads)
         width = max(map(len, phases))
         # Tasks that may run together add into different rows, a cache line apart.
-        self._partial = np.zeros((width, len(self.sums) + 2, layout.SUM_LANES))
-        self._totals = np.zeros(len(self.sums) + 2)
+        self._partial = np.zeros((width, len(self._sums) + 2, layout.SUM_LANES))
+        self._totals = np.zeros(len(self._sums) + 2)
 
         kernels = np.array([native.address("stage", real.name, *s.signature) for s in stages])
         first_number = np.cumsum([0, *(len(stage.coefficients) for stage in stages)])
@@ -49,12 +48,18 @@ class Pass:
                 tasks.append((calls.ctypes.data, len(calls), after))
         self._job = Job(np.array(tasks, np.int64), width)
 
-    def __call__(self, parameters: Sequence[float]) -> list[float]:
-        """Run the stages, and return a value for each of `sums`."""
+    def __call__(self, parameters: Sequence[float], batch: list[float]) -> None:
+        """Run the stages, and add their inner products to the `batch`."""
         self._numbers[:] = [c.value(parameters) for c in self._coefficients]
         self._partial.fill(0)
         self._job()
-        return np.add.reduce(self._partial, (0, 2), out=self._totals).tolist()[:-2]
+        totals = np.add.reduce(self._partial, (0, 2), out=self._totals).tolist()
+        for index, total in zip(self._sums, totals, strict=False):
+            batch[index] += total
+
+
+def extents(stages: list[Stage], reals_per_entry: int) -> list[Extent]:
+    return [Extent(s.size * reals_per_entry, widest([m.reach for m in s.matrices])) for s in stages]
 
 
 def _table(stage: Stage, numbers: int) -> Any:

@@ -23,7 +23,7 @@ import numpy as np
 from .layout import LANES, padded
 
 #: Rows that a stage takes before the next has its turn: along the rows, and across a plane.
-TILE, STRIP = 2048, 3072
+TILE, STRIP = 4096, 3072
 #: Stages trail one another by at most this many rows in all: more would not stay in cache.
 WINDOW = 2**17
 #: Less work than this, in rows, is not worth another thread.
@@ -52,7 +52,8 @@ def reach_of(distances: Any) -> Reach:
     far = distances[distances > distances[-1] // 2]
     period = int(far[0] + far[-1]) // 2
     near = int(np.minimum(distances, abs(distances - period)).max())
-    return Reach(near, period) if period >= max(STRIP, 24 * near) else Reach(int(distances[-1]))
+    large = period * (len(distances) + 9) > WINDOW  # a plane of the bands and a method's vectors
+    return Reach(near, period) if large and period >= 24 * near else Reach(int(distances[-1]))
 
 
 def widest(reaches: list[Reach]) -> Reach:
@@ -102,7 +103,7 @@ class _Group:
         behind = self.lag * np.arange(len(self.members))
         low = start + behind * bool(start or self.period)
         high = end - behind * bool(end < self.cuts[-1] or self.period)
-        tile = STRIP if self.period else TILE if self.depth else 4 * TILE
+        tile = STRIP if self.period else TILE
         length = end - start + (0 if self.period else self.depth)
         count = max(1, round(length / tile))
         edges = start + np.arange(count + 1)[:, None] * padded(-(-length // count)) - behind

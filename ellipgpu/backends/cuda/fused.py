@@ -80,10 +80,11 @@ class FusedCuda(Backend):
         order = np.argsort([index for stage in stages for index in stage.sums])
         partial, on_host = self._cupy.zeros(int(starts[-1]) + 1), np.zeros(starts[-1] + 1)
 
-        actions, done = [], 0
+        actions: list[Callable[[Sequence[float]], None]] = []
+        done = 0
         for piece in planned:
             if isinstance(piece, Call):
-                actions.append(_external(piece))
+                actions.append(piece.run)
             else:
                 actions.append(self._launcher(piece, partial[int(starts[done]) :]))
                 done += len(piece.sums)
@@ -115,10 +116,6 @@ class FusedCuda(Backend):
             launch((blocks,), (BLOCK,), (*fixed, *coefficients))
 
         return action
-
-
-def _external(call: Call) -> Callable[[Sequence[float]], None]:
-    return lambda _: call.linear.action(call.out, call.v)
 
 
 def threads_per_row(rows: int, entries: int, longest: int) -> int:

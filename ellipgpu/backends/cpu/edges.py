@@ -1,0 +1,83 @@
+"""Keeps a sweep to one pass over memory when its matrix is spread over ranks.
+
+If only the rows at the two ends of a rank's block have to do with other ranks, those ends are
+seams like the ones between threads. Stage k leaves k·lag rows undone at each. They are filled in
+afterwards, stage by stage, as the ghosts arrive.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..halo import Coupled
+from ..stages import Stage
+from ..sweep import Call, Sweep, Vector
+from .layout import padded
+from .program import Pass, Piece, extents
+from .schedule import schedule, widest
+
+
+def around_edges(backend: Any, sweep: Sweep) -> list[Piece] | None:
+    """Return the pieces of such a sweep, or None if it is not one."""
+    calls = {step.linear for step in sweep.steps if isinstance(step, Call)}
+    if len(calls) != 1 or not isinstance(A := calls.pop(), Coupled):
+        return None
+    if any(getattr(step, "linear", None) is A.own for step in sweep.steps):
+        return None  # a preconditioner of this block alone
+    stages = backend.plan(_uncoupled(sweep, A, None))
+    shapes, rows = extents(stages, backend.width), padded(A.rows * backend.width)
+    lag = padded(max(A.edge * backend.width, sum(widest([shape.reach for shape in shapes]))))
+    operands = [_operands(stage, A) for stage in stages]
+    chained = (
+        operands[1:] and not operands[0] and all(len(vectors) == 1 for vectors in operands[1:])
+    )
+    if not chained or 2 * lag * len(stages) > rows or any(s.size != A.rows for s in stages):
+        return None
+
+    phases = schedule(shapes, backend.threads)
+    for phase in phases:
+        for task in phase:
+            margin = lag * np.maximum(task[:, :1], 1)
+            task[:, 1:] = np.clip(task[:, 1:], margin, rows - margin)
+    interior = Pass(stages, phases, backend.real)
+
+    def ends(stage: Stage, first: int, end: int) -> Pass:
+        task = np.array([(0, first, end), (0, rows - end, rows - first)])
+        return Pass([stage], [[task]], backend.real)
+
+    ghosts = backend.vector(A.rows)  # its pages are touched at the ends alone
+    with_ghosts = backend.plan(_uncoupled(sweep, A, ghosts))
+
+    def product(v: Vector, meanwhile: Pass, then: Pass) -> Piece:
+        def piece(parameters: Sequence[float], batch: list[float]) -> None:
+            wait = A.block.exchange(backend.read(v))
+            meanwhile(parameters, batch)
+            boundary, foreign = wait()
+            backend.read(ghosts)[boundary] = foreign
+            then(parameters, batch)
+
+        return piece
+
+    pieces: list[Piece] = [ends(stages[0], 0, lag)]
+    for k in range(1, len(stages)):
+        meanwhile = interior if k == 1 else ends(stages[k], lag, k * lag)
+        pieces.append(product(operands[k][0], meanwhile, ends(with_ghosts[k], 0, lag)))
+    return pieces
+
+
+def _uncoupled(sweep: Sweep, A: Coupled, ghosts: Vector | None) -> Sweep:
+    """Rewrite each product as that of the own columns, plus `ghosts` if they are given."""
+    local = Sweep()
+    local.pairs = sweep.pairs
+    for step in sweep.steps:
+        if isinstance(step, Call):
+            local[step.out] = A.own @ step.v if ghosts is None else A.own @ step.v + ghosts
+        else:
+            local.add(step)
+    return local
+
+
+def _operands(stage: Stage, A: Coupled) -> list[Vector]:
+    products = (operands for operation, operands in stage.code if operation == "product")
+    return [stage.vectors[v] for matrix, v in products if stage.matrices[matrix] is A.own]
