@@ -33,7 +33,7 @@ VECTORS = {"me": 4, "cme": 8, "auto": 8}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--rtol", type=float, default=1e-8)
+    parser.add_argument("--rtol", type=float, default=1e-6)
 
 
 def run(arguments: argparse.Namespace) -> None:

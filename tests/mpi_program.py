@@ -53,7 +53,7 @@ def answers():
                 assert np.allclose(x, ellipgpu.solve(A, B, **settings).x, atol=1e-9)
         for M in (None, "jacobi", "chebyshev", "amg"):
             for matrix in (A, H, 1e170 * A):
-                solution, x = solved(matrix, B, empty, M=M, kernels=kernels, rtol=1e-10)
+                _, x = solved(matrix, B, empty, M=M, kernels=kernels, rtol=1e-10)
                 assert relative_residual(matrix, x, B) <= 1e-10
         columns = np.column_stack([B, 0 * B, B[::-1]]).astype(np.float32)
         _, X = solved(A.astype(np.float32), columns, empty, kernels=kernels)

@@ -69,7 +69,7 @@ def test_a_schedule_honours_every_dependence(seed):
     n, count = 8 * int(rng.integers(1, 9000)), int(rng.integers(1, 6))
     near, period = int(rng.integers(0, 300)), int(rng.integers(3100, 20_000)) * (seed % 2)
     stages = [Extent(n, Reach(near, period) if k or seed % 3 else Reach(0)) for k in range(count)]
-    phases = schedule.schedule(stages, int(rng.integers(1, 6)))
+    phases = schedule.schedule(tuple(stages), int(rng.integers(1, 6)))
     for direction in (1, -1):
         done = np.zeros(n, int)
         for task in itertools.chain(*(phase[::direction] for phase in phases)):

@@ -11,7 +11,7 @@ from ..operators import Dense, Function, Operator, Sparse
 KERNELS = ("auto", "fused", "portable")
 
 #: "auto" compiles for a problem only if an iteration touches this many entries and unknowns.
-FUSED_WORK = 500_000
+FUSED_WORK = 100_000
 
 
 def check_device(device: str | None) -> None:
@@ -68,4 +68,4 @@ def choose_backend(kernels: str, place: Place, dtype: DType, A: Operator, n: int
 def _work(A: Operator, n: int) -> int:
     if isinstance(A, Sparse):
         return 4 * n + int(A.values.shape[0])
-    return n * n // 8 if isinstance(A, Dense) else 4 * n  # BLAS is quick either way
+    return n * n // 40 if isinstance(A, Dense) else 4 * n  # BLAS is quick either way

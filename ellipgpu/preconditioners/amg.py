@@ -53,7 +53,7 @@ def is_hierarchy(M: Any) -> bool:
 
 def build_hierarchy(A: Any) -> Any:
     """Coarsen a SciPy CSR matrix by smoothed aggregation."""
-    aggregation = require("pyamg.aggregation", "amg", 'M="amg"')
+    aggregation = require("pyamg", "amg", 'M="amg"').aggregation
     if A.nnz >= 2**31:
         raise ValueError('M="amg" takes fewer than 2³¹ entries: PyAMG has 32-bit indices')
     # A copy, since PyAMG sorts in place.

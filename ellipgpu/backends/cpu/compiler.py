@@ -25,13 +25,18 @@ def build(recipe: tuple[Any, ...], symbol: str, machine: Any) -> bytes:
             value.name = symbol
         elif not value.is_declaration:
             value.linkage = "internal"
-    # With one entry point left, the paths that would report a Python exception fall away.
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-    builder.getModulePassManager().run(module, builder)
-    for value in module.functions:
-        if value.is_declaration and not value.name.startswith(("llvm.", *_LIBC)):
-            raise RuntimeError(f"the kernel {recipe[:2]} would need {value.name} at run time")
+    if _outside_needs(module):
+        # With one entry point left, the paths that would report a Python exception fall away.
+        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))
+        builder.getModulePassManager().run(module, builder)
+    if needs := _outside_needs(module):
+        raise RuntimeError(f"the kernel {recipe[:2]} would need {needs} at run time")
     return bytes(machine.emit_object(module))
+
+
+def _outside_needs(module: Any) -> list[str]:
+    declared = (function.name for function in module.functions if function.is_declaration)
+    return [name for name in declared if not name.startswith(("llvm.", *_LIBC))]
 
 
 def _loop(name: str, kinds: tuple[str | None, ...]) -> tuple[Any, Any]:

@@ -35,11 +35,11 @@ def around_edges(backend: Any, sweep: Sweep) -> list[Piece] | None:
     if not chained or 2 * lag * len(stages) > rows or any(s.size != A.rows for s in stages):
         return None
 
-    phases = schedule(shapes, backend.threads)
-    for phase in phases:
-        for task in phase:
-            margin = lag * np.maximum(task[:, :1], 1)
-            task[:, 1:] = np.clip(task[:, 1:], margin, rows - margin)
+    def inner(task: Any) -> Any:
+        margin = lag * np.maximum(task[:, :1], 1)
+        return np.hstack([task[:, :1], np.clip(task[:, 1:], margin, rows - margin)])
+
+    phases = [list(map(inner, phase)) for phase in schedule(shapes, backend.threads)]
     interior = Pass(stages, phases, backend.real)
 
     def ends(stage: Stage, first: int, end: int) -> Pass:

@@ -13,7 +13,7 @@ from .layout import END, FIRST, LANES, SUM_LANES, SUMS
 Value: TypeAlias = Any
 
 I32, I64, F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
-TYPES = {"float32": ir.FloatType(), "float64": F64, "uint8": ir.IntType(8)}
+TYPES = {"f": ir.FloatType(), "d": F64, "uint8": ir.IntType(8)}
 TYPES |= {"uint16": ir.IntType(16), "uint32": I32, "int32": I32, "int64": I64}
 # Fused multiply-adds, but no reordering: NaN propagates, and the bits are the same on every run.
 CONTRACT = ("contract",)
@@ -233,7 +233,7 @@ def emit_stage(
 def _lanes(real: str, kinds: tuple[tuple[str, ...], ...]) -> int:
     """A stage with no product has many values in flight: half a group keeps them in registers."""
     pointwise = all(name in ("diagonal", "divisor") for name, *_ in kinds)
-    return SUM_LANES if pointwise and real == "float64" else LANES
+    return SUM_LANES if pointwise and real == "d" else LANES
 
 
 def _combine(w: Writer, terms: list[tuple[int, int, Value]], coefficients: list[Value]) -> Value:

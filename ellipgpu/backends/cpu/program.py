@@ -28,23 +28,23 @@ class Pass:
         self._partial = np.zeros((width, len(self._sums) + 2, layout.SUM_LANES))
         self._totals = np.zeros(len(self._sums) + 2)
 
-        kernels = np.array([native.address("stage", real.name, *s.signature) for s in stages])
-        first_number = np.cumsum([0, *(len(stage.coefficients) for stage in stages)])
-        first_sum = np.cumsum([0, *(len(stage.sums) for stage in stages)])
-        self._tables = [
-            _table(stage, self._numbers.ctypes.data + start * self._numbers.itemsize)
-            for stage, start in zip(stages, first_number, strict=False)
-        ]
-        tables = np.array([table.ctypes.data for table in self._tables])
+        # For each stage: its kernel, its table, and the address of its sums in the first row.
+        self._tables, known = [], []
+        numbers, sums = self._numbers.ctypes.data, self._partial.ctypes.data
+        for stage in stages:
+            self._tables.append(table := _table(stage, numbers))
+            kernel = native.address("stage", real.char, *stage.signature)
+            known.append((kernel, table.ctypes.data, 0, 0, sums))
+            numbers += len(stage.coefficients) * self._numbers.itemsize
+            sums += len(stage.sums) * self._partial.strides[1]
 
-        self._calls, tasks = [], []  # type: ignore[var-annotated]
+        self._calls, tasks, templates = [], [], np.array(known)
         for phase in phases:
             after = len(tasks)
-            for partial, task in zip(self._partial, phase, strict=False):
-                which, first, end = task.T
-                sums = partial.ctypes.data + first_sum[which] * partial.strides[0]
-                calls = np.column_stack([kernels[which], tables[which], first, end, sums])
-                self._calls.append(calls)
+            for row, task in enumerate(phase):
+                self._calls.append(calls := templates[task[:, 0]])
+                calls[:, layout.FIRST : layout.END + 1] = task[:, 1:]
+                calls[:, layout.SUMS] += row * self._partial.strides[0]
                 tasks.append((calls.ctypes.data, len(calls), after))
         self._job = Job(np.array(tasks, np.int64), width)
 
@@ -58,8 +58,9 @@ class Pass:
             batch[index] += total
 
 
-def extents(stages: list[Stage], reals_per_entry: int) -> list[Extent]:
-    return [Extent(s.size * reals_per_entry, widest([m.reach for m in s.matrices])) for s in stages]
+def extents(stages: list[Stage], reals_per_entry: int) -> tuple[Extent, ...]:
+    reaches = (widest([matrix.reach for matrix in stage.matrices]) for stage in stages)
+    return tuple(map(Extent, (stage.size * reals_per_entry for stage in stages), reaches))
 
 
 def _table(stage: Stage, numbers: int) -> Any:

@@ -15,6 +15,7 @@ length, and the picture above is drawn across a plane: each tile of it is taken 
 planes in turn, with each stage one plane behind the last.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -64,7 +65,9 @@ def widest(reaches: list[Reach]) -> Reach:
     return Reach(max((reach.near + reach.period for reach in reaches), default=0))
 
 
-def schedule(stages: list[Extent], threads: int) -> list[Phase]:
+@lru_cache(64)
+def schedule(stages: tuple[Extent, ...], threads: int) -> list[Phase]:
+    """Return the phases in order. They are shared, and must not be changed."""
     phases: list[Phase] = []
     first = 0
     while first < len(stages):
@@ -79,7 +82,7 @@ def schedule(stages: list[Extent], threads: int) -> list[Phase]:
 class _Group:
     """Consecutive stages that are to share a pass."""
 
-    def __init__(self, stages: list[Extent], members: range, threads: int) -> None:
+    def __init__(self, stages: tuple[Extent, ...], members: range, threads: int) -> None:
         self.members, self.rows = members, padded(stages[members[0]].rows)
         near, self.period = widest([stages[k].reach for k in members])
         # Planes start on whole groups of rows, which may move them apart by up to one group.

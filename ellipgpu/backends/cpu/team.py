@@ -36,6 +36,7 @@ def thread_count(neighbours: int = 1) -> int:
     return count
 
 
+@cache
 def _quota(root: Path = Path("/sys/fs/cgroup")) -> int:
     """Return the CPUs' worth of time that a container allows."""
     for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
@@ -51,6 +52,8 @@ def shared_out(threads: int, count: int, name: str, *arguments: Any) -> list[int
     threads = threads if count > 2**13 else 1
     cuts = [count * k // threads for k in range(threads + 1)]
     first, *rest = (native.loop(name, *arguments, *cuts[k : k + 2]) for k in range(threads))
+    if not rest:
+        return [first()]
     with ThreadPoolExecutor(threads) as pool:
         others = [pool.submit(share) for share in rest]
         return [first(), *(future.result() for future in others)]
