@@ -47,7 +47,7 @@ def answers():
     for kernels, empty in (("portable", False), ("fused", False), ("fused", True)):
         for method in [m for m in METHODS if m != "bfgs"]:
             settings = {"method": method, "kernels": kernels, "rtol": 1e-3}
-            solution, x = solved(A, B, empty, **settings)
+            _, x = solved(A, B, empty, **settings)
             assert relative_residual(A, x, B) <= 1e-3
             if method in ("me", "cme", "cg", "gd"):
                 assert np.allclose(x, ellipgpu.solve(A, B, **settings).x, atol=1e-9)

@@ -14,6 +14,7 @@ Row: TypeAlias = tuple[int, list[str]]
 
 #: A header may not begin like a number, or a mistyped first entry would vanish as one.
 _STARTS_A_NUMBER = re.compile(r"""[\s"'(\[]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.I)
+_MISSING = re.compile(r"n/?a|null|none|missing|[-?]|#.*[!?]|#n/a", re.I)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -23,7 +24,7 @@ def read(source: Source) -> Any:
     lines = [
         (number, line)
         for number, line in enumerate(decode(source.whole()).split("\n"), 1)
-        if line.strip(' \t,;"') and not re.match(r'\s*"?([#%](?![A-Z]+[/!?])|sep=)', line)
+        if (line.strip(' \t,;"') or line == '""') and not re.match(r'\s*"?([#%](?![A-Z]+[/!?])|sep=)', line)
     ]
     # pandas and R head their row numbers with nothing, and pandas may head a column with 0.
     indexed = len(lines) > 1 and lines[0][1][0] in ",;" and lines[1][1][0] in "01"
@@ -31,6 +32,8 @@ def read(source: Source) -> Any:
     first = 1 if indexed else next(numeric, None)
     if first is None:
         raise ValueError("it holds no numbers")
+    while first and not indexed and _is_spoilt_data(lines[first - 1][1], below_text=first > 1):
+        first -= 1
     header, lines = lines[first - 1][1] if first else None, lines[first:]
     delimiter = _delimiter(lines, header)
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
@@ -39,6 +42,14 @@ def read(source: Source) -> Any:
     if unnamed and all(cells[0] == str(k) for k, (_, cells) in enumerate(rows, int(start))):
         rows = [(number, cells[1:]) for number, cells in rows]  # pandas' or R's row numbers
     return _numbers(_without_empty_columns(rows), delimiter)
+
+
+def _is_spoilt_data(line: str, below_text: bool) -> bool:
+    """Tell a first row with a bad cell from a header, which would be dropped in silence."""
+    cells = [cell.strip(' "') for cell in re.split("[,;\t]", line)]
+    if line == '""' or any(_MISSING.fullmatch(cell) for cell in cells):
+        return True
+    return below_text and any(is_number(word) and "." in word for word in " ".join(cells).split())
 
 
 def _delimiter(lines: list[tuple[int, str]], header: str | None) -> str | None:

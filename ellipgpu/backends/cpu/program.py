@@ -38,7 +38,8 @@ class Pass:
             numbers += len(stage.coefficients) * self._numbers.itemsize
             sums += len(stage.sums) * self._partial.strides[1]
 
-        self._calls, tasks, templates = [], [], np.array(known)
+        self._calls, templates = [], np.array(known)
+        tasks: list[tuple[int, int, int]] = []
         for phase in phases:
             after = len(tasks)
             for row, task in enumerate(phase):

@@ -1,0 +1,67 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+
+import ellipgpu
+from ellipgpu.cli import main
+
+from .conftest import stand_in
+from .helpers import ROOT, laplacian, mpiexec, run
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_the_files_that_examples_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.mmwrite("A.mtx", laplacian(20))
+    np.savetxt("b.csv", np.arange(20.0))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, tmp_path):
+    code = "\n".join(blocks(page, "python"))
+    if page.name == "mpi.md":
+        (tmp_path / "example.py").write_text(code, "utf-8")
+        shown = run(*mpiexec(2), sys.executable, "-m", "mpi4py", tmp_path / "example.py").stdout
+        assert shown.startswith("Converged")
+        return
+    names = {}
+    if page.name == "gpu.md":
+        with stand_in():
+            exec(code, names)
+    else:
+        exec(code, names)
+    solutions = [value for value in names.values() if isinstance(value, ellipgpu.Solution)]
+    assert (solutions and all(s.converged for s in solutions)) or names["info"] == 0
+
+
+def test_command_lines():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.split("\n")]
+    commands = {m[1] for line in lines if (m := re.search(r"(?:^|bin/)ellipgpu (.*)", line))}
+    assert len(commands) >= 5
+    for command in sorted(commands):
+        assert main(shlex.split(command, comments=True)) == 0, command
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    for name in (*ellipgpu.__all__, *ellipgpu.problems.__all__, *ellipgpu.Status.__members__):
+        assert name in manual
