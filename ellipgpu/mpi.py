@@ -14,8 +14,9 @@ import scipy.sparse
 
 from . import arrays
 from .backends.halo import Halo, RowBlock
+from .csr import to_csr
 from .extras import require
-from .operators import Sparse, to_csr
+from .operators import Sparse
 from .ranks import Ranks
 
 __all__ = ["DistributedMatrix"]

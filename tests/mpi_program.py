@@ -214,6 +214,7 @@ def failures():
         stop = raising(StopIteration, lambda i: i.iteration == 3)
         solution, x = solved(A, B, callback=stop)
     assert solution.residual_norm == pytest.approx(np.linalg.norm(B - A @ x))
+    assert solved(A, B, callback=raising(StopIteration, lambda i: i.iteration == last))[0].converged
     for shift, limit, cause in ((1, None, "not positive definite"), (0, 2, "maxiter")):
         with pytest.warns(ellipgpu.ConvergenceWarning, match=cause):
             solved(

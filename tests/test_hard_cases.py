@@ -54,6 +54,22 @@ def test_float32_stagnates_honestly(on, method):
     assert solution.residual_norm == pytest.approx(true * np.linalg.norm(b), rel=1e-5)
 
 
+def test_a_float32_operator_cannot_round_its_way_to_a_tolerance(on):
+    A, b = np.diag([3, 7, 11]).astype(np.float32), ONES.astype(np.float32)
+    solution = failing(on.solve, on.operator(A.__matmul__), b, rtol=1e-9, match="float32")
+    assert relative_residual(A, on.get(solution.x), b) > 1e-9
+    bound = on.operator(lambda v: np.dot(A, v, out=np.empty(3, np.float32)))
+    assert relative_residual(A, on.get(on.solve(bound, b, rtol=1e-6).x), b) <= 1e-6
+
+
+def test_a_solver_recovers_from_a_non_finite_product(kernels):
+    A, b, spoilt = laplacian(21), np.ones(21), [np.nan]
+    solver = ellipgpu.Solver(A, method="cme", M=lambda v: v * spoilt[0], kernels=kernels)
+    failing(solver.solve, b, match="M returned NaN")
+    spoilt[0] = 1
+    assert relative_residual(A, solver.solve(b).x, b) <= 1e-5
+
+
 def test_the_answer_scales_with_the_input(on, solve):
     scales = [(float, 1e-170), (float, 1e170), (np.float32, 1e-25), (np.float32, 1e20)]
     for dtype, s in scales:

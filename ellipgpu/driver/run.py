@@ -15,6 +15,7 @@ from ..arrays import Array, Place, ldexp
 from ..backends.sweep import Stored, Sweep
 from ..methods import METHODS
 from ..methods.system import Geometry, finite
+from ..operators import ComplexProduct, Function
 from ..solution import Breakdown, Iterate, Solution, Status
 from .diagnosis import diagnose, report
 from .engine import Engine
@@ -39,11 +40,15 @@ class Column:
 
     def __init__(self, engine: Engine, request: Request, b: Array, index: int, home: Place) -> None:
         self.engine, self.request, self.index, self.home = engine, request, index, home
-        self.b = engine.place.take(b, engine.place.wide(engine.dtype))
+        self._wide = engine.place.wide(engine.dtype)
+        self.b = engine.place.take(b, self._wide)
         self.norm_b = self._finite_norm(self.b, "b")
         self.tolerance = max(request.atol, request.rtol * self.norm_b)
         self.limit = request.limit(engine.system.unknowns)
         self.history: list[float] = []
+        # Single precision cannot vouch for so small a residual: offer an operator a wider x.
+        tight = self.tolerance < 32 * engine.system.eps * self.norm_b
+        self._widens = tight and self._wide != engine.dtype and isinstance(engine.A, Function)
 
     def solve(self, x0: Array | None) -> Solution:
         engine = self.engine
@@ -72,7 +77,16 @@ class Column:
 
     def _evaluate(self, x: Array) -> Point:
         engine = self.engine
-        r = engine.backend.residual(engine.A, x, self.b)
+        r = None
+        if self._widens:
+            try:
+                r = engine.backend.residual(engine.A, arrays.cast(x, self._wide), self.b)
+            except ComplexProduct:
+                raise
+            except (TypeError, ValueError, RuntimeError):
+                self._widens = False  # the operator takes its own precision alone
+        if r is None:
+            r = engine.backend.residual(engine.A, x, self.b)
         engine.system.products += 1
         return Point(x, r, arrays.norm(r, engine.ranks))
 
@@ -85,6 +99,10 @@ class Column:
             self._run(start, aim, exponent)
         except Breakdown as breakdown:
             cause = breakdown
+        try:
+            engine.ranks.gather(None)  # no further batch will carry news from another's callback
+        except Breakdown as breakdown:
+            cause = cause or breakdown
         if len(self.history) == before or (cause and cause.status is Status.DIVERGED):
             return start, cause
         x = self._corrected(start, exponent)
@@ -133,7 +151,6 @@ class Column:
             self.history.append(ldexp(math.sqrt(rr), -exponent))
             self._notify(start, exponent, geometry)
             if rr <= target or last:
-                system.ranks.gather(None)  # no further batch will carry news of a failure
                 return
             batch = system.measure(measure) if batch is None else finite(batch)
             move, measure, geometry = recurrence.send(batch)
@@ -172,7 +189,7 @@ class Column:
         if x is None:
             x = engine.place.zeros(engine.n, engine.dtype)
         else:  # f(x) = c − ½⟨x, b + r⟩
-            wide = arrays.cast(x, arrays.working_dtype(self.b.dtype))
+            wide = arrays.cast(x, self._wide)
             fun -= sum(arrays.inner(wide, v, engine.ranks) for v in (self.b, point.r)) / 2
         cause = None if point.norm <= self.tolerance else cause
         cause = cause and diagnose(engine, cause, x, point.r, point.norm)

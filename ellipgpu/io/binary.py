@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..operators import Sparse, to_csr
+from ..csr import to_csr
+from ..operators import Sparse
 from .sources import Source, require_memory
 
 

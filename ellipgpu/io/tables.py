@@ -24,7 +24,8 @@ def read(source: Source) -> Any:
     lines = [
         (number, line)
         for number, line in enumerate(decode(source.whole()).split("\n"), 1)
-        if (line.strip(' \t,;"') or line == '""') and not re.match(r'\s*"?([#%](?![A-Z]+[/!?])|sep=)', line)
+        if (line.strip(' \t,;"') or line == '""')
+        and not re.match(r'\s*"?([#%](?![A-Z]+[/!?])|sep=)', line)
     ]
     # pandas and R head their row numbers with nothing, and pandas may head a column with 0.
     indexed = len(lines) > 1 and lines[0][1][0] in ",;" and lines[1][1][0] in "01"

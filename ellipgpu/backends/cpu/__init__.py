@@ -44,6 +44,7 @@ class FusedCpu(Backend):
 
     def write(self, v: Vector, array: Array) -> None:
         self._entries(v)[:] = array if self._order is None else array[self._order]
+        v.data[v.size * self.width :] = 0  # a failed solve may have left NaN in the padding
 
     def read(self, v: Vector) -> Array:
         if self._order is None:
