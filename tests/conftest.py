@@ -16,6 +16,9 @@ from ellipgpu.backends import cuda
 
 from .helpers import dense
 
+# The search for doctests would import these, and with them MPI and CuPy.
+collect_ignore = ["mpi_program.py", "cuda/standin.py"]
+
 
 def pytest_configure(config):
     """Keep compiled code in a folder that the workers share, and that goes when they are done."""
@@ -23,6 +26,8 @@ def pytest_configure(config):
         folder = os.environ["ELLIPGPU_TEST_BUILDS"] = tempfile.mkdtemp(prefix="ellipgpu-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder))
     os.environ.setdefault("ELLIPGPU_CACHE_DIR", os.environ["ELLIPGPU_TEST_BUILDS"])
+    # The workers fill the CPUs, so BLAS and PyTorch get one thread. Ours need two to be tested.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="2")
 
 
 class Backend:

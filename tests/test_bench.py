@@ -57,7 +57,7 @@ def test_the_stencils_are_what_they_are_called(dimensions, corners, points):
 def test_the_papers_dense_values_follow_from_the_recipe():
     for printed in TABLES[8:]:
         (A, b, _), condition, L = paper.instance(False, printed, seed=1)
-        assert paper.value_matches(-b @ np.linalg.solve(A, b) / 2, printed) == (printed.n != 200)
+        assert paper.value_matches(-b @ np.linalg.solve(A, b) / 2, printed)
         assert (condition, L) == pytest.approx((np.linalg.cond(A), np.linalg.norm(A)))
 
 

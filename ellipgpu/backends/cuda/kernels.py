@@ -62,7 +62,7 @@ def source(
     ]
     lines = [
         f"using Real = {_C_TYPES[real_dtype(dtype).name]};",
-        f"constexpr int BLOCK = {BLOCK};",
+        f"#define BLOCK {BLOCK}",
         files(__package__).joinpath("stage.cuh").read_text("utf-8"),
         f"using Number = {'Complex' if dtype.kind == 'c' else 'Real'};",
         f'extern "C" __global__ void __launch_bounds__(BLOCK) {NAME}({", ".join(parameters)}) {{',

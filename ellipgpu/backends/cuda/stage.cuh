@@ -4,8 +4,8 @@
 // Blocks never talk to each other. Each leaves its own sums, which the host adds up from the one
 // copy that an iteration makes anyway, so there are no atomics and every run gives the same bits.
 
-constexpr int WARP = 32;
-constexpr unsigned WHOLE_WARP = 0xffffffffu;
+#define WARP 32
+#define WHOLE_WARP 0xffffffffu
 
 // Every coefficient is real, so this is all the complex arithmetic that a stage needs.
 struct alignas(2 * sizeof(Real)) Complex {
