@@ -12,6 +12,7 @@ from ellipgpu.cli import main, selfcheck
 from ellipgpu.ranks import ALONE
 
 from .. import sweeps
+from ..conftest import stand_in
 from ..helpers import python, run
 
 #: n, entries in a row, and whether one row is full.
@@ -77,10 +78,10 @@ def test_under_address_sanitizer(machine, fault):
 
 def nvrtc_log(source, name, options, architecture):
     """Compile as `RawKernel` would, with what CuPy adds, and return ptxas's report."""
-    from .standin import real_cupy
+    import cupy
+    from cupy_backends.cuda.libs import nvrtc
 
-    nvrtc = real_cupy.cuda.nvrtc
-    include = Path(real_cupy.__file__).parent / "_core/include"
+    include = Path(cupy.__file__).parent / "_core/include"
     added = (f"-I{include}", "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v")
     program = nvrtc.createProgram(source, f"{name}.cu", [], [])
     try:
@@ -94,10 +95,11 @@ def nvrtc_log(source, name, options, architecture):
 
 
 @pytest.mark.parametrize("dtype", selfcheck.DTYPES)
-def test_every_kernel_agrees_with_the_portable_path_and_compiles_without_spills(machine, dtype):
-    place = cuda.place(None, ALONE)
-    for case in selfcheck.cases((dtype,)):
-        assert selfcheck.disagreement(case, place) <= 1, case
+def test_every_kernel_agrees_with_the_portable_path_and_compiles_without_spills(dtype):
+    with stand_in() as machine:
+        place = cuda.place(None, ALONE)
+        for case in selfcheck.cases((dtype,)):
+            assert selfcheck.disagreement(case, place) <= 1, case
     assert len(machine.compiled) > 50
     for k, (source, (name, options)) in enumerate(machine.compiled.items()):
         for architecture in (75, 90, 80, 120)[: 2 if k % 10 else 4]:
