@@ -9,8 +9,8 @@ import numpy as np
 from .grammar import count_plain
 from .header import Header
 
-#: Bytes that are screened at a time, within the cache.
-CHUNK = 2**19
+#: Bytes that are screened at a time, within the cache; and the longest line of entries.
+CHUNK, LINE = 2**19, 2**12
 #: From this many entries on, a compiled screen repays its loading.
 LARGE = 2_000_000
 _NAMED = re.compile(rb"(?<![^ \t\n])-?(?:infinity|inf|nan)(?![^ \t\r\n])")
@@ -47,6 +47,7 @@ class _Screen(io.RawIOBase):
     def __init__(self, top: bytes, body: Any, header: Header) -> None:
         self._pending, self._body = memoryview(top), body
         self._indices, self._large = 2 * header.sparse, (header.entries or 0) >= LARGE
+        self._buffer = memoryview(bytearray(CHUNK + 64))
         self.plain, self.words = True, 0
         self.failure: Exception | None = None
 
@@ -55,30 +56,37 @@ class _Screen(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         if not self._pending and self.plain:
-            self._pending = memoryview(self._next())
+            self._pending = self._next()
         count = min(len(buffer), len(self._pending))
         buffer[:count], self._pending = self._pending[:count], self._pending[count:]
         return count
 
-    def _next(self) -> bytes:
+    def _next(self) -> memoryview:
+        """Fill the buffer with whole lines, and return them if they are plain."""
+        buffer = self._buffer
         try:
-            chunk = self._body.read(CHUNK - 2**10) + self._body.readline(2**10)
-            if chunk and not chunk.endswith(b"\n"):
+            size = self._body.readinto(buffer[: CHUNK - LINE])
+            rest = self._body.readline(LINE - 1)
+            if size and not (rest or bytes(buffer[size - 1 : size])).endswith(b"\n"):
                 self.plain = not self._body.read(1)
-                chunk += b"\n"
+                rest += b"\n"
         except Exception as error:  # it must not unwind through SciPy's threads
             self.failure, self.plain = error, False
-            return b""
-        words = _count_compiled(chunk, self._indices) if self._large else -1
+            return buffer[:0]
+        buffer[size : size + len(rest)] = rest
+        size += len(rest)
+        words = _count_compiled(buffer, size, self._indices) if self._large else -1
         if words < 0:
-            words = count_plain(_NAMED.sub(b"0", chunk) if b"n" in chunk else chunk, self._indices)
+            lines = bytes(buffer[:size])
+            words = count_plain(_NAMED.sub(b"0", lines) if b"n" in lines else lines, self._indices)
         self.plain &= words >= 0
         self.words += words
-        return chunk if self.plain else b""
+        return buffer[: size * self.plain]
 
 
-def _count_compiled(chunk: bytes, indices: int) -> int:
+def _count_compiled(buffer: Any, size: int, indices: int) -> int:
+    """Count in the first `size` bytes of a buffer that has 64 more."""
     from ..backends.cpu import native
 
-    text = np.frombuffer(chunk + bytes(64), np.uint8)
-    return native.loop(f"{__package__}.scan.count_plain", text, len(chunk), indices)()
+    text = np.frombuffer(buffer, np.uint8)
+    return native.loop(f"{__package__}.scan.count_plain", text, size, indices)()
