@@ -1,7 +1,6 @@
 """Whole solves beside SciPy's, PETSc's and, on a GPU, CuPy's CG."""
 
 import argparse
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -51,14 +50,16 @@ def run(arguments: argparse.Namespace) -> None:
             say(f"{name}, {method}")
             tolerance = 1.0 if method == "me" else arguments.rtol * np.linalg.norm(problem.b)
             bandwidths.append(harness.bandwidth())
-            figures = _compare(problem, method, float(tolerance), repeats, bandwidths[-1])
+            figures = _compare(problem, method, float(tolerance), repeats)
             rows.append({"problem": name, "n": len(problem.b), "method": method} | figures)
     speed = {"bandwidth, GB/s": float(np.median(bandwidths)) / 1e9}
+    for row in rows:
+        row["% of bandwidth"] = round(100 * row["GB/s"] / speed["bandwidth, GB/s"])
     harness.publish(arguments.out, "peers", rows, **speed, **petsc.facts)
     _plot(rows, arguments.out / "peers.png")
 
 
-def _compare(problem: Problem, method: str, tolerance: float, repeats: int, speed: float) -> Row:
+def _compare(problem: Problem, method: str, tolerance: float, repeats: int) -> Row:
     A, b, _ = problem
     jacobi, limits = method == "auto", {"rtol": 0.0, "atol": tolerance}
     check = harness.residual_check(A, b, tolerance)
@@ -82,9 +83,9 @@ def _compare(problem: Problem, method: str, tolerance: float, repeats: int, spee
         if peer in seconds:
             row[f"× {peer}"] = seconds[peer] / seconds[own]
     traffic = iterations * ((2 * VECTORS[method] + jacobi) * b.nbytes + _stored_bytes(A))
-    row["% of bandwidth"] = round(100 * traffic / seconds["ours"] / speed)
-    with warnings.catch_warnings(action="ignore"):
-        row["ours, MB"] = harness.peak_bytes(lambda: ours(maxiter=3)) / 1e6
+    row["GB/s"] = traffic / seconds["ours"] / 1e9
+    # The loop allocates nothing, so a short solve has the peak of a long one.
+    row["ours, MB"] = harness.peak_bytes(lambda: ours(rtol=0.2)) / 1e6
     row["SciPy, MB"] = (
         harness.peak_bytes(lambda: harness.scipy_cg(*problem, jacobi, maxiter=3)) / 1e6
     )

@@ -141,7 +141,11 @@ def test_the_screens_agree_with_a_regular_expression():
             "1 1 1.5\n" * rng.integers(12) + "  " + " ".join(words) + "\r\n\n2 2 -1E+5\n"
         ).encode()
         expected = len(lines.split()) if plain else -1
-        assert grammar.count_plain(lines, 2) == screen._count_compiled(lines + b"x\n" * 32, len(lines), 2) == expected, lines
+        assert (
+            grammar.count_plain(lines, 2)
+            == screen._count_compiled(lines + b"x\n" * 32, len(lines), 2)
+            == expected
+        ), lines
 
 
 @pytest.mark.parametrize("symmetry", ["general", "symmetric", "hermitian", "skew-symmetric"])

@@ -28,7 +28,11 @@ def reserve(stack: ExitStack, arguments: argparse.Namespace) -> Callable[[str, l
             trace = trace[trace[:, 2] > 0]
             M = run.solution.preconditioner
             for k, panel in enumerate(panels):
-                style = {"marker": "." if len(trace) < 30 else None, "linewidth": 1.2}
+                style: dict[str, object] = {
+                    "marker": "." if len(trace) < 30 else None,
+                    "linewidth": 1.2,
+                }
+                style["zorder"] = 2 + 1 / max(1, run.solution.matvecs)  # the quickest on top
                 panel.plot(trace[:, k], trace[:, 2], label=run.label + f" ({M})" * bool(M), **style)
         for panel, label in zip(panels, ("products with A", "seconds"), strict=True):
             # On a linear axis, the slowest method would squeeze all the others into the margin.
