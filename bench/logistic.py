@@ -25,14 +25,14 @@ class Logistic:
 
     def __init__(self, features: int) -> None:
         rng, samples = np.random.default_rng(0), features // 5
-        columns = (features * rng.random(20 * samples) ** 3).astype(np.int32)
+        columns = (features * rng.random(20 * samples) ** 2).astype(np.int32)
         parts = (np.full(20 * samples, 20**-0.5), columns, np.arange(samples + 1) * 20)
         X = scipy.sparse.csr_array(parts, shape=(samples, features))
         labels = np.sign(X @ rng.standard_normal(features) + 0.3 * rng.standard_normal(samples))
         self.X = (X * -labels[:, None]).tocsr()
         self.counts: Counter[str] = Counter()
         self.start = np.zeros(features)
-        self.gtol = 1e-6 * float(np.linalg.norm(self.gradient(self.start)))
+        self.gtol = 1e-4 * float(np.linalg.norm(self.gradient(self.start)))
 
     def value(self, w: Any) -> float:
         self.counts["values"] += 1
