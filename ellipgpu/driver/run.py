@@ -52,6 +52,7 @@ class Column:
 
     def solve(self, x0: Array | None) -> Solution:
         engine = self.engine
+        engine.system.drifted = False
         point = Point(None, self.b, self.norm_b)
         if x0 is not None:
             x0 = engine.place.take(x0, engine.dtype)

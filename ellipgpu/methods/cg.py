@@ -1,15 +1,22 @@
 """Conjugate gradients (Hestenes and Stiefel, 1952), with one reduction per iteration.
 
-The coefficients are those of the ellipcenters paper: β makes the new direction A-conjugate to the
-old, and α minimises f along it. Carrying q = Ap by recurrence, after Chronopoulos and Gear (1989),
-puts all the inner products in one batch.
+Carrying q = Ap by recurrence, after Chronopoulos and Gear (1989), puts all the inner products in
+one batch. With a few eigenvalues far above the rest, that q drifts from Ap, and the iteration would
+stall. The batch shows it, since ⟨q, z⟩ = ⟨p, Az⟩ only while q is sound. The textbook's
+CG then takes over.
 
 Storage: x, r, p, q, u; and Mr if M is costly.
 """
 
+import math
+
 from ..backends.sweep import Coefficient, Sweep, Vector
 from ..backends.workspace import Part
 from .system import Iteration, Recurrence, System
+from .textbook import textbook_cg
+
+#: A recurrence for Ap that cancels ⟨p, Ap⟩ down by this factor would lose too many digits.
+CANCELLATION = 1000
 
 
 def cg(system: System) -> Recurrence:
@@ -31,26 +38,28 @@ def conjugate_steps(
     def measure(s: Sweep) -> None:
         s[z] = M @ r
         s[u] = A @ z
-        s.dots((r, z), (u, z), (q, z), (q, p), (r, p))
+        s.dots((r, z), (u, z), (q, z), (u, p), (q, p), (r, p))
 
-    def renew(s: Sweep, beta: Coefficient) -> None:
-        s[p] = z + beta * p
-        s[q] = A @ p
-        s.dots((q, p), (r, p))
-
-    def step_along(s: Sweep, alpha: Coefficient) -> None:
-        s[x, r] = x + alpha * p, r - alpha * q
+    # q may lose a third of its digits. The sums that show it have rounding errors of their own.
+    allowed_drift = system.eps ** (2 / 3) + 1e-17 * system.unknowns
 
     batch = system.measure((measure,)) if move is None else (yield Iteration(move, (measure,)))
+    rz, zAz, qz, pAz, pAp, rp = batch
+    inherited = system.is_curved(pAp)
+    beta = -qz / pAp if inherited else 0.0
     while True:
-        rz, zAz, pAz, pAp, rp = batch
         system.check_descent(rz, zAz)
-        beta = -pAz / pAp if system.is_curved(pAp) else 0.0
-        pAp, rp = zAz + beta * pAz, rz + beta * rp
-        if system.is_curved(pAp, zAz):
-            move = (step, rp / pAp, beta)
-        else:  # q may have drifted from Ap: take the product itself before blaming A
-            pAp, rp = system.measure((renew, beta))
-            system.check_curvature(pAp, zAz)
-            move = (step_along, rp / pAp)
-        batch = yield Iteration(move, (measure,))
+        pAp = zAz + beta * (qz + pAz + beta * pAp)
+        cancellation = abs(zAz / pAp) if system.is_curved(pAp) else math.inf
+        drift = abs(beta * (qz - pAz) / zAz) * cancellation
+        if system.drifted or cancellation > CANCELLATION or drift > allowed_drift:
+            break
+        alpha, last_rz = (rz + beta * rp) / pAp, rz
+        rz, zAz, qz, pAz, pAp, rp = yield Iteration((step, alpha, beta), (measure,))
+        beta = rz / last_rz
+
+    # A spectrum as harsh as this spoils the planes of `cme`, and CG never repairs what it inherits.
+    if inherited and (cancellation > system.eps ** (-1 / 3) or drift > system.eps**0.5):
+        beta = 0.0
+    system.drifted = True
+    yield from textbook_cg(system, p, q, rz, beta)

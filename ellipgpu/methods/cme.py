@@ -15,7 +15,7 @@ Storage: x, r, p₁, p₂, q₁, q₂, z₂, u₂; and z₁, u₁ unless they ar
 """
 
 from ..backends.sweep import Coefficient, Sweep
-from .cg import conjugate_steps
+from .cg import CANCELLATION, conjugate_steps
 from .plane import Plane
 from .system import Iteration, Recurrence, System
 
@@ -29,6 +29,8 @@ DRIFT = 1000
 def cme(system: System) -> Recurrence:
     x, r, plane = system.x, system.r, Plane(system)
     p1, p2, q1, q2 = system.vectors("p1 p2 q1 q2")
+    if system.drifted:
+        yield from conjugate_steps(system, p2, q2, plane.u2)
 
     def move(s: Sweep, *coefficients: Coefficient) -> None:
         a1, a2, b11, b21, b12, b22, l, k = coefficients
@@ -59,7 +61,7 @@ def cme(system: System) -> Recurrence:
         W12 = G12 + C11 * b12 + C21 * b22
         W22 = G22 + C12 * b12 + C22 * b22
         c1, c2 = c1 + b11 * e1 + b21 * e2, c2 + b12 * e1 + b22 * e2
-        if not system.is_curved(W11, G11):
+        if not CANCELLATION * W11 > G11:
             break
 
         # Make p₂ conjugate to p₁, and minimise along each. If the plane has lost too many digits,
@@ -74,7 +76,7 @@ def cme(system: System) -> Recurrence:
         batch = yield Iteration(step, (measure, t))
         tau = t
 
-    # The last plane has drifted, or the curvature has vanished: CG finds out if A is at fault.
+    # The last plane has drifted, or the curvature has cancelled: CG finds out if A is at fault.
     yield from conjugate_steps(system, p2, q2, plane.u2)
 
 

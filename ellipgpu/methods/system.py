@@ -51,6 +51,8 @@ class System(Workspace):
     M: Linear = Identity()
     #: If False, negative curvature is stepped through, as SciPy's `cg` does.
     definite = True
+    #: Set once a recurrence for Ap has drifted. Later runs for the same b do without one.
+    drifted = False
 
     def __init__(
         self, backend: Backend, A: Linear, ranks: Ranks, options: Mapping[str, float]
