@@ -17,10 +17,10 @@ import scipy.sparse
 
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
-from ellipgpu.backends.cpu.team import thread_count
-from ellipgpu.driver.request import Request
-from ellipgpu.driver.setup import Setup
-from ellipgpu.driver.symmetry import require_hermitian
+from ellipgpu.controls import Controls
+from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.driver.symmetry import probe_symmetry
+from ellipgpu.native import thread_count
 from ellipgpu.operators import Sparse
 
 from . import harness
@@ -71,13 +71,12 @@ def start(quick: bool, repeats: int) -> Figures:
 def checks(quick: bool, repeats: int) -> Figures:
     A, b, _ = stencil(20 if quick else 100, 3)
     matrix, backend = Sparse(A, "A"), FusedCpu(A.dtype, thread_count())
-    diagonal = backend.survey(matrix).diagonal
+    rounded = Sparse(A.copy(), "A")
+    rounded.values[1] *= 1 + 2**-52
     work = {
         "product": lambda: A @ b,
         "checks of an exactly symmetric 7-point A": lambda: backend.survey(matrix),
-        "further probe if it is symmetric only to rounding": lambda: require_hermitian(
-            matrix, diagonal
-        ),
+        "checks if it is symmetric only to rounding": lambda: probe_symmetry(backend, rounded),
     }
     seconds = medians({name: clocked(f, id) for name, f in work.items()}, 3 * repeats)
     product = seconds.pop("product")
@@ -117,12 +116,12 @@ def scaling(quick: bool, repeats: int) -> Figures:
 
 def _iterations(A: Any, b: Any) -> Any:
     """Return a contender that gives the median seconds of an iteration, per unknown."""
-    setup = Setup(A, kernels="fused")
+    cache = SystemCache(Inputs(A, kernels="fused"))
 
     def contender() -> float:
         marks: list[float] = []
-        setup.solve(
-            b, None, Request(maxiter=10, observer=lambda *_: marks.append(time.perf_counter()))
+        cache.solve(
+            b, None, Controls(maxiter=10, observer=lambda *_: marks.append(time.perf_counter()))
         )
         return float(np.median(np.diff(marks))) / len(b)
 

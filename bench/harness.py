@@ -18,8 +18,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ellipgpu.backends.cpu.team import thread_count
 from ellipgpu.io.output import atomic
+from ellipgpu.native import thread_count
 
 Row = dict[str, Any]
 
@@ -87,14 +87,13 @@ def bandwidth() -> float:
 
 def machine() -> Row:
     from ellipgpu.backends import cuda
-    from ellipgpu.ranks import ALONE
 
     processor = platform.processor()
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line for line in lines if "model name" in line).partition(": ")[2]
     facts: Row = {"cpu": processor, "cpus": os.cpu_count(), "threads": thread_count()}
-    facts["gpu"] = None if cuda.why_unavailable() else cuda.describe(cuda.place(None, ALONE))
+    facts["gpu"] = None if cuda.why_unavailable() else cuda.describe(cuda.place(None))
     facts |= {"system": platform.platform(), "python": platform.python_version()}
     for package in ("ellipgpu", "numpy", "scipy", "numba", "pyamg", "scikit-fem", "mpi4py"):
         with suppress(metadata.PackageNotFoundError):

@@ -5,19 +5,23 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 import psutil
 import scipy.sparse
-
-from .ranks import ALONE, Ranks
+from numpy.typing import NDArray
 
 T = TypeVar("T")
+Result = TypeVar("Result")
 
+#: An array of any library, and one of its devices. The libraries share no types.
 Array: TypeAlias = Any
+Device: TypeAlias = Any
+HostArray: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 
 _WORKING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
@@ -27,8 +31,8 @@ _WORKING = {name: np.dtype(name) for name in ("float32", "float64", "complex64",
 class Place:
     """An array library and one of its devices."""
 
-    xp: Any
-    device: Any
+    xp: ModuleType
+    device: Device
 
     def __hash__(self) -> int:
         return hash((self.xp, str(self.device)))  # CuPy's devices are not hashable
@@ -45,7 +49,7 @@ class Place:
     def name(self) -> str:
         return self.xp.__name__.removeprefix("array_api_compat.")
 
-    def current(self) -> AbstractContextManager[Any]:
+    def current(self) -> AbstractContextManager[object]:
         """Make CuPy's device the current one. Its current stream is left as it is."""
         return self.device if self.is_cupy else nullcontext()
 
@@ -62,11 +66,20 @@ class Place:
     def zeros(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
         return self.xp.zeros(shape, dtype=getattr(self.xp, _name(dtype)), device=self.device)
 
+    @property
+    def has_double(self) -> bool:
+        """JAX has none unless it is switched on, and Apple's GPUs have none at all."""
+        if self.is_host or self.is_cupy:
+            return True
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    def nearest(self, dtype: DType) -> DType:
+        """Return `dtype`, or its single precision if that is all that there is here."""
+        return dtype if self.has_double else np.dtype("F" if dtype.kind == "c" else "f")
+
     def wide(self, dtype: DType) -> DType:
-        """Return `dtype` in double precision, if the device has it."""
-        if self.is_host or self.is_cupy or _has_double(self):
-            return np.promote_types(dtype, np.float64)
-        return dtype
+        """Return `dtype` in double precision, if there is that here."""
+        return self.nearest(double(dtype))
 
     def free_memory(self) -> int:
         """Return the bytes that can still be allocated: on the host, unless this is CuPy."""
@@ -76,17 +89,12 @@ class Place:
 HOST = Place(np, "cpu")
 
 
-@cache
-def _has_double(place: Place) -> bool:
-    return "float64" in place.xp.__array_namespace_info__().dtypes(device=place.device)
-
-
 @lru_cache(typed=True)  # some libraries' dtypes warn when they are compared with NumPy's
-def _name(dtype: Any) -> str:
+def _name(dtype: object) -> str:
     return str(np.dtype(dtype).name if isinstance(dtype, np.dtype) else dtype).rpartition(".")[2]
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> ModuleType:
     return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
 
 
@@ -95,13 +103,13 @@ def place_of(array: Array) -> Place:
     return HOST if xp is np else Place(xp, compat.device(array))
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     """Tell whether `value` is a sparse matrix of SciPy or CuPy."""
     cupy_sparse = sys.modules.get("cupyx.scipy.sparse")
     return scipy.sparse.issparse(value) or bool(cupy_sparse and cupy_sparse.issparse(value))
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: Array, name: str) -> Array:
     """Return `value` as a plain array of its own library; lists become NumPy's."""
     if is_sparse(value):
         return value.toarray()
@@ -109,7 +117,7 @@ def as_array(value: Any, name: str) -> Array:
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries: fill them first")
         return np.asarray(value)
-    if compat.is_array_api_obj(value):
+    if not isinstance(value, list | tuple) and compat.is_array_api_obj(value):
         return value.detach() if compat.is_torch_array(value) else value
     try:
         return np.asarray(value)
@@ -117,7 +125,7 @@ def as_array(value: Any, name: str) -> Array:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
 
 
-def to_host(array: Array) -> Array:
+def to_host(array: Array) -> HostArray:
     if isinstance(array, np.ndarray):
         return array
     if place_of(array).is_cupy:
@@ -130,7 +138,7 @@ def to_host(array: Array) -> Array:
         return np.from_dlpack(array, device="cpu")
 
 
-def working_dtype(dtype: Any, name: str = "an array") -> DType:
+def working_dtype(dtype: object, name: str = "an array") -> DType:
     """Return the precision in which entries of a library's `dtype` are worked on."""
     kind = _name(dtype)
     if kind in _WORKING:
@@ -144,17 +152,35 @@ def working_dtype(dtype: Any, name: str = "an array") -> DType:
     )
 
 
+def dtype_of(array: Array, name: str = "an array") -> DType:
+    """Return the precision in which an array is worked on in its own library."""
+    return place_of(array).nearest(working_dtype(array.dtype, name))
+
+
 def common_dtype(*dtypes: DType | None) -> DType:
     return np.result_type(*(dtype for dtype in dtypes if dtype is not None))
 
 
-def as_called(function: Callable[[T], Any]) -> Callable[[T], Any]:
+def as_called(function: Callable[[T], Result]) -> Callable[[T], Result]:
     """Wrap the caller's code. Solves silence NumPy's floating-point warnings, but not for it."""
     return np.errstate(**np.geterr())(lambda argument: function(argument))
 
 
+def silenced() -> AbstractContextManager[object]:
+    """Silence NumPy's floating-point warnings: we look at what comes out instead."""
+    return np.errstate(all="ignore")
+
+
+def host_array(values: list[float]) -> HostArray:
+    return np.array(values)
+
+
 def real_dtype(dtype: DType) -> DType:
     return np.finfo(dtype).dtype
+
+
+def double(dtype: DType) -> DType:
+    return np.promote_types(dtype, np.float64)
 
 
 def epsilon(dtype: DType) -> float:
@@ -171,49 +197,52 @@ def copy(array: Array) -> Array:
     return namespace(array).asarray(array, copy=True)
 
 
-def peak(array: Array, ranks: Ranks = ALONE) -> float:
+def peak(array: Array) -> float:
     """Return the largest magnitude of an entry: NaN if there is one, 0 if there are no entries."""
     xp = namespace(array)
     if not math.prod(array.shape):
-        local = 0.0
-    elif xp is np and array.dtype.kind == "f":
-        local = max(array.max(), -array.min())  # with no temporary
-    else:
-        local = float(xp.max(xp.abs(array)))
-    return float(np.max(ranks.gather(local)) if ranks.distributed else local)
+        return 0.0
+    if xp is np and array.dtype.kind == "f":
+        return float(max(array.max(), -array.min()))  # with no temporary
+    return float(xp.max(xp.abs(array)))
 
 
-def ldexp(value: Any, exponent: int) -> Any:
+def least(array: Array) -> float:
+    return float(namespace(array).min(array)) if math.prod(array.shape) else math.inf
+
+
+def ldexp(value: Array, exponent: int) -> Array:
     """Multiply an array or a float by 2**exponent, exactly unless it leaves the range."""
     while exponent:
         step = max(-100, min(100, exponent))  # each factor must fit in float32
-        value, exponent = value * 2.0**step, exponent - step
+        value = value * 2.0**step
+        exponent -= step
     return value
 
 
-def inner(u: Array, v: Array, ranks: Ranks = ALONE) -> float:
+def inner(u: Array, v: Array) -> float:
     """Return the real part of uᴴv."""
     xp = namespace(u)
     if xp is np and u.size > 8192:
         # BLAS would leave its threads spinning beside those of the fused kernels.
-        local = np.einsum("i,i", u.conj(), v).real
-    else:
-        local = xp.vecdot(u, v)
-        local = xp.real(local) if working_dtype(local.dtype).kind == "c" else local
-    return ranks.sum([float(local)])[0]
+        return float(np.einsum("i,i", u.conj(), v).real)
+    total = xp.vecdot(u, v)
+    return float(xp.real(total) if working_dtype(total.dtype).kind == "c" else total)
 
 
-def norm(v: Array, ranks: Ranks = ALONE) -> float:
+def norm(
+    v: Array, inner: Callable[[Array, Array], float] = inner, peak: Callable[[Array], float] = peak
+) -> float:
     """Return ‖v‖₂, also where the squares overflow or underflow."""
-    square = inner(v, v, ranks)
+    square = inner(v, v)
     if 1e-30 < square < 1e30:
         return math.sqrt(square)
-    largest = peak(v, ranks)
+    largest = peak(v)
     if largest == 0 or not math.isfinite(largest):
         return largest
     exponent = math.frexp(largest)[1]
     v = ldexp(v, -exponent)
-    return ldexp(math.sqrt(inner(v, v, ranks)), exponent)
+    return ldexp(math.sqrt(inner(v, v)), exponent)
 
 
 def require_finite(array: Array, name: str) -> None:
@@ -223,9 +252,3 @@ def require_finite(array: Array, name: str) -> None:
         host = to_host(array)
         where = tuple(np.argwhere(~np.isfinite(host))[0])
         raise ValueError(f"{name} is not finite: {name}{[*map(int, where)]} is {host[where]}")
-
-
-def range_exponent(magnitude: float, dtype: DType) -> int:
-    """Return 0, or for an extreme `magnitude` the power of two that brings it near 1."""
-    exponent = math.frexp(magnitude)[1] if math.isfinite(magnitude) else 0
-    return -exponent if abs(exponent) > np.finfo(dtype).maxexp // 8 else 0

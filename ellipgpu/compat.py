@@ -1,24 +1,27 @@
 """`cg`: a drop-in for SciPy's and CuPy's."""
 
 from collections.abc import Callable
-from typing import Any
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.sparse
 
 from . import arrays
 from .arrays import Array
-from .driver.request import Request
-from .driver.setup import Setup
+from .controls import Controls
+from .driver import Inputs, SystemCache
 from .operators import as_operator
 
 
 def cg(
-    A: Any,
-    b: Any,
-    x0: Any = None,
+    A: object,
+    b: Array,
+    x0: Array = None,
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
     maxiter: int | None = None,
-    M: Any = None,
+    M: object = None,
     callback: Callable[[Array], object] | None = None,
 ) -> tuple[Array, int]:
     """Solve Ax = b by conjugate gradients, with the interface of `scipy.sparse.linalg.cg`.
@@ -49,44 +52,74 @@ def cg(
     >>> x.round(12), info
     (array([1., 2.]), 0)
     """
-    b = _flat(b, "b")
+    if M is None and hasattr(A, "psolve"):
+        M = A.psolve
+    A, M, b = _operator(A), _operator(M), _flat(b, "b")
     if b.shape == (0,) and getattr(A, "shape", None) == (0, 0):
         return arrays.copy(b), 0
     if isinstance(x0, str):
         x0 = _guess(x0, M, b)
-    if atol is None or isinstance(atol, str):  # the defaults of old releases
+    if atol is None or isinstance(atol, str) or atol < 0:
         raise ValueError(f"atol must be a real number that is not negative, not {atol!r}")
-    setup = Setup(A, method="cg", M=M, strict=False)
-    request = Request(
-        rtol=rtol,
-        atol=atol,
-        maxiter=10 * sum(setup.problem.A.ranks.gather(b.shape[0])) if maxiter is None else maxiter,
-        callback=callback and (lambda iterate: callback(iterate.x)),
+    inputs = Inputs(A, method="cg", M=M, strict=False)
+    controls = Controls(
+        rtol=_at_least_zero(rtol),
+        atol=_at_least_zero(atol),
+        maxiter=10 * inputs.A.space.total(b.shape[0]) if maxiter is None else max(maxiter, 0),
+        callback=(lambda iterate: callback(iterate.x)) if callback else None,
         stoppable=False,
     )
-    solution = setup.solve(b, None if x0 is None else _flat(x0, "x0"), request)
+    solution = SystemCache(inputs).solve(b, None if x0 is None else _flat(x0, "x0"), controls)
     return solution.x, 0 if solution.converged else max(1, solution.iterations)
 
 
-def _flat(v: Any, name: str) -> Array:
-    v = arrays.as_array(v, name)
+def _at_least_zero(tolerance: Array) -> float:
+    """SciPy takes whatever converts to a float. No residual meets a negative one, or NaN."""
+    value = float(tolerance.item() if isinstance(tolerance, np.ndarray) else tolerance)
+    return value if value > 0 else 0.0
+
+
+def _is_unusual(dtype: object) -> bool:
+    """Tell whether SciPy would take entries of this type as doubles, where `solve` refuses them."""
+    return isinstance(dtype, np.dtype) and dtype.char in "gGOSU"
+
+
+def _doubles(entries: Array) -> Array:
+    if not _is_unusual(getattr(entries, "dtype", None)):
+        return entries
+    return entries.astype(complex if entries.dtype.kind == "c" else float)
+
+
+def _operator(A: Array) -> object:
+    if isinstance(A, np.ndarray):
+        return _doubles(np.atleast_2d(np.asarray(A)))
+    if scipy.sparse.issparse(A):
+        return _doubles(A)
+    if hasattr(A, "matvec") and _is_unusual(getattr(A, "dtype", None)):
+        dtype = _doubles(np.zeros(0, A.dtype)).dtype
+        return SimpleNamespace(shape=A.shape, dtype=dtype, matvec=lambda v: _doubles(A.matvec(v)))
+    return A
+
+
+def _flat(v: Array, name: str) -> Array:
+    v = _doubles(arrays.as_array(np.asarray(v) if isinstance(v, np.ndarray) else v, name))
     if v.ndim == 0 or tuple(v.shape[1:]) not in ((), (1,)):
         raise ValueError(f"{name} must have shape (n,) or (n, 1), but has shape {tuple(v.shape)}")
     return v if v.ndim == 1 else v[:, 0]
 
 
-def _guess(x0: str, M: Any, b: Array) -> Array:
+def _guess(x0: str, M: object, b: Array) -> Array:
     if x0 != "Mb":
         raise ValueError(f"unknown x0 {x0!r}: give an array, or 'Mb'")
     if isinstance(M, str):
         raise ValueError("x0='Mb' needs M as a matrix or an operator, not by name")
     if M is None:
         return b
-    M = as_operator(M, "M")
-    if M.size not in (None, b.shape[0]):
-        raise ValueError(f"b has shape {tuple(b.shape)}, but M has {M.size} rows")
-    M.check_structure()
-    dtype = arrays.common_dtype(arrays.working_dtype(b.dtype, "b"), M.dtype)
-    place = M.place or arrays.place_of(b)
+    operator = as_operator(M, "M")
+    if operator.size not in (None, b.shape[0]):
+        raise ValueError(f"b has shape {tuple(b.shape)}, but M has {operator.size} rows")
+    operator.check_structure()
+    dtype = arrays.common_dtype(arrays.dtype_of(b, "b"), operator.dtype)
+    place = operator.place or arrays.place_of(b)
     with place.current():
-        return M.product(place.take(b, dtype))
+        return operator.product(arrays.copy(place.take(b, dtype)))

@@ -4,31 +4,41 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import arrays
 from .arrays import Array
-from .driver.descent import descend
-from .driver.progress import progress_bar
-from .driver.request import Request, check_choice, number
+from .controls import Controls, check_choice, non_negative
+from .progress import progress_bar
 from .smooth import METHODS
-from .smooth.objective import Objective
+from .smooth.objective import Callee, Objective
 from .smooth.options import check_options
+from .smooth.run import descend
 from .solution import ConvergenceWarning, Iterate, Solution
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+
+class _Default(float):
+    """A default that can be told from the same number given outright."""
+
+
+_GTOL = _Default(1e-5)
 
 
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
+    fun: Callee,
+    x0: Array,
     *,
-    jac: Callable[..., Any] | bool,
+    jac: Callee | bool,
     method: str = "me",
-    gtol: float = 1e-5,
+    gtol: float = _GTOL,
     maxiter: int | None = None,
     options: Mapping[str, float] | None = None,
     callback: Callable[[Iterate], object] | None = None,
     progress: bool = False,
-    **from_scipy: Any,
+    **from_scipy: Array,
 ) -> Solution:
     """Minimise a smooth convex function, until ‖∇f(x)‖₂ ≤ gtol.
 
@@ -65,65 +75,90 @@ def minimize(
     (True, array([1., 1.]))
     """
     if "constraints" in from_scipy:
-        own = {"method": method, "gtol": gtol, "maxiter": maxiter, "progress": progress}
-        return _for_scipy(fun, x0, jac, callback, own, **{**(options or {}), **from_scipy})
+        settings = {**(options or {}), **from_scipy}
+        return _for_scipy(fun, x0, jac, method, gtol, maxiter, callback, progress, **settings)
     for name in from_scipy:
         raise TypeError(f"minimize() got an unexpected keyword argument {name!r}")
+    return _minimize(fun, x0, jac, method, gtol, maxiter, options, callback, progress)[0]
+
+
+def _minimize(
+    fun: Callee,
+    x0: Array,
+    jac: Callee | bool,
+    method: str,
+    gtol: float,
+    maxiter: int | None,
+    options: Mapping[str, float] | None,
+    callback: Callable[[Iterate], object] | None,
+    progress: bool,
+) -> tuple[Solution, Array]:
+    """Return the solution, and the gradient there."""
     check_choice(method, "method", METHODS)
     settings = check_options(options, method, METHODS[method].options)
-    request = Request(atol=number(gtol, "gtol", 0), maxiter=maxiter, callback=callback)
-    request.check()
+    controls = Controls(atol=non_negative(gtol, "gtol"), maxiter=maxiter, callback=callback)
+    controls.check()
     objective = Objective(fun, jac, arrays.as_array(x0, "x0"))
-    with progress_bar(method, progress) as request.observer:
-        solution = descend(objective, method, settings, request)
+    with progress_bar(method, progress) as controls.observer:
+        solution, point = descend(objective, method, settings, controls)
     if not solution.converged:
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
-    return solution
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution, None if point.known_g is None else objective.shaped(point.g)
 
 
 def _for_scipy(
-    fun: Any,
+    fun: Callee,
     x0: Array,
-    jac: Any,
-    callback: Any,
-    own: dict[str, Any],
+    jac: Callee | bool,
+    method: str,
+    gtol: float,
+    maxiter: int | None,
+    callback: Callable[..., object] | None,
+    progress: bool,
     *,
-    args: tuple[Any, ...] = (),
-    bounds: Any = None,
-    constraints: Any = (),
-    hess: Any = None,
-    hessp: Any = None,
+    args: tuple[object, ...] = (),
+    bounds: object = None,
+    constraints: object = (),
+    hess: object = None,
+    hessp: object = None,
     tol: float | None = None,
     disp: bool = False,
     **options: float,
-) -> Any:
+) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
     if bounds is not None or constraints:
         raise ValueError("ellipgpu.minimize takes neither bounds nor constraints")
+    if tol is not None and isinstance(gtol, _Default):
+        gtol = tol
+    gradient = (lambda x: jac(x, *args)) if callable(jac) else jac
+    relay = _relayed(callback) if callback else None
+    solution, last_gradient = _minimize(
+        lambda x: fun(x, *args),
+        x0,
+        gradient,
+        method,
+        gtol,
+        maxiter,
+        options,
+        relay,
+        progress or disp,
+    )
+    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
+    done = solution.converged
+    return OptimizeResult(
+        **fields, converged=done, success=done, nit=solution.iterations, jac=last_gradient
+    )
 
-    def relay(iterate: Iterate) -> None:
-        if wants_result:
-            callback(intermediate_result=OptimizeResult(x=iterate.x, fun=iterate.fun))
-        else:
-            callback(iterate.x)
+
+def _relayed(callback: Callable[..., object]) -> Callable[[Iterate], object]:
+    """Call a callback as SciPy does, which goes by the name of its parameter."""
+    from scipy.optimize import OptimizeResult
 
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):
         wants_result = False
-    if tol is not None and own["gtol"] == 1e-5:
-        own["gtol"] = tol
-    own["progress"] |= bool(disp)
-    gradient = (lambda x: jac(x, *args)) if callable(jac) else jac
-    solution = minimize(
-        lambda x: fun(x, *args),
-        x0,
-        jac=gradient,
-        options=options,
-        callback=callback and relay,
-        **own,
-    )
-    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
-    done = solution.converged
-    return OptimizeResult(**fields, converged=done, success=done, nit=solution.iterations)
+    if wants_result:
+        return lambda at: callback(intermediate_result=OptimizeResult(x=at.x, fun=at.fun))
+    return lambda at: callback(at.x)

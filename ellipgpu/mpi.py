@@ -6,22 +6,33 @@ part of b. Each gets back its part of x, and the same figures and status.
 
 import os
 import pickle
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import numpy as np
-import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, sparray, spmatrix
 
 from . import arrays
+from .arrays import HostArray
 from .backends.halo import Halo, RowBlock
-from .csr import to_csr
 from .extras import require
-from .operators import Sparse
+from .operators import as_sparse
 from .ranks import Ranks
+from .space import Space
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 __all__ = ["DistributedMatrix"]
 
 T = TypeVar("T")
+Indices: TypeAlias = NDArray[np.intp]
+
+#: Every reduction has room for this many numbers, so that any one can meet any other.
+LONGEST_BATCH = 31
 
 
 class DistributedMatrix(RowBlock):
@@ -43,17 +54,18 @@ class DistributedMatrix(RowBlock):
         The global numbers of this rank's rows.
     """
 
-    def __init__(self, local_rows: Any, comm: Any = None) -> None:
+    def __init__(self, local_rows: sparray | spmatrix, comm: "Intracomm | None" = None) -> None:
         ranks = _Communicator(comm)
         with ranks.together():
             if not arrays.is_sparse(local_rows) or len(local_rows.shape) != 2:
                 raise TypeError(f"local_rows must be a sparse matrix, not {type(local_rows)}")
-            block = Sparse(to_csr(local_rows, "local_rows"), "local_rows")
+            block = as_sparse(local_rows, "local_rows")
             block.check_structure()
-            rows = scipy.sparse.csr_array(block.on_host())
+            rows = csr_array(block.on_host())
             arrays.require_finite(rows.data, "local_rows.data")
         heights, widths = zip(*ranks.gather(rows.shape), strict=True)
-        if set(widths) != {n := sum(heights)} or n == 0:
+        n = sum(heights)
+        if set(widths) != {n} or n == 0:
             raise ValueError(
                 f"the blocks do not make a square matrix: they have {list(heights)} rows, "
                 f"and {list(widths)} columns"
@@ -62,34 +74,41 @@ class DistributedMatrix(RowBlock):
         starts = np.cumsum([0, *heights])
         self.shape, self.rows = (n, n), range(*starts[ranks.rank : ranks.rank + 2])
         own, coupling, boundary, ghosts = _split(rows, self.rows)
-        super().__init__(own, coupling, boundary, _Neighbours(ranks, starts, ghosts), ranks)
+        super().__init__(own, coupling, boundary, _Neighbours(ranks, starts, ghosts), Space(ranks))
 
 
-def _split(A: Any, rows: range) -> tuple[Any, ...]:
+def _split(A: csr_array, rows: range) -> tuple[csr_array, csr_array, Indices, Indices]:
     """Part the own columns from the rest, in memory that does not grow with the whole matrix."""
     indices, data = A.indices[: A.indptr[-1]], A.data[: A.indptr[-1]]
     inside = (indices >= rows.start) & (indices < rows.stop)
     outside = np.flatnonzero(~inside)
     indptr = (A.indptr - np.searchsorted(outside, A.indptr)).astype(A.indptr.dtype)
     parts = (data[inside], indices[inside] - rows.start, indptr)
-    own = scipy.sparse.csr_array(parts, shape=(len(rows), len(rows)))
+    own = csr_array(parts, shape=(len(rows), len(rows)))
     boundary, i = np.unique(np.searchsorted(A.indptr, outside, "right") - 1, return_inverse=True)
     ghosts, j = np.unique(indices[outside], return_inverse=True)
-    coupling = scipy.sparse.csr_array((data[outside], (i, j)), shape=(len(boundary), len(ghosts)))
+    coupling = csr_array((data[outside], (i, j)), shape=(len(boundary), len(ghosts)))
     return own, coupling, boundary, ghosts
 
 
 class _Communicator(Ranks):
-    """A failure is held back until the next collective, which then raises it on every rank."""
+    """A failure is held back until the next collective, which then raises it on every rank.
+
+    All collectives open with the same reduction. So a rank that fails can leave its work, and join
+    the others in whichever they come to next.
+    """
 
     distributed = True
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: "Intracomm | None") -> None:
         self.MPI = MPI = require("mpi4py.MPI", "mpi", "ellipgpu.mpi")
         self.comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(self.comm, MPI.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
-        self.rank, self._error = self.comm.rank, None  # type: int, Exception | None
+        self.rank = self.comm.rank
+        #: This rank's failure that the others have yet to hear of, and the last that all raised.
+        self._pending: Exception | None = None
+        self._shared: Exception | None = None
         machine = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
         self.local_rank = machine.rank
@@ -97,26 +116,40 @@ class _Communicator(Ranks):
         machine.Free()
 
     def sum(self, values: list[float]) -> list[float]:
-        local = np.array([*values, self._error is not None], float)
-        self.comm.Allreduce(local, total := np.empty_like(local))
-        *totals, failed = total.tolist()
-        if failed:
-            self.gather(None)
-        return list(totals)
+        local, total = np.zeros((2, LONGEST_BATCH + 1))
+        local[0] = self._pending is not None
+        local[1 : len(values) + 1] = values
+        self.comm.Allreduce(local, total)
+        if total[0]:
+            self._shared = self._first_failure()
+            raise self._shared
+        return list(total[1 : len(values) + 1].tolist())
 
     def gather(self, value: T) -> list[T]:
-        error, self._error = self._error, None
-        values, errors = zip(*self.comm.allgather((value, _portable(error))), strict=True)
-        if error is not None:
-            raise error
-        for rank, theirs in enumerate(errors):
-            if theirs is not None:
-                theirs.add_note(f"This was raised on rank {rank}.")
-                raise theirs
-        return list(values)
+        self.sum([])
+        return list(self.comm.allgather(value))
 
     def fail(self, error: Exception) -> None:
-        self._error = self._error or error
+        self._pending = self._pending or error
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if error is self._shared:
+                raise
+            self.fail(error)
+        self.sum([])
+
+    def _first_failure(self) -> Exception:
+        own, self._pending = self._pending, None
+        errors = self.comm.allgather(_portable(own))
+        if own is not None:
+            return own
+        rank = next(rank for rank, error in enumerate(errors) if error is not None)
+        errors[rank].add_note(f"This was raised on rank {rank}.")
+        return errors[rank]
 
 
 def _portable(error: Exception | None) -> Exception | None:
@@ -130,21 +163,23 @@ def _portable(error: Exception | None) -> Exception | None:
 class _Neighbours(Halo):
     """Point-to-point messages with just the ranks whose rows are coupled to ours."""
 
-    def __init__(self, ranks: _Communicator, starts: Any, ghosts: Any) -> None:
+    def __init__(self, ranks: _Communicator, starts: Indices, ghosts: Indices) -> None:
         self._MPI, self._comm = ranks.MPI, _private(ranks.MPI, ranks.comm)
         wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:-1]))
         asked = self._comm.alltoall(wanted)
         self.shared = (np.concatenate(asked) - starts[ranks.rank]).astype(np.intp)
         self._incoming, self._outgoing = _segments(wanted), _segments(asked)
 
-    def start(self, values: Any, *, backwards: bool = False) -> Callable[[], Any]:
-        incoming, outgoing = (self._incoming, self._outgoing)[:: -1 if backwards else 1]
+    def start(self, values: HostArray, *, backwards: bool = False) -> Callable[[], HostArray]:
+        incoming, outgoing = self._incoming, self._outgoing
+        if backwards:
+            incoming, outgoing = outgoing, incoming
         values = np.ascontiguousarray(values)
         received = np.empty(incoming[-1][1].stop if incoming else 0, values.dtype)
         requests = [self._comm.Irecv(received[part], rank) for rank, part in incoming]
         requests += [self._comm.Isend(values[part], rank) for rank, part in outgoing]
 
-        def wait() -> Any:
+        def wait() -> HostArray:
             self._MPI.Request.Waitall(requests)
             return received
 
@@ -154,16 +189,16 @@ class _Neighbours(Halo):
 _KEYS: list[int] = []
 
 
-def _private(MPI: Any, comm: Any) -> Any:
+def _private(MPI: ModuleType, comm: "Intracomm") -> "Intracomm":
     """Return a duplicate of `comm`, made once, so that our messages never meet the caller's."""
     if not _KEYS:
         _KEYS.append(MPI.Comm.Create_keyval(delete_fn=lambda _, key, duplicate: duplicate.Free()))
     if comm.Get_attr(_KEYS[0]) is None:
         comm.Set_attr(_KEYS[0], comm.Dup())
-    return comm.Get_attr(_KEYS[0])
+    return cast("Intracomm", comm.Get_attr(_KEYS[0]))
 
 
-def _segments(lists: list[Any]) -> list[tuple[int, slice]]:
+def _segments(lists: list[Indices]) -> list[tuple[int, slice]]:
     """For each rank whose list is not empty, where that list lies among them all."""
     ends = np.cumsum([len(entries) for entries in lists])
     return [(k, slice(ends[k] - len(own), ends[k])) for k, own in enumerate(lists) if len(own)]

@@ -1,10 +1,12 @@
 """Test problems: the ellipcenters paper's, and Poisson's equation."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+
+from .arrays import Array
 
 __all__ = ["Problem", "paper_dense", "paper_diagonal", "poisson_2d", "poisson_3d"]
 
@@ -12,9 +14,9 @@ __all__ = ["Problem", "paper_dense", "paper_diagonal", "poisson_2d", "poisson_3d
 class Problem(NamedTuple):
     """A system Ax = b and a first iterate, to be used as ``solve(*problem)``."""
 
-    A: Any
-    b: Any
-    x0: Any = None
+    A: Array
+    b: Array
+    x0: Array = None
 
 
 def paper_diagonal(n: int, *, seed: int = 0, as_described: bool = False) -> Problem:

@@ -1,7 +1,6 @@
-"""The processes that share one solve."""
+"""The processes that share one solve. With no MPI, none of these calls does anything."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -36,14 +35,12 @@ class Ranks:
                 values = [theirs[name] for theirs in everyone]
                 raise ValueError(f"the ranks differ in {name}: {values}")
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run local work, and raise in every process if it raises in one."""
-        try:
-            yield
-        except Exception as error:
-            self.fail(error)
-        self.gather(None)
+    def together(self) -> AbstractContextManager[None]:
+        """Run a block, and raise in every process if it raises in one.
+
+        The block may hold collectives. One must lie between what can fail and a halo's exchange.
+        """
+        return nullcontext()
 
 
 ALONE = Ranks()

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from numbers import Integral
 
-from .arrays import Array
+from .arrays import Array, HostArray
 
 
 class ConvergenceWarning(UserWarning):
@@ -11,7 +12,11 @@ class ConvergenceWarning(UserWarning):
 
 
 class Status(StrEnum):
-    """Why a solve ended."""
+    """Why a solve ended.
+
+    A status is a string, and also equals the number that `scipy.optimize` has for it: 0 for
+    success, 1 for `maxiter`, 3 for NaN, 99 for a callback, and 2 for any other failure.
+    """
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max-iterations"
@@ -25,6 +30,17 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     BAD_GRADIENT = "bad-gradient"
 
+    def __int__(self) -> int:
+        return {"converged": 0, "max-iterations": 1, "non-finite": 3, "stopped": 99}.get(self, 2)
+
+    def __eq__(self, other: object) -> bool:
+        return int(self) == other if isinstance(other, Integral) else str.__eq__(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        return int(self) != other if isinstance(other, Integral) else str.__ne__(self, other)
+
+    __hash__ = str.__hash__
+
 
 class Breakdown(Exception):
     """A method cannot go on. If `doubtful`, rounding alone may be the cause."""
@@ -32,6 +48,14 @@ class Breakdown(Exception):
     def __init__(self, status: Status, cause: str = "", *, doubtful: bool = False) -> None:
         super().__init__(status, cause)
         self.status, self.cause, self.doubtful = status, cause, doubtful
+
+
+def report(iterations: int, figures: str, cause: Breakdown | None) -> str:
+    """Return a solution's message. The `figures` compare what was reached with the tolerance."""
+    steps = f"{iterations:,} iteration{'s' * (iterations != 1)}"
+    if cause is None:
+        return f"Converged in {steps}: {figures}."
+    return f"Not converged after {steps}: {figures}. Cause: {cause.cause}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +127,7 @@ class Solution:
     iterations: int
     matvecs: int
     residual_norm: float
-    history: Array = field(repr=False)
+    history: HostArray = field(repr=False)
     method: str
     preconditioner: str | None
     backend: str
@@ -113,5 +137,5 @@ class Solution:
 
     @property
     def converged(self) -> bool:
-        """Whether `residual_norm` meets the tolerance, for every column."""
+        """Whether the recomputed residual meets the tolerance, for every column."""
         return self.status is Status.CONVERGED

@@ -2,21 +2,21 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
-from .driver.progress import progress_bar
-from .driver.request import Request
-from .driver.setup import Setup
+from .arrays import Array
+from .controls import Controls
+from .driver import Inputs, SystemCache
+from .progress import progress_bar
 from .solution import ConvergenceWarning, Iterate, Solution
 
 
 def solve(
-    A: Any,
-    b: Any,
-    x0: Any = None,
+    A: object,
+    b: Array,
+    x0: Array = None,
     *,
     method: str = "auto",
-    M: Any = None,
+    M: object = None,
     rtol: float = 1e-5,
     atol: float = 0.0,
     maxiter: int | None = None,
@@ -33,7 +33,8 @@ def solve(
     ----------
     A : array, sparse matrix, operator or function
         Symmetric (Hermitian) positive definite. A dense array of any array-API library, a SciPy
-        or CuPy sparse matrix, anything with ``@`` or ``matvec``, or a function v ↦ Av.
+        or CuPy sparse matrix, anything with ``@`` or ``matvec``, or a function v ↦ Av. A matrix
+        may have identity rows or penalty rows that fix some unknowns' values.
     b : array of shape (n,) or (n, k)
     x0 : array, optional
         The first iterate; zero by default.
@@ -44,7 +45,8 @@ def solve(
     M : str, array, sparse matrix, operator, function or PyAMG hierarchy, optional
         ``"jacobi"``, ``"chebyshev"``, ``"amg"``, or an approximate inverse of `A`.
     rtol, atol : float
-        Stop when ‖b − Ax‖₂ ≤ max(atol, rtol·‖b‖₂).
+        Stop when ‖b − Ax‖₂ ≤ max(atol, rtol·‖b‖₂). If rows fix values, the other rows must meet
+        the tolerance on their own too.
     maxiter : int, optional
         By default max(10n, 10,000).
     c : float
@@ -83,9 +85,9 @@ def solve(
     >>> sol.converged, sol.iterations, sol.x.round(12)
     (True, 1, array([1., 2.]))
     """
-    setup = Setup(A, method=method, M=M, options=options, device=device, kernels=kernels)
-    request = Request(rtol=rtol, atol=atol, maxiter=maxiter, c=c, callback=callback)
-    return _solve(setup, b, x0, request, progress)
+    inputs = Inputs(A, method=method, M=M, options=options, device=device, kernels=kernels)
+    controls = Controls(rtol=rtol, atol=atol, maxiter=maxiter, c=c, callback=callback)
+    return _solve(SystemCache(inputs), b, x0, controls, progress)
 
 
 class Solver:
@@ -104,21 +106,22 @@ class Solver:
 
     def __init__(
         self,
-        A: Any,
+        A: object,
         *,
         method: str = "auto",
-        M: Any = None,
+        M: object = None,
         options: Mapping[str, float] | None = None,
         device: str | None = None,
         kernels: str = "auto",
     ) -> None:
-        self._setup = Setup(A, method=method, M=M, options=options, device=device, kernels=kernels)
-        self._setup.prepare()
+        inputs = Inputs(A, method=method, M=M, options=options, device=device, kernels=kernels)
+        self._cache = SystemCache(inputs)
+        self._cache.prepare()
 
     def solve(
         self,
-        b: Any,
-        x0: Any = None,
+        b: Array,
+        x0: Array = None,
         *,
         rtol: float = 1e-5,
         atol: float = 0.0,
@@ -128,14 +131,14 @@ class Solver:
         progress: bool = False,
     ) -> Solution:
         """Solve Ax = b, as `ellipgpu.solve` does."""
-        request = Request(rtol=rtol, atol=atol, maxiter=maxiter, c=c, callback=callback)
-        return _solve(self._setup, b, x0, request, progress)
+        controls = Controls(rtol=rtol, atol=atol, maxiter=maxiter, c=c, callback=callback)
+        return _solve(self._cache, b, x0, controls, progress)
 
 
-def _solve(setup: Setup, b: Any, x0: Any, request: Request, progress: bool) -> Solution:
-    shown = progress and setup.problem.A.ranks.rank == 0
-    with progress_bar(setup.problem.method, shown) as request.observer:
-        solution = setup.solve(b, x0, request)
+def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress: bool) -> Solution:
+    shown = progress and cache.inputs.ranks.rank == 0
+    with progress_bar(cache.inputs.method, shown) as controls.observer:
+        solution = cache.solve(b, x0, controls)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution

@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import sys
 import tempfile
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -106,6 +108,23 @@ def on(request):
 @pytest.fixture(params=["portable", "fused"])
 def kernels(request):
     return request.param
+
+
+@pytest.fixture
+def uninstall(monkeypatch):
+    """Make a package fail to import. None in `sys.modules` would trip array-api-compat up."""
+
+    def uninstall(package):
+        def find_spec(name, *_):
+            if name == package:
+                raise ModuleNotFoundError(f"No module named {name!r}")
+
+        monkeypatch.delitem(sys.modules, package, raising=False)
+        monkeypatch.setattr(
+            sys, "meta_path", [SimpleNamespace(find_spec=find_spec), *sys.meta_path]
+        )
+
+    return uninstall
 
 
 @pytest.fixture

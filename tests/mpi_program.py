@@ -62,10 +62,10 @@ def answers():
 
 def one_pass():
     """Blocks long enough that their ends are seams, with two threads inside each."""
-    from ellipgpu.backends.cpu import team
+    from ellipgpu.driver import placement
     from ellipgpu.preconditioners import chebyshev
 
-    team.thread_count = lambda neighbours: 2
+    placement.thread_count = lambda neighbours: 2
     chebyshev.eigenvalue_bound = lambda *_: 2.0  # the estimate depends on the number of ranks
     A = banded(150_001, [1, 50, 700])
     A = (A + scipy.sparse.diags_array(abs(A).sum(axis=1))).tocsr()
@@ -89,6 +89,37 @@ def one_pass():
                 x = solved(matrix, b, kernels="fused", **settings)[1]
                 expected = ellipgpu.solve(matrix, b, kernels="portable", **settings).x
             assert np.allclose(x, expected, rtol=0, atol=1e-11)
+
+
+def fixed_rows():
+    from .test_fixed_rows import FORMS, check, plate
+
+    for impose in FORMS:
+        A, b, fixed, exact = plate(impose, side=20)
+        for M, kernels, empty in ((None, "fused", True), ("amg", "portable", False)):
+            x = solved(A, b, empty, M=M, kernels=kernels, rtol=1e-9)[1]
+            check(A, b, fixed, exact, x, 1e-9)
+
+
+def compiler_fails_on_one_rank():
+    from ellipgpu.backends.cpu import FusedCpu
+    from ellipgpu.driver import placement
+    from ellipgpu.native import CompileError
+
+    placement.FUSED_WORK, compile = 0, FusedCpu.compile
+    for sound in (0, 1, 3):
+        calls = []
+
+        def failing(backend, sweep, calls=calls, sound=sound):
+            calls.append(1)
+            if LAST and len(calls) > sound:
+                raise CompileError("planted")
+            return compile(backend, sweep)
+
+        FusedCpu.compile = failing
+        with pytest.warns(RuntimeWarning, match="planted"):
+            solution, x = solved(A, B)
+        assert solution.backend.startswith("portable") and relative_residual(A, x, B) <= 1e-5
 
 
 def collection():

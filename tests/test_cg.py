@@ -2,6 +2,7 @@
 
 import inspect
 import types
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -44,7 +45,19 @@ def test_the_signature_is_scipys():
         {"x0": "Mb"},
         {"x0": "Mb", "M": JACOBI},
         {"maxiter": 1},
-        {"maxiter": 7},
+        {"maxiter": np.int8(7)},
+        {"atol": np.inf},
+        {"rtol": np.inf, "x0": B},
+        {"rtol": np.inf, "b": 0 * B},
+        {"rtol": -1, "atol": 1e-3},
+        {"rtol": np.nan, "atol": np.float32(1e-3)},
+        {"rtol": "1e-3", "maxiter": 10**30},
+        {"A": A.astype(np.longdouble), "b": B.astype(np.longdouble), "x0": B.astype(object)},
+        {"A": scipy.sparse.linalg.aslinearoperator(A.astype(np.longdouble))},
+        {"b": [Fraction(k, 7) for k in range(225)]},
+        {"b": np.ma.array(B, mask=B > 1)},
+        {"A": np.array([4.0]), "M": np.array(2.0), "b": np.ones(1)},
+        {"A": types.SimpleNamespace(shape=A.shape, dtype=A.dtype, matvec=A.dot, psolve=JACOBI.dot)},
     ],
 )
 def test_the_same_iterates_callbacks_and_info_as_scipy(settings):
@@ -103,6 +116,12 @@ def test_it_runs_on_every_library(on):
     A, b = system()
     x, info = ellipgpu.cg(on.put(A), on.put(b[:, None]), x0="Mb", M=on.put(np.eye(20)))
     assert info == 0 and type(x) is type(on.put(b)) and relative_residual(A, on.get(x), b) <= 1e-5
+
+
+def test_a_negative_maxiter_is_none_and_a_false_callback_is_none():
+    for cg in BOTH:
+        x, info = cg(A, B, B, maxiter=-1, callback=False)
+        assert info != 0 and (x == B).all()
 
 
 def test_a_callbacks_exception_reaches_the_caller():

@@ -128,8 +128,8 @@ def test_solve_draws_a_history_or_names_the_missing_extra(command, monkeypatch):
     assert '".[plot]"' in command("solve A.mtx --plot other.png", status=2).err
 
 
-def test_the_doctor_explains_what_is_missing(command, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+def test_the_doctor_explains_what_is_missing(command, uninstall):
+    uninstall("cupy")
     report = command("doctor").out
     assert "fused cpu  works" in report and "cuda       not available: CuPy cannot" in report
 

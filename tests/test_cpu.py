@@ -9,8 +9,10 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ellipgpu
-from ellipgpu.backends.cpu import FusedCpu, schedule, team
+from ellipgpu.backends.cpu import FusedCpu, schedule
 from ellipgpu.backends.cpu.schedule import Extent, Reach
+from ellipgpu.driver import placement
+from ellipgpu.native import team
 
 from . import sweeps
 from .helpers import relative_residual
@@ -90,7 +92,7 @@ def test_a_schedule_honours_every_dependence(seed):
 @pytest.mark.parametrize("M", [None, "jacobi", "chebyshev"])
 @pytest.mark.parametrize("method", ["me", "cme", "cg"])
 def test_iterates_match_the_portable_ones_across_seams(monkeypatch, method, M):
-    monkeypatch.setattr(team, "thread_count", lambda neighbours: 3)
+    monkeypatch.setattr(placement, "thread_count", lambda neighbours: 3)
     for A in (banded(40_003, [1, 61, 12_001]), shuffled(banded(20_001, [1, 9]))):
         A = A + scipy.sparse.diags_array(abs(A).sum(axis=1))
         b = np.random.default_rng(0).standard_normal(A.shape[0])
@@ -114,12 +116,12 @@ def test_the_loop_allocates_nothing_and_the_solve_little():
         peaks.append((peak, peak - current))
         tracemalloc.reset_peak()
 
-    from ellipgpu.driver.request import Request
-    from ellipgpu.driver.setup import Setup
+    from ellipgpu.controls import Controls
+    from ellipgpu.driver import Inputs, SystemCache
 
     tracemalloc.start()
     try:
-        x = Setup(A).solve(b, None, Request(observer=observer)).x
+        x = SystemCache(Inputs(A)).solve(b, None, Controls(observer=observer)).x
         observer()
     finally:
         tracemalloc.stop()

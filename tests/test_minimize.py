@@ -1,5 +1,7 @@
 """`minimize`, judged by SciPy's L-BFGS-B and by recomputed gradients."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -169,6 +171,73 @@ def test_an_unreachable_tolerance_ends(method):
     with pytest.warns(ConvergenceWarning, match="float64 precision"):
         solution = ellipgpu.minimize(f, np.ones(10), jac=gradient, method=method, gtol=0)
     assert np.linalg.norm(gradient(solution.x)) < 1e-13
+
+
+@pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning", "ignore::RuntimeWarning")
+def test_quadratics_of_any_scale_end_in_a_solution(method):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        d = 10 ** (rng.uniform(-100, 100) * (seed % 2) + rng.uniform(0, seed % 10, 3))
+        x0, gtol = rng.standard_normal(3), 1e-5 * (seed % 3 == 0)
+        solution = ellipgpu.minimize(
+            lambda x, d=d: d @ x**2 / 2,
+            x0,
+            jac=lambda x, d=d: d * x,
+            method=method,
+            gtol=gtol,
+            maxiter=600,
+        )
+        assert solution.converged == (math.hypot(*d * solution.x) <= gtol)
+        assert solution.status is not Status.BAD_GRADIENT
+
+
+@pytest.mark.parametrize("outside", [0, 0.01])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_an_f_that_is_float32_inside_converges_or_gives_up_soon(method, name, outside):
+    f, gradient = FUNCTIONS[name]
+
+    def narrow(function):
+        return lambda x: np.float64(np.float32(function(x.astype("f").astype("d"))))
+
+    problem = {
+        "fun": lambda x: narrow(f)(x) + outside * x @ x,
+        "x0": np.zeros(10),
+        "jac": lambda x: narrow(gradient)(x) + 2 * outside * x,
+        "method": method,
+    }
+    solution = ellipgpu.minimize(**problem)
+    assert np.linalg.norm(problem["jac"](solution.x)) <= 1e-5 and solution.nfev < 2000
+    with pytest.warns(ConvergenceWarning, match="precision"):
+        solution = ellipgpu.minimize(**problem, gtol=1e-13)
+    assert solution.status is Status.STAGNATED and solution.nfev + solution.njev < 30_000
+
+
+@pytest.mark.parametrize(
+    ("f", "gradient"),
+    [(lambda x: np.cosh(x).sum(), np.sinh), (lambda x: (x**4).sum(), lambda x: 4 * x**3)],
+)
+def test_nesterov_recovers_from_a_steep_start(f, gradient):
+    with np.errstate(over="ignore"):
+        solution = ellipgpu.minimize(f, [30, -2, 3], jac=gradient, method="nesterov", maxiter=500)
+    assert np.linalg.norm(gradient(solution.x)) <= 1e-5
+
+
+def test_scipys_conventions():
+    f, gradient = FUNCTIONS["logistic"]
+
+    def minimize(**options):
+        return scipy.optimize.minimize(
+            f, np.ones(10), jac=gradient, method=ellipgpu.minimize, tol=0.1, options=options
+        )
+
+    loose, tight = minimize(), minimize(gtol=1e-5)
+    assert np.linalg.norm(gradient(tight.x)) <= 1e-5 < np.linalg.norm(gradient(loose.x)) <= 0.1
+    assert_allclose(tight.jac, gradient(tight.x))
+    assert tight.status == 0 and tight.status == "converged" and tight.status is Status.CONVERGED
+    assert (tight.status != 0) is False and {"converged": 1}[tight.status]
+    with pytest.warns(ConvergenceWarning):
+        short = minimize(maxiter=1, gtol=0)
+    assert short.status != 0 and short.status == 1 == int(short.status)
 
 
 def test_as_a_method_of_scipy():

@@ -18,6 +18,11 @@ def test_ranks(check, ranks):
     launch(ranks, check)
 
 
+@pytest.mark.parametrize("check", ["fixed_rows", "compiler_fails_on_one_rank"])
+def test_three_ranks(check):
+    launch(3, check)
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_public_matrices(data, ranks):
     launch(ranks, "collection")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import ellipgpu
 from ellipgpu import ConvergenceWarning, Status
 from ellipgpu.backends.sweep import Sweep
-from ellipgpu.driver.setup import Setup
+from ellipgpu.driver import Inputs, SystemCache
 from ellipgpu.preconditioners import amg, chebyshev
 from ellipgpu.problems import poisson_2d, poisson_3d
 
@@ -32,12 +32,12 @@ def test_each_preconditioner_with_each_method(on, method, M, dtype):
 
 def matrix_of(A, M, kernels):
     """Apply the preconditioner to each unit vector."""
-    setup = Setup(A, method="cg", M=M, kernels=kernels)
-    setup.prepare()
-    (engine,) = setup._engines.values()
-    backend, n = engine.backend, A.shape[0]
+    cache = SystemCache(Inputs(A, method="cg", M=M, kernels=kernels))
+    cache.prepare()
+    (stored,) = cache.systems.values()
+    backend, n = stored.backend, A.shape[0]
     sweep, v, out = Sweep(), backend.vector(n), backend.vector(n)
-    sweep[out] = engine.system.M @ v
+    sweep[out] = stored.M @ v
     program = backend.compile(sweep)
     assert not sweep.pairs, "there is a reduction inside"
     return np.array(

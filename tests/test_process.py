@@ -1,4 +1,4 @@
-"""Imports, caches, threads, forks and signals: what needs a process of its own."""
+"""Threads, forks, signals and crashes: what needs a process of its own."""
 
 import os
 import signal
@@ -22,41 +22,6 @@ def solve():
     return hashlib.sha256(x).hexdigest()
 """
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")
-
-
-def test_a_small_solve_loads_no_compiler():
-    python("""
-        import sys, ellipgpu
-        assert ellipgpu.solve(*ellipgpu.problems.poisson_2d(100)).converged
-        assert not {"numba", "llvmlite", "cupy", "mpi4py", "pyamg", "rich"} & set(sys.modules)
-    """)
-
-
-def test_later_processes_load_the_same_code_without_numba(tmp_path):
-    code, env = (
-        SOLVE + "print(solve(), 'numba' in sys.modules)",
-        {"ELLIPGPU_CACHE_DIR": str(tmp_path)},
-    )
-    first, second = (python(code, env=env).stdout.split() for _ in range(2))
-    assert first[0] == second[0] and (first[1], second[1]) == ("True", "False")
-    damaged = min(tmp_path.iterdir())
-    damaged.write_bytes(damaged.read_bytes()[:100])
-    assert python(code, env=env).stdout.split() == first
-
-
-def test_with_nowhere_to_write_it_compiles_afresh(tmp_path):
-    (tmp_path / "file").touch()  # not even root can make a folder below a file
-    env = dict.fromkeys(["ELLIPGPU_CACHE_DIR", "HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "file/x"))
-    assert not python(SOLVE + "solve()", env=env).stderr
-
-
-@posix
-def test_compiling_is_announced_on_a_terminal(tmp_path):
-    code = "import pty, sys; pty.spawn([sys.executable, '-c', sys.argv[1]])"
-    command = [sys.executable, "-c", code, SOLVE + "solve()"]
-    env = os.environ | {"ELLIPGPU_CACHE_DIR": str(tmp_path)}
-    shown = subprocess.check_output(command, env=env, cwd=ROOT, stdin=subprocess.DEVNULL)
-    assert shown.count(b"compiling kernels") == 1
 
 
 def test_solves_from_several_threads_agree_to_the_bit():
@@ -106,3 +71,113 @@ except KeyboardInterrupt:
             assert child.communicate(timeout=60)[0] == b"interrupted True\n"
         finally:
             child.kill()
+
+
+@pytest.mark.parametrize(
+    "start", ["threading.Thread(target=late).start()", "atexit.register(late)"]
+)
+def test_a_solve_may_outlive_the_main_thread(start, tmp_path):
+    code = f"""
+import atexit, threading
+def late():
+    if threading.current_thread() is not threading.main_thread():
+        threading.main_thread().join()
+    print(solve())
+{start}
+"""
+    done = python(SOLVE + code, env={"ELLIPGPU_CACHE_DIR": str(tmp_path)})
+    assert len(done.stdout) == 65 and not done.stderr, done.stderr
+
+
+@posix
+@pytest.mark.parametrize(
+    "call",
+    [
+        "small.solve(b[:400], callback=pause)",
+        "large.solve(b, callback=pause)",
+        "ellipgpu.minimize(lambda x: pause(x) or x @ x, [1.0], jac=lambda x: 2 * x)",
+    ],
+)
+def test_a_child_that_is_forked_during_a_solve_can_solve(call):
+    python(
+        SOLVE
+        + f"""
+import multiprocessing, threading
+small, large = ellipgpu.Solver(A[:400, :400]), ellipgpu.Solver(A)
+inside, go = threading.Event(), threading.Event()
+def work(pause):
+    assert {call}.converged
+thread = threading.Thread(target=work, args=(lambda _: inside.set() or go.wait() and None,))
+thread.start(), inside.wait()
+child = multiprocessing.get_context("fork").Process(target=work, args=(lambda _: None,))
+child.start(), go.set(), thread.join(), child.join(60)
+status = child.exitcode
+child.kill()
+assert status == 0
+"""
+    )
+
+
+def test_no_change_to_a_matrix_crashes_the_process():
+    python("""
+        import itertools, numpy as np, pytest, ellipgpu
+        from tests.sweeps import ragged
+
+        def poisson():
+            return ellipgpu.problems.poisson_2d(40).A
+
+        def uneven():
+            B = ragged(1600, 1)
+            return (poisson() + 1e-3 * (B + B.T)).tocsr()
+
+        changes = [
+            lambda A: A.resize((100, 100)),
+            lambda A: A.resize((10**6, 10**6)),
+            lambda A: A.indices.fill(2**30),
+            lambda A: A.indptr[1:-1].fill(2**30),
+            lambda A: setattr(A, "data", A.data[:3].copy()),
+            lambda A: setattr(A, "data", A.data.astype(complex)),
+        ]
+        b = np.ones(1600)
+        cases = itertools.product(["fused", "portable"], [poisson, uneven], changes)
+        for kernels, make, change in cases:
+            for name in "AM":
+                given = {"A": make(), "M": make()}
+                solver = ellipgpu.Solver(**given, kernels=kernels)
+                change(given[name])
+                with pytest.raises(ValueError, match=f"{name} (was changed|is malformed)"):
+                    solver.solve(b)
+        for change in changes[:5]:
+            A = poisson()
+            with pytest.raises(ValueError, match="A (was changed|is malformed)"):
+                ellipgpu.solve(A, b, kernels="fused", callback=lambda _: change(A))
+    """)
+
+
+def test_no_malformed_input_crashes_the_process():
+    python("""
+        import numpy as np, pyamg, pytest, ellipgpu
+        A, b, _ = ellipgpu.problems.poisson_2d(40)
+        for layout, part, spoil in [
+            ("lil", "rows", lambda rows: rows[:5]),
+            ("lil", "data", lambda data: np.array([row * 900 for row in data], object)),
+            ("dia", "offsets", lambda offsets: np.arange(900)),
+            ("coo", "data", lambda data: data[:5]),
+            ("csr", "indices", lambda indices: indices + 0.5),
+            ("csr", "data", lambda data: np.empty((len(data), 0))),
+            ("csc", "indptr", lambda indptr: -indptr),
+        ]:
+            B = A.asformat(layout, copy=True)
+            setattr(B, part, spoil(getattr(B, part)))
+            with pytest.raises(ValueError, match="A is malformed"):
+                ellipgpu.solve(B, b, kernels="fused")
+        for spoil in (
+            lambda level: level.P.indices.fill(2**30),
+            lambda level: setattr(level, "P", level.P.tocsr()[:5]),
+            lambda level: setattr(level, "P", level.P.tocsr()[:, :5]),
+        ):
+            hierarchy = pyamg.smoothed_aggregation_solver(A)
+            spoil(hierarchy.levels[1])
+            with pytest.raises(ValueError, match="M is malformed"):
+                ellipgpu.solve(A, b, M=hierarchy, kernels="fused")
+    """)

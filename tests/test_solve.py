@@ -115,6 +115,28 @@ def test_a_solver_refuses_to_be_entered_from_its_own_callback():
     assert_allclose(solver.solve(np.ones(3)).x, [1, 1 / 2, 1 / 3])
 
 
+def test_a_solve_that_raised_leaves_no_products_to_the_next(kernels):
+    (A, b), calls = system(), []
+    solver = ellipgpu.Solver(lambda v: calls.append(1) or A @ v, kernels=kernels)
+    with pytest.raises(ZeroDivisionError):
+        solver.solve(b, callback=lambda iterate: 1 / (iterate.iteration - 3))
+    calls.clear()
+    assert solver.solve(b).matvecs == len(calls)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, dense])
+@pytest.mark.parametrize("asymmetry", [1e-9, 1e-12])
+def test_slight_asymmetry_costs_the_fused_path_no_restart(form, asymmetry):
+    A = laplacian(400)
+    A.data *= 1 + asymmetry * np.random.default_rng(0).standard_normal(A.nnz)
+    b, rtol = np.ones(400), 100 * asymmetry
+    portable, fused = (
+        ellipgpu.solve(form(A), b, rtol=rtol, kernels=k) for k in ("portable", "fused")
+    )
+    assert relative_residual(A, fused.x, b) <= 1.01 * rtol
+    assert fused.matvecs <= 1.1 * portable.matvecs
+
+
 def test_a_callback_can_stop_the_solve():
     def stop(iterate):
         seen.append(iterate.x)

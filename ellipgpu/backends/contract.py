@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from .. import arrays
-from ..arrays import Array, DType, Place
+from ..arrays import HOST, Array, DType, Place
 from ..operators import Matrix, Operator
 from .sweep import External, Linear, Sweep, Vector
 
@@ -69,9 +69,14 @@ class Backend(ABC):
     def residual(self, A: Operator, x: Array, b: Array) -> Array:
         """Return b − Ax in b's precision, from A as the caller gave it, not as it was stored."""
         wide = arrays.working_dtype(b.dtype)
-        # An operator may be bound to its own precision, and may write to its argument.
-        v = arrays.cast(x, wide) if isinstance(A, Matrix) else arrays.copy(x)
-        return b - arrays.cast(A.product(v), wide)
+        if not isinstance(A, Matrix):
+            # An operator may be bound to its own precision, and may write to its argument.
+            return b - arrays.cast(A.product(arrays.copy(x)), wide)
+        # Single precision cannot vouch for a residual, so without double the host works it out.
+        place = self.place if self.place.has_double else HOST
+        A = A if place is self.place else A.at(HOST, A.dtype)
+        x, b = (place.take(v, arrays.double(wide)) for v in (x, b))
+        return self.place.take(arrays.cast(b - A.product(x), wide))
 
     def external(self, size: int, function: Callable[[Array], Array]) -> External:
         """Let a function on arrays take part in sweeps."""

@@ -3,26 +3,29 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csr_array, hstack
 
 from .. import arrays
-from ..arrays import Array, DType, Place
-from ..operators import Sparse
-from ..ranks import Ranks
+from ..arrays import Array, DType, HostArray, Place
+from ..operators import Matrix, Sparse
+from ..scaling import Power
+from ..space import Space
 from .contract import Backend, Program
-from .sweep import External, Stored, Sweep, Vector
+from .sweep import External, Linear, Sweep, Vector
 
 
 class Halo(ABC):
     """Which entries of a vector other ranks need, and the exchange of them, on the host."""
 
     #: Local indices of the entries that are sent, neighbour by neighbour.
-    shared: Any
+    shared: NDArray[np.intp]
 
     @abstractmethod
-    def start(self, values: Any, *, backwards: bool = False) -> Callable[[], Any]:
+    def start(self, values: HostArray, *, backwards: bool = False) -> Callable[[], HostArray]:
         """Begin to send `values`. The result waits for the neighbours' and returns them.
 
         Forwards, the `shared` entries go out and the ghosts come in.
@@ -36,22 +39,51 @@ class RowBlock(Sparse):
     """
 
     def __init__(
-        self, entries: Any, coupling: Any, boundary: Any, halo: Halo, ranks: Ranks
+        self,
+        entries: csr_array,
+        coupling: csr_array,
+        boundary: NDArray[np.intp],
+        halo: Halo,
+        space: Space,
     ) -> None:
         super().__init__(entries, "A")
-        self.coupling, self.boundary, self.halo, self.ranks = coupling, boundary, halo, ranks
+        self.coupling, self.boundary, self.halo, self.space = coupling, boundary, halo, space
         self._index = (halo.shared, boundary)
 
     def at(self, place: Place, dtype: DType) -> Self:
-        block = self._with(Sparse(self.entries, self.name).at(place, dtype), self.coupling)
+        block = self._with(self._own.at(place, dtype), self.coupling)
         block._index = (place.take(self.halo.shared), place.take(self.boundary))
         return block
 
-    def scaled(self, exponent: int) -> Self:
-        own = Sparse(self.entries, self.name).scaled(exponent)
-        return self._with(own, arrays.ldexp(self.coupling, exponent))
+    def scaled(self, power: Power) -> Self:
+        return self._with(self._own.scaled(power), power.apply(self.coupling))
 
-    def _with(self, own: Any, coupling: Any) -> Self:
+    def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
+        """The ghosts' columns come after this rank's own."""
+        coupling = self.coupling.tocoo()
+        entries = (coupling.data, (self.boundary[coupling.row], coupling.col))
+        foreign = coo_array(entries, shape=(self.size, coupling.shape[1])).tocsr()
+        return hstack([self._own.host_rows(rows), foreign[rows]], format="csr")
+
+    def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> Self:
+        ghosts = self.halo.start(columns[self.halo.shared].astype(np.uint8))()
+        own = self._own.with_columns_cleared(columns, diagonal)
+        return self._with(own, self.coupling.multiply(ghosts == 0).tocsr())
+
+    def row_of_peak(self, v: HostArray) -> int:
+        """Return the global number of the row in which a whole vector is largest."""
+        parts = self.space.ranks.gather(
+            (v.max(initial=0), int(v.argmax()) if len(v) else 0, len(v))
+        )
+        peaks, rows, sizes = zip(*parts, strict=True)
+        rank = int(np.argmax(peaks))
+        return int(sum(sizes[:rank]) + rows[rank])
+
+    @property
+    def _own(self) -> Sparse:
+        return Sparse(self.entries, self.name)
+
+    def _with(self, own: Matrix, coupling: csr_array) -> Self:
         block = copy.copy(self)
         Sparse.__init__(block, own.entries, self.name)
         block.coupling = coupling
@@ -60,11 +92,13 @@ class RowBlock(Sparse):
     def exchange(self, v: Array) -> Callable[[], tuple[Array, Array]]:
         """Begin a product. The result waits, and returns the boundary rows and the ghosts' part."""
         shared, boundary = self._index
-        ghosts, dtype = self.halo.start(arrays.to_host(v[shared])), arrays.working_dtype(v.dtype)
+        ghosts = self.halo.start(arrays.to_host(v[shared]))
+        dtype = arrays.working_dtype(v.dtype)
         return lambda: (boundary, self.place.take(self.coupling @ ghosts(), dtype))
 
     def product(self, v: Array) -> Array:
-        wait, result = self.exchange(v), self.entries @ v
+        wait = self.exchange(v)
+        result = self.entries @ v
         rows, foreign = wait()
         result[rows] += foreign
         return result
@@ -80,19 +114,25 @@ class RowBlock(Sparse):
 class Coupled(External):
     """The whole product of a `block`: its `own` columns' part runs while the ghosts travel."""
 
-    def __init__(self, backend: Backend, block: RowBlock, own: Stored) -> None:
+    def __init__(self, backend: Backend, block: RowBlock, own: Linear) -> None:
         super().__init__(block.size, self._apply)
         self._backend, self.block, self.own = backend, block, own
         self._programs: dict[tuple[Vector, Vector], Program] = {}
         touched = np.concatenate([block.boundary, block.halo.shared])
         #: Only this many rows at either end have to do with other ranks.
         self.edge = int(np.minimum(touched + 1, block.size - touched).max(initial=0))
+        # A compiler that failed in the middle of an exchange would leave the neighbours waiting.
+        self._compile(backend.vector(1), backend.vector(1))
+
+    def _compile(self, out: Vector, v: Vector) -> Program:
+        sweep = Sweep()
+        self.own.trace(sweep, out, v)
+        return self._backend.compile(sweep)
 
     def _apply(self, out: Vector, v: Vector) -> None:
         backend = self._backend
         if (out, v) not in self._programs:
-            self.own.trace(sweep := Sweep(), out, v)
-            self._programs[out, v] = backend.compile(sweep)
+            self._programs[out, v] = self._compile(out, v)
         wait = self.block.exchange(backend.read(v))
         self._programs[out, v](())
         rows, foreign = wait()

@@ -48,7 +48,7 @@ class Portable(Backend):
         return Mapping(entries.shape[0], lambda v: entries * v, pointwise=True)
 
     def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
-        if matrix.place != self.place:
+        if matrix.place != self.place:  # a sparse matrix, which this library does not have
             there, here = matrix.place.take, self.place.take
             return Mapping(matrix.size, lambda v: here(matrix.product(there(v))))
         same = matrix.dtype == self.dtype
@@ -63,7 +63,7 @@ class Portable(Backend):
             actions.append(self._action(step))
             for v in set(reads(step)):
                 if v.temporary and v.size >= LARGE and last_use.get(v) is step:
-                    actions.append(lambda _, v=v: setattr(v, "data", None))  # type: ignore[misc]
+                    actions.append(_dropping(v))
         measure = self._gram(sweep.pairs) if sweep.pairs else list
 
         def program(parameters: Sequence[float]) -> list[float]:
@@ -114,7 +114,8 @@ class Portable(Backend):
         left, right = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
         cells = [(left.index(u), right.index(v)) for u, v in pairs]
         stack, split = self._stacker(left + right), len(left)
-        widen, complex_ = wide != self.dtype, self.dtype.kind == "c"
+        widen = wide != self.dtype
+        complex_ = self.dtype.kind == "c"
 
         def measure() -> list[float]:
             block = arrays.cast(stack(), wide) if widen else stack()
@@ -136,8 +137,13 @@ class Portable(Backend):
         return xp.ndarray.reshape if self.place.is_host else xp.reshape
 
 
+def _dropping(v: Vector) -> Action:
+    return lambda _: setattr(v, "data", None)
+
+
 def _short_combination(step: Combine) -> Action:
-    (out,), (((c, u), *rest),) = step
+    out, row = step.outs[0], step.rows[0]
+    (c, u), rest = row[0], row[1:]
 
     def action(parameters: Sequence[float]) -> None:
         total = u.data if c.sign == 1 else c.value(parameters) * u.data

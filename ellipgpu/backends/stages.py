@@ -7,31 +7,21 @@ once and stored at most once, and a temporary that no later stage reads is never
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeVar
 
+from ..arrays import Array
+from .instructions import Code, Dot, Instruction, Load, Multiply, Scale, Store, Sum, Term
 from .sweep import Apply, Call, Coefficient, Combine, Stored, Sweep, Vector, reads, writes
 
-
-class Instruction(NamedTuple):
-    """One operation on a row. Its result is known by its position in the stage's code.
-
-    ==========  ==========================================================================
-    load        (vector)
-    combine     ((sign, coefficient, value), ...), the coefficient used if the sign is 0
-    scale       (matrix, value): a pointwise matrix times a value
-    product     (matrix, vector)
-    store       (vector, value)
-    dot         (sum, value, value)
-    ==========  ==========================================================================
-
-    Vectors, matrices, coefficients and sums are positions in the stage's lists.
-    """
-
-    operation: str
-    operands: tuple[Any, ...]
+T = TypeVar("T")
 
 
-Code: TypeAlias = tuple[Instruction, ...]
+class KernelMatrix(Stored):
+    """A matrix as kernels take it: `kind` names its product, and `words` are its arguments."""
+
+    def __init__(self, rows: int, kind: tuple[str, ...], *words: Array) -> None:
+        self.rows, self.kind, self.words = rows, kind, words
+        self.pointwise = kind in (("diagonal",), ("divisor",))
 
 
 @dataclass(eq=False)
@@ -41,7 +31,7 @@ class Stage:
     size: int
     code: Code = ()
     vectors: list[Vector] = field(default_factory=list)
-    matrices: list[Any] = field(default_factory=list)
+    matrices: list[KernelMatrix] = field(default_factory=list)
     coefficients: list[Coefficient] = field(default_factory=list)
     #: For each inner product that it takes, the index in the sweep's `pairs`.
     sums: list[int] = field(default_factory=list)
@@ -53,7 +43,7 @@ class Stage:
         return self.code, tuple(matrix.kind for matrix in self.matrices), counts
 
     @property
-    def arguments(self) -> list[Any]:
+    def arguments(self) -> list[Array]:
         """The vectors' storage, then each matrix's `words`."""
         return [v.data for v in self.vectors] + [w for m in self.matrices for w in m.words]
 
@@ -91,10 +81,9 @@ def plan(sweep: Sweep, scratch: Scratch, allocate: Callable[[int], Vector]) -> l
         for v in _writes(draft):
             if v.temporary and (last_use.get(v, 0) > k or isinstance(draft, Call)):
                 busy = set(homes.values())
-                idle = [w for w in _idle(drafts, k, last_use.get(v, k)) if w.size == v.size]
-                homes[v] = next((w for w in idle if w not in busy), None) or scratch.take(
-                    v.size, busy, allocate
-                )
+                idle = _idle(drafts, k, last_use.get(v, k))
+                fitting = [w for w in idle if w.size == v.size and w not in busy]
+                homes[v] = fitting[0] if fitting else scratch.take(v.size, busy, allocate)
         if isinstance(draft, Call):
             out, linear, v = draft
             planned.append(Call(homes.get(out, out), linear, homes.get(v, v)))
@@ -143,7 +132,8 @@ def _cut(sweep: Sweep) -> list[_Draft | Call]:
         if isinstance(step, Call):
             drafts.append(step)
             continue
-        size, last = writes(step)[0].size, drafts[-1] if drafts else None
+        size = writes(step)[0].size
+        last = drafts[-1] if drafts else None
         if (
             isinstance(last, _Draft)
             and last.size == size
@@ -177,41 +167,43 @@ class _Assembler:
     def assemble(self, draft: _Draft) -> Stage:
         for step in draft.steps:
             if isinstance(step, Combine):
-                rows = [[self._term(c, v) for c, v in row] for row in step.rows]
-                results = [self._emit("combine", *row) for row in rows]
+                rows = [tuple(self._term(c, v) for c, v in row) for row in step.rows]
+                results = [self._emit(Sum(row)) for row in rows]
             else:
                 results = [self._apply(step.linear, step.v)]
             self.values.update(zip(writes(step), results, strict=True))
         for index, (u, v) in draft.pairs.items():
-            self._emit("dot", _slot(self.stage.sums, index), self._value(u), self._value(v))
+            self._emit(Dot(_slot(self.stage.sums, index), self._value(u), self._value(v)))
         for v in dict.fromkeys(_writes(draft)):
             if not v.temporary or v in self.homes:
-                self._emit("store", self._address(v), self.values[v])
+                self._emit(Store(self._address(v), self.values[v]))
         return self.stage
 
     def _apply(self, matrix: Stored, v: Vector) -> int:
+        assert isinstance(matrix, KernelMatrix)
         slot = _slot(self.stage.matrices, matrix)
         if matrix.pointwise:
-            return self._emit("scale", slot, self._value(v))
-        return self._emit("product", slot, self._address(v))
+            return self._emit(Scale(slot, self._value(v)))
+        return self._emit(Multiply(slot, self._address(v)))
 
-    def _term(self, c: Coefficient, v: Vector) -> tuple[int, int | None, int]:
-        return c.sign, None if c.sign else _slot(self.stage.coefficients, c), self._value(v)
+    def _term(self, c: Coefficient, v: Vector) -> Term:
+        coefficient = None if c.sign else _slot(self.stage.coefficients, c)
+        return Term(c.sign, coefficient, self._value(v))
 
     def _value(self, v: Vector) -> int:
         if v not in self.values:
-            self.values[v] = self._emit("load", self._address(v))
+            self.values[v] = self._emit(Load(self._address(v)))
         return self.values[v]
 
     def _address(self, v: Vector) -> int:
         return _slot(self.stage.vectors, self.homes.get(v, v))
 
-    def _emit(self, operation: str, *operands: Any) -> int:
-        self.stage.code += (Instruction(operation, operands),)
+    def _emit(self, instruction: Instruction) -> int:
+        self.stage.code += (instruction,)
         return len(self.stage.code) - 1
 
 
-def _slot(items: list[Any], item: Any) -> int:
+def _slot(items: list[T], item: T) -> int:
     if item not in items:
         items.append(item)
     return items.index(item)

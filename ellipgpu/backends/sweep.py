@@ -13,7 +13,9 @@ and a back end then runs it again and again, with a fresh number for `alpha`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
+
+from ..arrays import Array
 
 
 class Coefficient:
@@ -75,7 +77,7 @@ class Expression:
 class Vector(Expression):
     """A handle on a back end's vector. A temporary one does not outlive its sweep."""
 
-    def __init__(self, size: int, data: Any = None, *, temporary: bool = False) -> None:
+    def __init__(self, size: int, data: Array = None, *, temporary: bool = False) -> None:
         self.size, self.data, self.temporary = size, data, temporary
 
 
@@ -91,8 +93,6 @@ class Linear(ABC):
 
     #: The length of its results.
     rows: int
-    #: It is 2**exponent times the map that the caller gave.
-    exponent = 0
     #: Row i of a result needs row i of the operand alone, so it is cheap to work out again.
     pointwise = False
     #: Its inverse, if applying that is cheaper than reading a vector from memory.
@@ -104,6 +104,19 @@ class Linear(ABC):
     @abstractmethod
     def trace(self, s: "Sweep", out: Vector, v: Vector) -> None:
         """Add to `s` the steps that set `out` to the map's value at `v`."""
+
+
+class Identity(Linear):
+    pointwise = True
+
+    def __init__(self) -> None:
+        self.inverse = self
+
+    def __matmul__(self, operand: Expression) -> Expression:
+        return operand
+
+    def trace(self, s: "Sweep", out: Vector, v: Vector) -> None:
+        s[out] = v
 
 
 class Stored(Linear):
@@ -202,7 +215,8 @@ class Sweep:
         if value not in self._known:
             atom = value.terms[0][1]
             size = atom.linear.rows if isinstance(atom, Product) else atom.size
-            self[out := Vector(size, temporary=True)] = value
+            out = Vector(size, temporary=True)
+            self[out] = value
             self._known[value] = out
         return self._known[value]
 

@@ -1,9 +1,10 @@
 """Runs the functions that declare sweeps, compiling each of them once."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable, Hashable
+from types import CodeType
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
-from ..ranks import Ranks
+from ..space import Space
 from .contract import Backend, Program
 from .sweep import Apply, Call, Coefficient, Linear, Sweep, Vector
 
@@ -13,15 +14,22 @@ T = TypeVar("T")
 Part: TypeAlias = tuple[Callable[..., None], *tuple[float, ...]]
 
 
+class _Compiled(NamedTuple):
+    program: Program
+    #: For each inner product that was asked for, its index among those that the program takes.
+    batch: list[int]
+    products: int
+
+
 class Workspace:
     """The vectors and compiled sweeps of one operator A, and a count of its products."""
 
-    def __init__(self, backend: Backend, A: Linear, ranks: Ranks) -> None:
-        self.backend, self.A, self.ranks = backend, A, ranks
+    def __init__(self, backend: Backend, A: Linear, space: Space) -> None:
+        self.backend, self.A, self.space = backend, A, space
         self.products = 0
         self._vectors: dict[str, Vector] = {}
-        self._kept: dict[Any, Any] = {}
-        self._programs: dict[Any, tuple[Program, list[int], int]] = {}
+        self._kept: dict[Hashable, object] = {}
+        self._programs: dict[tuple[CodeType, ...], _Compiled] = {}
 
     def vectors(self, names: str) -> list[Vector]:
         """Return the vectors with these names. A new one starts at zero."""
@@ -30,16 +38,17 @@ class Workspace:
                 self._vectors[name] = self.backend.vector(self.A.rows)
         return [self._vectors[name] for name in names.split()]
 
-    def keep(self, key: Any, make: Callable[[], T]) -> T:
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return what `make` returned the first time that `key` was asked for."""
         if key not in self._kept:
             self._kept[key] = make()
-        return self._kept[key]
+        return cast(T, self._kept[key])
 
     def clear(self) -> None:
         """Set all the vectors to zero."""
-        for v in self._vectors.values() if self._programs else ():
-            self.backend.clear(v)
+        if self._programs:  # or else nothing has written to them
+            for v in self._vectors.values():
+                self.backend.clear(v)
 
     def run(self, *parts: Part) -> list[float]:
         """Run the parts as one sweep, and return its batch: one reduction.
@@ -47,22 +56,22 @@ class Workspace:
         A sweep is recognised by its functions' code, so they may close over nothing that
         changes: only vectors and maps that this workspace keeps.
         """
-        key, parameters = [], []
-        for function, *numbers in parts:
-            key.append(function.__code__)
-            parameters += numbers
-        if (entry := self._programs.get(tuple(key))) is None:
-            entry = self._programs[tuple(key)] = self._compile(parts)
-        program, batch, products = entry
+        key = tuple(part[0].__code__ for part in parts)
+        if key not in self._programs:
+            with self.space.ranks.together():
+                compiled = self._compile(parts)
+            self._programs[key] = compiled
+        program, batch, products = self._programs[key]
         self.products += products
-        sums = program(parameters)
-        sums = self.ranks.sum(sums) if sums else sums
+        sums = program([number for part in parts for number in part[1:]])
+        if sums:
+            sums = self.space.sums(sums)
         return [sums[i] for i in batch]
 
-    def _compile(self, parts: tuple[Part, ...]) -> tuple[Program, list[int], int]:
+    def _compile(self, parts: tuple[Part, ...]) -> _Compiled:
         sweep, first = Sweep(), 0
         for function, *numbers in parts:
             function(sweep, *(Coefficient(1.0, first + i) for i in range(len(numbers))))
             first += len(numbers)
         products = sum(isinstance(s, Apply | Call) and s.linear is self.A for s in sweep.steps)
-        return self.backend.compile(sweep), sweep.batch, products
+        return _Compiled(self.backend.compile(sweep), sweep.batch, products)

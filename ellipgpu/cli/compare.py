@@ -4,7 +4,7 @@ import argparse
 from contextlib import ExitStack
 from dataclasses import replace
 
-from ..driver.request import check_choice
+from ..controls import check_choice
 from ..methods import METHODS
 from ..solution import Status
 from . import inputs, plots, runs
@@ -47,10 +47,10 @@ def run(arguments: argparse.Namespace) -> int:
 def _run_one(name: str, problem: inputs.Loaded, arguments: argparse.Namespace) -> runs.Run:
     M = arguments.precond if name == "auto" or METHODS[name].takes_preconditioner else None
     settings = {"method": name, "M": M, "device": arguments.device, "kernels": arguments.kernels}
-    request = inputs.request(arguments)
+    controls = inputs.controls(arguments)
     # Two iterations first, so that no method's time holds the compiler's.
-    runs.timed(name, problem, replace(request, maxiter=2), arguments.budget, **settings)
-    return runs.timed(name, problem, request, arguments.budget, **settings)
+    runs.timed(name, problem, replace(controls, maxiter=2), arguments.budget, **settings)
+    return runs.timed(name, problem, controls, arguments.budget, **settings)
 
 
 def _print_table(results: list[runs.Run]) -> None:

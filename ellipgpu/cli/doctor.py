@@ -12,7 +12,7 @@ import ellipgpu
 from ..arrays import HOST, Place
 from ..backends import cuda
 from ..extras import require
-from ..ranks import ALONE
+from ..native import cache, thread_count
 from . import selfcheck
 from .selfcheck import Case
 
@@ -50,9 +50,9 @@ def _version(name: str) -> str:
 def _cpu() -> bool:
     cases = [Case(method, "jacobi", "float64", "int32") for method in ("me", "cme")]
     if sound := _check("fused cpu", cases, HOST):
-        from ..backends.cpu import native, team
-
-        print(f"{'':<10} {team.thread_count()} thread(s); cache in {native.cache_folder()}")
+        cause = cache.why_unusable()
+        kept = f"no cache, since {cause}" if cause else f"cache in {cache.folder()}"
+        print(f"{'':<10} {thread_count()} thread(s); {kept}")
     return sound
 
 
@@ -60,7 +60,7 @@ def _gpu(quick: bool) -> bool:
     if cause := cuda.why_unavailable():
         print(f"cuda       not available: {cause}")
         return True
-    place = cuda.place(None, ALONE)
+    place = cuda.place(None)
     sound = _check("cuda", selfcheck.cases(selfcheck.DTYPES[: 1 if quick else None]), place)
     print(f"{'':<10} {cuda.describe(place)}")
     return sound

@@ -4,16 +4,18 @@ import argparse
 import os
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from .. import problems
-from ..driver.engine import PRECONDITIONERS
+from ..arrays import HostArray
+from ..controls import Controls
 from ..driver.placement import KERNELS
-from ..driver.request import Request
 from ..io import read_matrix, read_vector
 from ..io.output import atomic
+from ..io.types import Content
+from ..preconditioners import PRECONDITIONERS
 
 
 class BuiltIn(NamedTuple):
@@ -33,9 +35,9 @@ BUILT_IN = {
 
 
 class Loaded(NamedTuple):
-    A: Any
-    b: Any
-    x0: Any
+    A: Content
+    b: HostArray
+    x0: HostArray | None
     name: str
     #: Where b came from.
     rhs: str
@@ -88,12 +90,14 @@ def load(arguments: argparse.Namespace) -> Loaded:
     return Loaded(A, b, read_vector(arguments.x0) if arguments.x0 else x0, name, rhs)
 
 
-def request(arguments: argparse.Namespace) -> Request:
+def controls(arguments: argparse.Namespace) -> Controls:
     rtol, atol = arguments.rtol, arguments.atol
     epsilon = BUILT_IN[arguments.problem].epsilon if arguments.problem else None
     if epsilon and rtol is None:
         rtol, atol = 0.0, epsilon if atol is None else atol
-    return Request(rtol=1e-5 if rtol is None else rtol, atol=atol or 0.0, maxiter=arguments.maxiter)
+    return Controls(
+        rtol=1e-5 if rtol is None else rtol, atol=atol or 0.0, maxiter=arguments.maxiter
+    )
 
 
 def open_output(

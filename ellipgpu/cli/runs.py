@@ -5,11 +5,10 @@ import math
 import sys
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-from ..driver.progress import progress_bar
-from ..driver.request import Request
-from ..driver.setup import Setup
+from ..controls import Controls
+from ..driver import Inputs, SystemCache
+from ..progress import progress_bar
 from ..solution import Solution
 from .inputs import Loaded
 
@@ -22,12 +21,20 @@ class Run:
     #: After each iteration: the products so far, the seconds so far, and the residual norm.
     trace: list[tuple[int, float, float]] = field(repr=False)
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, object]:
         return _figures(self.solution) | {"seconds": self.seconds}
 
 
 def timed(
-    label: str, problem: Loaded, request: Request, budget: float = math.inf, **settings: Any
+    label: str,
+    problem: Loaded,
+    controls: Controls,
+    budget: float = math.inf,
+    *,
+    method: str,
+    M: str | None,
+    device: str,
+    kernels: str,
 ) -> Run:
     """Solve, set-up included, and stop after the first iteration that ends past `budget`."""
     trace: list[tuple[int, float, float]] = []
@@ -41,12 +48,12 @@ def timed(
             if seconds > budget:
                 raise StopIteration
 
-        setup = Setup(problem.A, **settings)
-        solution = setup.solve(problem.b, problem.x0, replace(request, observer=observer))
+        cache = SystemCache(Inputs(problem.A, method=method, M=M, device=device, kernels=kernels))
+        solution = cache.solve(problem.b, problem.x0, replace(controls, observer=observer))
         return Run(label, solution, time.perf_counter() - start, trace)
 
 
-def _figures(solution: Solution) -> dict[str, Any]:
+def _figures(solution: Solution) -> dict[str, object]:
     names = "converged status message iterations matvecs residual_norm fun method preconditioner"
     figures = {name: getattr(solution, name) for name in (*names.split(), "backend")}
     # JSON has neither NaN nor inf.
@@ -58,7 +65,7 @@ def _figures(solution: Solution) -> dict[str, Any]:
     return figures
 
 
-def print_json(problem: Loaded, figures: dict[str, Any]) -> None:
+def print_json(problem: Loaded, figures: dict[str, object]) -> None:
     facts = {"problem": problem.name, "n": problem.A.shape[0], "rhs": problem.rhs}
     print(json.dumps(facts | figures, indent=2))
 

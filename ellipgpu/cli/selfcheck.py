@@ -3,17 +3,17 @@
 import itertools
 from collections.abc import Iterator
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .. import arrays
-from ..arrays import Place
-from ..driver.request import Request
-from ..driver.setup import Setup
+from ..arrays import Array, HostArray, Place
+from ..controls import Controls
+from ..driver import Inputs, SystemCache
 from ..methods import METHODS
-from ..operators import Sparse, as_operator
+from ..operators import as_sparse
 
 DTYPES = ("float64", "float32", "complex128", "complex64")
 
@@ -39,7 +39,7 @@ def cases(dtypes: tuple[str, ...] = DTYPES) -> Iterator[Case]:
         yield Case("cme", None, dtype, "int32", stiff=True)
 
 
-def matrix(case: Case) -> Any:
+def matrix(case: Case) -> scipy.sparse.csr_array:
     """Return a Hermitian, diagonally dominant matrix with uneven rows, one of them full."""
     n, rng = case.n, np.random.default_rng(case.n)
     rows, columns = rng.integers(n, size=(2, 3 * n))
@@ -57,11 +57,10 @@ def matrix(case: Case) -> Any:
     return A.astype(np.finfo(case.dtype).dtype if case.storage == "real" else case.dtype)
 
 
-def _moved(A: Any, storage: str, place: Place) -> Any:
+def _moved(A: scipy.sparse.csr_array, storage: str, place: Place) -> Array:
     if storage == "dense":
         return place.take(A.toarray())
-    there = as_operator(A, "A")
-    assert isinstance(there, Sparse)
+    there = as_sparse(A, "A")
     A = there.at(place, there.dtype).entries.copy()
     # Constructors narrow the indices where they can, so these are set afterwards.
     index = np.int64 if storage == "int64" else np.int32
@@ -76,9 +75,9 @@ def disagreement(case: Case, place: Place) -> float:
     b = np.random.default_rng(0).standard_normal(2 * case.n)
     b = (b.view(complex) if case.dtype.startswith("complex") else b[::2]).astype(case.dtype)
 
-    def iterate(A: Any, b: Any, kernels: str) -> Any:
-        setup = Setup(A, method=case.method, M=case.M, kernels=kernels)
-        solution = setup.solve(b, None, Request(rtol=0, maxiter=3))
+    def iterate(A: Array, b: Array, kernels: str) -> HostArray:
+        cache = SystemCache(Inputs(A, method=case.method, M=case.M, kernels=kernels))
+        solution = cache.solve(b, None, Controls(rtol=0, maxiter=3))
         if not solution.backend.startswith(kernels):
             raise RuntimeError(f"the {kernels} kernels did not run")
         return arrays.to_host(solution.x)

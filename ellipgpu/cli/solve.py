@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
         result = runs.timed(
             arguments.method,
             problem,
-            inputs.request(arguments),
+            inputs.controls(arguments),
             method=arguments.method,
             M=arguments.precond,
             device=arguments.device,

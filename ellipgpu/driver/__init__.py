@@ -1,1 +1,6 @@
-"""What all methods share: checks, scaling, stopping, the true residual and the report."""
+"""A quadratic solve: all that the methods share. docs/architecture.md traces one through it."""
+
+from .cache import SystemCache
+from .inputs import Inputs
+
+__all__ = ["Inputs", "SystemCache"]

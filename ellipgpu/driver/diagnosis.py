@@ -5,50 +5,40 @@ import math
 from .. import arrays
 from ..arrays import Array
 from ..operators import Function, Matrix, Operator, Sparse
-from ..preconditioners.simple import smallest
 from ..solution import Breakdown, Status
-from .engine import Engine
+from .residual import Judge, Point
+from .stored import StoredSystem
 
 
-def report(
-    quantity: str, norm: float, tolerance: float, iterations: int, cause: Breakdown | None
-) -> str:
-    steps = f"{iterations:,} iteration{'s' * (iterations != 1)}"
-    if cause is None:
-        return f"Converged in {steps}: {quantity} {norm:.3g}, tolerance {tolerance:.3g}."
-    return (
-        f"Not converged after {steps}: {quantity} {norm:.3g}, tolerance {tolerance:.3g}. "
-        f"Cause: {cause.cause}."
-    )
-
-
-def diagnose(engine: Engine, cause: Breakdown, x: Array, r: Array, norm: float) -> Breakdown:
+def diagnose(system: StoredSystem, judge: Judge, point: Point, cause: Breakdown) -> Breakdown:
     """Return the deepest cause that a look at A can find, in words."""
     status = cause.status
-    if cause.cause or not engine.problem.strict:
+    if cause.cause or not system.inputs.strict:
         return cause
     if status is Status.NON_FINITE:
-        return Breakdown(status, _non_finite_source(engine, r, norm))
+        return Breakdown(status, _non_finite_source(system, point.r, point.norm))
     if status is Status.STOPPED:
         return Breakdown(status, "the callback stopped the solve")
-    v = arrays.cast(arrays.ldexp(r, -math.frexp(norm)[1]), engine.dtype)
-    flights = (x, engine.backend.read(engine.system.x)) if status is Status.STAGNATED else ()
-    return (
-        _from_diagonal(engine, r)
-        or next(filter(None, (_from_flight(engine, d) for d in flights)), None)
-        or _from_probe(engine, v, status)
-        or Breakdown(status, _advice(engine, cause))
-    )
+    if point.norm <= judge.goal:
+        rounding = "only the rounding in rows that fix a value is left. Use rtol, with atol = 0"
+        return Breakdown(Status.STAGNATED, rounding)
+    found = _from_diagonal(system, point.r)
+    if status is Status.STAGNATED:
+        last_step = system.backend.read(system.x)
+        found = found or _from_flight(system, point.x) or _from_flight(system, last_step)
+    v = arrays.cast(arrays.ldexp(point.r, -math.frexp(point.norm)[1]), system.dtype)
+    found = found or _from_probe(system, v, status)
+    return found or Breakdown(status, _advice(system, judge, status))
 
 
-def _non_finite_source(engine: Engine, r: Array, norm: float) -> str:
-    operators = (engine.problem.M, engine.A) if math.isfinite(norm) else (engine.A,)
+def _non_finite_source(system: StoredSystem, r: Array, norm: float) -> str:
+    operators = system.inputs.operators[::-1] if math.isfinite(norm) else [system.given]
     suspects = [op for op in operators if isinstance(op, Function)]
     if not suspects:
-        return f"a product overflowed {engine.dtype}. Scale the rows and columns of A"
+        return f"a product overflowed {system.dtype}. Scale the rows and columns of A"
     if len(suspects) > 1:
-        v = arrays.cast(r / norm, engine.dtype)
-        engine.system.products += 1
+        v = arrays.cast(r / norm, system.dtype)
+        system.products += 1
         suspects = [op for op in suspects if not _is_finite(op, v)] or suspects
     return f"{' or '.join(op.name for op in suspects)} returned NaN or inf. Check that operator"
 
@@ -57,15 +47,15 @@ def _is_finite(operator: Operator, v: Array) -> bool:
     return math.isfinite(arrays.peak(operator.product(v)))
 
 
-def _from_diagonal(engine: Engine, r: Array) -> Breakdown | None:
-    if not isinstance(engine.A, Matrix):
+def _from_diagonal(system: StoredSystem, r: Array) -> Breakdown | None:
+    if not isinstance(system.symmetric, Matrix):
         return None
-    diagonal, ranks, xp = engine.A.diagonal(), engine.ranks, engine.place.xp
-    if min(ranks.gather(smallest(-diagonal))) > 0:
+    diagonal, space, xp = system.symmetric.diagonal(), system.space, system.place.xp
+    if space.least(-diagonal) > 0:
         cause = "its diagonal is negative. If it is negative definite, negate A and b"
-    elif min(ranks.gather(smallest(diagonal))) < 0:
+    elif space.least(diagonal) < 0:
         cause = "its diagonal has a negative entry. Use a solver for indefinite systems, as MINRES"
-    elif any(ranks.gather(bool(xp.any((diagonal == 0) & (r != 0))))):
+    elif space.any(xp.any((diagonal == 0) & (r != 0))):
         cause = (
             "its diagonal has a zero, so it is singular or indefinite. If it is singular, b must "
             "lie in its range"
@@ -76,42 +66,44 @@ def _from_diagonal(engine: Engine, r: Array) -> Breakdown | None:
     return Breakdown(Status.NOT_POSITIVE_DEFINITE, message)
 
 
-def _from_flight(engine: Engine, d: Array) -> Breakdown | None:
+def _from_flight(system: StoredSystem, d: Array) -> Breakdown | None:
     """On a singular A, rounding leaves a trace of curvature, and x or a step flies off along it."""
-    A, ranks, system = engine.A, engine.ranks, engine.system
-    if not 0 < (length := arrays.norm(d, ranks)) < math.inf:
+    A, space = system.symmetric, system.space
+    if d is not None and system.fixed:
+        d = system.fixed.on_free(d)
+    if d is None or not 0 < (length := space.norm(d)) < math.inf:
         return None
     d = d / length
     if not isinstance(A, Matrix):
-        return _from_probe(engine, d, Status.DIVERGED)
+        return _from_probe(system, d, Status.DIVERGED)
     system.products += 1
-    dAd, dDd = (arrays.inner(d, v, ranks) for v in (A.product(d), A.diagonal() * d))
+    dAd, dDd = (space.inner(d, v) for v in (A.product(d), A.diagonal() * d))
     flat = dAd <= 4 * system.eps * dDd
-    return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(engine)) if flat else None
+    return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(system)) if flat else None
 
 
-def _from_probe(engine: Engine, v: Array, status: Status) -> Breakdown | None:
+def _from_probe(system: StoredSystem, v: Array, status: Status) -> Breakdown | None:
     """Look at A on the plane of v and Av, where it is the 2 × 2 matrix [[a, c], [b, d]]."""
-    A, ranks, eps = engine.A, engine.ranks, engine.system.eps
-    unseen = status in (Status.MAX_ITERATIONS, Status.DIVERGED) and not engine.preconditioner
+    A, space, eps = system.symmetric, system.space, system.eps
+    unseen = status in (Status.MAX_ITERATIONS, Status.DIVERGED) and not system.preconditioner
     if isinstance(A, Matrix) and not unseen:
         return None
 
     def product(u: Array) -> Array:
-        engine.system.products += 1
-        Au = arrays.cast(A.product(arrays.copy(u)), engine.dtype)
-        return arrays.copy(arrays.ldexp(Au, engine.system.A.exponent))
+        system.products += 1
+        Au = arrays.cast(A.product(arrays.copy(u)), system.dtype)
+        return arrays.copy(system.scaling.A.apply(Au))
 
-    v = v / arrays.norm(v, ranks)
+    v = v / space.norm(v)
     Av = product(v)
-    a = arrays.inner(v, Av, ranks)
+    a = space.inner(v, Av)
     w = Av - a * v
-    if not (b := arrays.norm(w, ranks)) > 0.01 * math.sqrt(eps) * abs(a):
-        return None if a else Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(engine))
+    if not (b := space.norm(w)) > 0.01 * math.sqrt(eps) * abs(a):
+        return None if a else Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(system))
     w = w / b
     Aw = product(w)
-    b, c, d = (arrays.inner(*pair, ranks) for pair in ((w, Av), (v, Aw), (w, Aw)))
-    scale = max(arrays.norm(Av, ranks), arrays.norm(Aw, ranks))
+    b, c, d = (space.inner(*pair) for pair in ((w, Av), (v, Aw), (w, Aw)))
+    scale = max(space.norm(Av), space.norm(Aw))
     if abs(b - c) > math.sqrt(eps) * scale and isinstance(A, Function):
         cause = (
             f"A is not symmetric (Hermitian): for two unit vectors, ⟨w, Av⟩ and ⟨Aw, v⟩ differ by "
@@ -119,45 +111,50 @@ def _from_probe(engine: Engine, v: Array, status: Status) -> Breakdown | None:
         )
         return Breakdown(Status.NOT_SYMMETRIC, cause)
     if unseen and min(a, d, (a * d - b * c) / scale) <= 2 * eps * scale:
-        return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(engine))
+        return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(system))
     return None
 
 
-def _flat(engine: Engine) -> str:
+def _flat(system: StoredSystem) -> str:
     return (
         "f has non-positive curvature along some direction, so A is not positive definite in "
-        f"{engine.dtype}. If it is singular, b must lie in its range; if it is indefinite, use "
+        f"{system.dtype}. If it is singular, b must lie in its range; if it is indefinite, use "
         "MINRES; if it is negative definite, negate A and b"
     )
 
 
-def _advice(engine: Engine, cause: Breakdown) -> str:
-    single = engine.system.eps > 1e-10
-    match cause.status:
+def _advice(system: StoredSystem, judge: Judge, status: Status) -> str:
+    single = system.eps > 1e-10
+    match status:
         case Status.NOT_POSITIVE_DEFINITE:
-            return _flat(engine) + "; if it is only ill-conditioned, use double precision" * single
+            return _flat(system) + "; if it is only ill-conditioned, use double precision" * single
         case Status.INDEFINITE_PRECONDITIONER:
             return "M is not positive definite: ⟨r, Mr⟩ ≤ 0 for the residual r. Try M='jacobi'"
+        case Status.STAGNATED if judge.delivered != system.dtype:
+            return (
+                f"the true residual has stagnated at the limit of {judge.delivered}, the widest "
+                "precision that b's library holds. Loosen the tolerance, or pass b as NumPy's"
+            )
         case Status.STAGNATED:
             return (
-                f"the true residual has stagnated at the limit of {engine.dtype} precision for "
+                f"the true residual has stagnated at the limit of {system.dtype} precision for "
                 f"this problem. Loosen the tolerance{', or use double precision' * single}"
             )
-        case Status.DIVERGED if "lipschitz" in engine.problem.options:
+        case Status.DIVERGED if "lipschitz" in system.inputs.options:
             return "the iteration diverged. The option 'lipschitz' must be at least ‖A‖₂"
         case Status.DIVERGED:
             return "the iteration diverged. Try method='cme'"
-    return f"maxiter was reached. Raise it, or try {_next_to_try(engine)}"
+    return f"maxiter was reached. Raise it, or try {_next_to_try(system)}"
 
 
-def _next_to_try(engine: Engine) -> str:
-    if engine.preconditioner in ("amg", "custom"):
-        stronger = "M='amg' or another M" if engine.preconditioner == "custom" else None
+def _next_to_try(system: StoredSystem) -> str:
+    if system.preconditioner in ("amg", "custom"):
+        stronger = "M='amg' or another M" if system.preconditioner == "custom" else None
         M = stronger or "a PyAMG hierarchy built with A's near-null space as M"
-    elif not isinstance(engine.A, Matrix):
-        M = "an M of your own" if engine.preconditioner else "M='chebyshev'"
-    elif engine.preconditioner is None:
+    elif not isinstance(system.symmetric, Matrix):
+        M = "an M of your own" if system.preconditioner else "M='chebyshev'"
+    elif system.preconditioner is None:
         M = "M='jacobi'"
     else:
-        M = "M='amg'" if isinstance(engine.A, Sparse) else "an M of your own"
-    return M if engine.problem.method in ("cme", "cg") else f"method='cme' with {M}"
+        M = "M='amg'" if isinstance(system.symmetric, Sparse) else "an M of your own"
+    return M if system.inputs.method in ("cme", "cg") else f"method='cme' with {M}"

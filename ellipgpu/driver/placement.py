@@ -5,7 +5,9 @@ import re
 from ..arrays import HOST, DType, Place
 from ..backends import cuda
 from ..backends.contract import Backend
+from ..backends.cpu import FusedCpu
 from ..backends.portable import Portable
+from ..native import thread_count
 from ..operators import Dense, Function, Operator, Sparse
 
 KERNELS = ("auto", "fused", "portable")
@@ -22,46 +24,40 @@ def check_device(device: str | None) -> None:
 
 
 def choose_place(
-    device: str | None, kernels: str, operators: list[Operator], b: Place | None
+    device: str | None, kernels: str, operators: list[Operator], of_b: Place, dtype: DType
 ) -> Place:
-    """Return the place for a solve with A and perhaps M, and a right-hand side at `b`."""
-    A, opaque = operators[0], [op for op in operators if isinstance(op, Function)]
-    home = b if b and b.is_cupy and not opaque else A.place or b or HOST
-    on_cpu = "cpu" in str(home.device).lower()
-    place = home
+    """Return the place for a solve with A and perhaps M, and a right-hand side at `of_b`."""
+    A, functions = operators[0], [op for op in operators if isinstance(op, Function)]
+    place = A.place or of_b
+    if of_b.is_cupy and not functions:
+        place = of_b  # a matrix follows b to the GPU
+    on_cpu = "cpu" in str(place.device).lower()
+    turn = A.space.ranks.local_rank
     if device == "cpu" and not on_cpu:
-        if opaque:
-            raise ValueError(f"device='cpu' cannot move {opaque[0].name}, which is an operator")
+        if functions:
+            raise ValueError(f"device='cpu' cannot move {functions[0].name}, which is an operator")
         place = HOST
-    elif device == "auto" and on_cpu and not opaque:
-        place = home if cuda.why_unavailable() else cuda.place(None, A.ranks)
+    elif device == "auto" and on_cpu and not functions and not cuda.why_unavailable():
+        place = cuda.place(None, turn)
     elif str(device).startswith("cuda"):
         index = str(device).partition(":")[2]
         if on_cpu or index:
-            place = cuda.place(int(index) if index else None, A.ranks)
-        if bound := [op.name for op in opaque if op.place == HOST]:
+            place = cuda.place(int(index) if index else None, turn)
+        if bound := [op.name for op in functions if op.place == HOST]:
             raise ValueError(f"device={device!r} cannot move {bound[0]}, a SciPy operator")
     if kernels == "fused" and not (place.is_host or place.is_cupy):
-        if opaque or not on_cpu:
+        if functions or not on_cpu:
             raise ValueError(f"kernels='fused' runs on NumPy and CuPy arrays, not {place.name}'s")
         place = HOST
-    return place
+    return place if place.nearest(dtype) == dtype else HOST
 
 
 def choose_backend(kernels: str, place: Place, dtype: DType, A: Operator, n: int) -> Backend:
-    if kernels == "portable" or n == 0:
-        return Portable(place, dtype)
-    if place.is_cupy:
-        try:
+    if kernels != "portable" and n:
+        if place.is_cupy:
             return cuda.backend(place, dtype)
-        except cuda.CompileError as error:
-            cuda.warn_of(error)
-            return Portable(place, dtype)
-    if place.is_host and (kernels == "fused" or _work(A, n) >= FUSED_WORK):
-        from ..backends.cpu import FusedCpu
-        from ..backends.cpu.team import thread_count
-
-        return FusedCpu(dtype, thread_count(A.ranks.neighbours))
+        if place.is_host and (kernels == "fused" or _work(A, n) >= FUSED_WORK):
+            return FusedCpu(dtype, thread_count(A.space.ranks.neighbours))
     return Portable(place, dtype)
 
 

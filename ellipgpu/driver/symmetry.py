@@ -1,62 +1,67 @@
 """Checks that a matrix is finite and Hermitian, in the time of a few products."""
 
 import math
+from enum import Enum, auto
+from typing import NoReturn
 
 import numpy as np
 
 from .. import arrays
 from ..arrays import Array
-from ..operators import Dense, Matrix
+from ..backends.contract import Backend
+from ..backends.halo import RowBlock
+from ..operators import Matrix
 
 
-class NotHermitian(ValueError):
-    """A matrix differs from its adjoint by more than rounding."""
+class Symmetry(Enum):
+    #: To the rounding of a product, so that one triangle may stand for both.
+    EXACT = auto()
+    #: To half the digits. One triangle would be another matrix, and cost the solve a restart.
+    CLOSE = auto()
+    NONE = auto()
 
 
-def require_finite(A: Matrix) -> None:
-    """Refuse NaN and inf among the entries, naming the first."""
-    if isinstance(A, Dense):
-        arrays.require_finite(A.entries, A.name)
-    elif not math.isfinite(arrays.peak(A.values)):
-        entries = A.on_host().tocoo()
-        for k in np.flatnonzero(~np.isfinite(entries.data))[:1]:
-            where = f"{A.name}[{entries.row[k]}, {entries.col[k]}]"
-            raise ValueError(f"{A.name} is not finite: {where} is {entries.data[k]}")
+def probe_symmetry(backend: Backend, A: Matrix) -> tuple[Array, Symmetry]:
+    """Refuse unsound indices and entries. Return the diagonal, and how symmetric A is."""
+    diagonal, certified = backend.survey(A)
+    if certified and not isinstance(A, RowBlock):
+        return diagonal, Symmetry.EXACT
+    gap, eps = A.space.peak(_gaps(A, diagonal)[0]), arrays.epsilon(A.dtype)
+    terms = A.space.total(math.prod(A.values.shape)) / A.space.total(A.size)
+    if gap <= 4 * eps * math.sqrt(max(terms, 16)):
+        return diagonal, Symmetry.EXACT
+    if gap <= math.sqrt(eps):
+        return diagonal, Symmetry.CLOSE
+    A.require_finite()
+    return diagonal, Symmetry.NONE
 
 
-def require_hermitian(A: Matrix, diagonal: Array) -> None:
-    """Compare Av with Aᴴv, row by row, for one seeded random v.
+def _gaps(A: Matrix, diagonal: Array) -> tuple[Array, Array]:
+    """Compare Av with Aᴴv, row by row, for one seeded random v. Return the gaps, and √aᵢᵢ.
 
     In a positive definite matrix |aᵢⱼ| ≤ √(aᵢᵢaⱼⱼ). With v scaled to match, each entry is judged
     against that bound, however unevenly the rows are scaled.
     """
-    xp, ranks = A.place.xp, A.ranks
+    xp = A.place.xp
     root = xp.sqrt(xp.abs(diagonal))
-    largest = arrays.peak(root, ranks)
-    root = xp.where(root > 0, root, xp.full_like(root, largest or 1.0))
-    noise = np.random.default_rng(ranks.rank).random(A.size, np.float32) + 0.5
-    v = arrays.cast(A.place.take(noise, arrays.real_dtype(A.dtype)) / root, A.dtype)
+    root = xp.where(root > 0, root, xp.full_like(root, A.space.peak(root) or 1.0))
+    noise = A.place.take(A.space.random(A.size) + 0.5, arrays.real_dtype(A.dtype))
+    v = arrays.cast(noise / root, A.dtype)
     Av = A.product(v)
-    gap = xp.abs(Av - A.adjoint_product(v)) / (root + xp.abs(Av))
-    if arrays.peak(gap, ranks) <= math.sqrt(arrays.epsilon(A.dtype)):
-        return
-    with ranks.together():
-        require_finite(A)
-    with ranks.together():
-        if not arrays.peak(gap) <= math.sqrt(arrays.epsilon(A.dtype)):
-            raise NotHermitian(_describe(A, int(xp.argmax(gap)), arrays.to_host(root)))
+    return xp.abs(Av - A.adjoint_product(v)) / (root + xp.abs(Av)), root
 
 
-def _describe(A: Matrix, i: int, root: Array) -> str:
-    word = "Hermitian" if A.dtype.kind == "c" else "symmetric"
-    if A.ranks.distributed:
-        return f"A is not {word}: this rank's row {i} differs from the matching column"
+def refuse_asymmetry(A: Matrix, diagonal: Array) -> NoReturn:
+    """Name the entries that differ most."""
+    fault = f"A is not {'Hermitian' if A.dtype.kind == 'c' else 'symmetric'}"
+    gaps, root = map(arrays.to_host, _gaps(A, diagonal))
+    if isinstance(A, RowBlock):
+        raise ValueError(f"{fault}: row {A.row_of_peak(gaps)} differs from the matching column")
+    i = int(np.argmax(gaps))
     row, column = A.row_and_column(i)
     j = int(np.argmax(np.abs(row - column.conj()) / root))
     if i == j:
-        return f"A is not {word}: its diagonal entry A[{i}, {i}] is not real"
-    row, column = (arrays.ldexp(line[j].item(), -A.exponent) for line in (row, column))
-    message = f"A is not {word}: A[{i}, {j}] = {row:.9g}, but A[{j}, {i}] = {column:.9g}"
-    if row == 0 or column == 0:
-        message += ". If only one triangle is stored, add the other"
-    return message
+        raise ValueError(f"{fault}: its diagonal entry A[{i}, {i}] is not real")
+    entries = f"A[{i}, {j}] = {row[j].item():.9g}, but A[{j}, {i}] = {column[j].item():.9g}"
+    advice = ". If only one triangle is stored, add the other" * (0 in (row[j], column[j]))
+    raise ValueError(f"{fault}: {entries}{advice}")

@@ -1,19 +1,19 @@
 """Matrices and vectors from files, recognised by their content."""
 
 import os
-from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from ..arrays import HostArray
 from . import binary, matrix_market, tables
 from .sources import Source, opened, require_memory
 from .text import head
+from .types import Content
 
 __all__ = ["read_matrix", "read_vector"]
 
 
-def read_matrix(path: str | os.PathLike[str]) -> Any:
+def read_matrix(path: str | os.PathLike[str]) -> Content:
     """Read a matrix: a SciPy sparse array, or a NumPy array if the file holds a dense one.
 
     The file may be Matrix Market, MATLAB's .mat, SciPy's .npz, NumPy's .npy, or a SuiteSparse
@@ -31,7 +31,7 @@ def read_matrix(path: str | os.PathLike[str]) -> Any:
         return matrix
 
 
-def read_vector(path: str | os.PathLike[str]) -> Any:
+def read_vector(path: str | os.PathLike[str]) -> HostArray:
     """Read a vector, as a NumPy array of shape (n,); or (n, k) from a file of several columns.
 
     The file may be in any format of `read_matrix`, or plain text or CSV. From a SuiteSparse
@@ -39,7 +39,7 @@ def read_vector(path: str | os.PathLike[str]) -> Any:
     """
     with opened(path, "b") as source:
         vector = _read(source, "b")
-        if scipy.sparse.issparse(vector):
+        if not isinstance(vector, np.ndarray):
             require_memory(np.prod(vector.shape, dtype=float) * vector.dtype.itemsize)
             vector = vector.toarray()
         if vector.ndim > 2:
@@ -47,7 +47,7 @@ def read_vector(path: str | os.PathLike[str]) -> Any:
         return vector.ravel() if vector.ndim < 2 or 1 in vector.shape else vector
 
 
-def _read(source: Source, role: str) -> Any:
+def _read(source: Source, role: str) -> Content:
     start = source.start()
     if not start:
         raise ValueError("it is empty")

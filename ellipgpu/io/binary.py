@@ -3,17 +3,17 @@
 import math
 import zipfile
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..csr import to_csr
-from ..operators import Sparse
+from ..arrays import HostArray
+from ..operators import as_sparse
 from .sources import Source, require_memory
+from .types import Content, Stream
 
 
-def reader_for(start: bytes) -> Callable[[Source, str], Any] | None:
+def reader_for(start: bytes) -> Callable[[Source, str], Content] | None:
     """Recognise a binary format by its first bytes."""
     if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError(
@@ -33,7 +33,7 @@ def reader_for(start: bytes) -> Callable[[Source, str], Any] | None:
     )
 
 
-def _npy(stream: Any, size: int | None) -> Any:
+def _npy(stream: Stream, size: int | None) -> HostArray:
     stream.seek(0)
     version = np.lib.format.read_magic(stream)
     read_header = getattr(np.lib.format, f"read_array_header_{1 if version[0] == 1 else 2}_0")
@@ -54,11 +54,11 @@ def _npy(stream: Any, size: int | None) -> Any:
 class _Plain:
     """Hides `fileno`, through which NumPy would read a compressed file's raw bytes."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: Stream) -> None:
         self.read = stream.read
 
 
-def _npz(source: Source, role: str) -> Any:
+def _npz(source: Source, role: str) -> Content:
     try:
         with zipfile.ZipFile(source.stream) as archive:
             arrays = {
@@ -80,7 +80,7 @@ def _npz(source: Source, role: str) -> Any:
         raise ValueError(f"it is not a sparse matrix as SciPy saves them ({error})") from None
 
 
-def _mat(source: Source, role: str) -> Any:
+def _mat(source: Source, role: str) -> Content:
     import scipy.io
 
     try:
@@ -99,7 +99,7 @@ def _mat(source: Source, role: str) -> Any:
     return _numeric(_choose({k: v for k, v in variables.items() if k[:2] != "__"}, role))
 
 
-def _choose(variables: dict[str, Any], role: str) -> Any:
+def _choose(variables: dict[str, Content], role: str) -> Content:
     """Take the variable named A or b, or else the only one of a fitting shape."""
     if role in variables:
         return variables[role]
@@ -116,12 +116,12 @@ def _choose(variables: dict[str, Any], role: str) -> Any:
     raise ValueError(f"it holds {', '.join(variables) or 'nothing'}; name the one to read {role}")
 
 
-def _numeric(array: Any) -> Any:
+def _numeric(array: Content) -> Content:
     if array.dtype.kind not in "biufc":
         raise ValueError(f"it holds {array.dtype} values, not numbers")
     if not scipy.sparse.issparse(array) or array.ndim != 2:
         return array
     require_memory(8 * max(array.shape))
-    matrix = Sparse(to_csr(array, "the matrix"), "the matrix")
+    matrix = as_sparse(array, "the matrix")
     matrix.check_structure()
     return scipy.sparse.csr_array(matrix.entries)

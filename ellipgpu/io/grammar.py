@@ -4,9 +4,8 @@ Each class of character is a string of bits, the first character lowest. A shift
 by one character, and an addition carries it past a whole run.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 
 def word_starts(
@@ -30,7 +29,7 @@ def word_starts(
 def count_plain(lines: bytes, indices: int) -> int:
     """Count the words of whole lines, or return −1 unless all of them are plain."""
 
-    def marks(flags: Any) -> int:
+    def marks(flags: NDArray[np.bool]) -> int:
         return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
     text = np.frombuffer(lines, np.uint8)

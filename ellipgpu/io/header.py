@@ -1,8 +1,9 @@
 """The banner and the size line of a Matrix Market file."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..arrays import HostArray
 from .sources import require_memory
 
 _BANNER = re.compile(r"\s*%+\s*matrix\s*market\b(.*)", re.I)
@@ -28,7 +29,7 @@ class Header(NamedTuple):
     def values(self) -> int:
         return _FIELDS[self.field]
 
-    def reflect(self, values: Any) -> Any:
+    def reflect(self, values: HostArray) -> HostArray:
         if self.symmetry == "symmetric":
             return values
         return values.conj() if self.symmetry == "hermitian" else -values

@@ -8,7 +8,7 @@ first; and if that is not enough, gone through line by line to name the fault.
 import re
 from collections.abc import Iterator
 from io import BytesIO
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import scipy.sparse
@@ -17,11 +17,12 @@ from .header import Header, has_banner, parse_header
 from .screen import screened_read
 from .sources import Source
 from .text import decode, is_number, with_plain_exponents
+from .types import Content
 
 __all__ = ["has_banner", "read"]
 
 
-def read(source: Source, head: str) -> Any:
+def read(source: Source, head: str) -> Content:
     """Read a file that begins with the decoded text `head`."""
     header, matrix = parse_header(head, source.size, whole=False), None
     if header is not None and (offset := _body_offset(source.start(), header)):
@@ -99,7 +100,7 @@ def _name_fault(header: Header, text: str) -> NoReturn:
     )
 
 
-def _without_banner(matrix: Any) -> Any:
+def _without_banner(matrix: scipy.sparse.coo_array) -> Content:
     i, j = matrix.coords
     if matrix.shape[0] == matrix.shape[1] and np.any(i < j) != np.any(i > j):
         raise ValueError(
@@ -109,7 +110,7 @@ def _without_banner(matrix: Any) -> Any:
     return matrix
 
 
-def _mirrored(matrix: Any, header: Header, source: Source) -> Any:
+def _mirrored(matrix: scipy.sparse.coo_array, header: Header, source: Source) -> Content:
     """Add the other triangle, except where the file has it already."""
     (i, j), values = matrix.coords, matrix.data
     off = i != j

@@ -5,9 +5,11 @@ import secrets
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
+
+from ..arrays import HostArray
 
 
 @contextmanager
@@ -38,14 +40,14 @@ def atomic(path: str | os.PathLike[str], suffixes: Collection[str]) -> Iterator[
         draft.unlink(missing_ok=True)
 
 
-def _matrix_market(file: BinaryIO, x: Any) -> None:
+def _matrix_market(file: BinaryIO, x: HostArray) -> None:
     import scipy.io
 
     scipy.io.mmwrite(file, x.reshape(len(x), -1), symmetry="general")
 
 
-def _text(delimiter: str) -> Callable[[BinaryIO, Any], None]:
-    def write(file: BinaryIO, x: Any) -> None:
+def _text(delimiter: str) -> Callable[[BinaryIO, HostArray], None]:
+    def write(file: BinaryIO, x: HostArray) -> None:
         # `repr` keeps every digit, and a decimal point, so that no comma is taken for one.
         rows = x.reshape(len(x), -1).tolist()
         file.writelines(f"{delimiter.join(map(repr, row))}\n".encode() for row in rows)
@@ -53,7 +55,7 @@ def _text(delimiter: str) -> Callable[[BinaryIO, Any], None]:
     return write
 
 
-VECTOR_WRITERS: dict[str, Callable[[BinaryIO, Any], None]] = {
+VECTOR_WRITERS: dict[str, Callable[[BinaryIO, HostArray], None]] = {
     ".npy": np.save,
     ".mtx": _matrix_market,
     ".txt": _text(" "),

@@ -1,44 +1,41 @@
 """`grammar.count_plain` compiled, to keep up with SciPy's reader on large files."""
 
-from typing import Any
-
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, register_jitable
-
+from ..native import Loop
+from ..native.intrinsics import Builder, Intrinsic, Value
+from ..native.kernels import Integers
 from .grammar import word_starts
 
-register_jitable(word_starts)
 
-
-@intrinsic
-def _between(_: Any, text: Any, start: Any, least: Any, greatest: Any) -> Any:
+@Intrinsic
+def _between(b: Builder, text: Value, start: Value, least: Value, greatest: Value) -> Value:
     """Mark which of the 64 characters from text[start] on lie in a range."""
+    from llvmlite import ir
 
-    def generate(context: Any, b: Any, signature: Any, a: Any) -> Any:
-        window = ir.VectorType(ir.IntType(8), 64)
-        characters = b.load(b.bitcast(b.gep(a[0], [a[1]]), window.as_pointer()), align=1)
-        low, span = least.literal_value, greatest.literal_value - least.literal_value
-        above = b.sub(characters, ir.Constant(window, low))
-        return b.bitcast(b.icmp_unsigned("<=", above, ir.Constant(window, span)), ir.IntType(64))
+    window, lanes = ir.VectorType(ir.IntType(8), 64), ir.VectorType(ir.IntType(32), 64)
 
-    if not isinstance(least, types.IntegerLiteral):
-        return None  # Numba then offers the bounds as constants
-    return types.int64(text, types.int64, least, greatest), generate
+    def everywhere(number: Value) -> Value:
+        first = b.insert_element(window(None), b.trunc(number, window.element), start.type(0))
+        return b.shuffle_vector(first, first, lanes([0] * 64))
 
-
-@intrinsic
-def _count_and_top(_: Any, counted: Any, marks: Any) -> Any:
-    """Return the number of bits in `counted`, and the bit length of `marks`."""
-
-    def generate(context: Any, b: Any, signature: Any, a: Any) -> Any:
-        length = b.sub(a[1].type(64), b.ctlz(a[1], ir.IntType(1)(0)))
-        return context.make_tuple(b, signature.return_type, [b.ctpop(a[0]), length])
-
-    return types.UniTuple(types.int64, 2)(types.int64, types.int64), generate
+    characters = b.load(b.bitcast(b.gep(text, [start]), window.as_pointer()), align=1)
+    above = b.sub(characters, everywhere(least))
+    return b.bitcast(b.icmp_unsigned("<=", above, everywhere(b.sub(greatest, least))), start.type)
 
 
-def count_plain(text: Any, size: int, indices: int) -> int:
+@Intrinsic
+def _bit_count(b: Builder, marks: Value) -> Value:
+    return b.ctpop(marks)
+
+
+@Intrinsic
+def _bit_length(b: Builder, marks: Value) -> Value:
+    from llvmlite import ir
+
+    return b.sub(marks.type(64), b.ctlz(marks, ir.IntType(1)(0)))
+
+
+@Loop
+def count_plain(text: Integers, size: int, indices: int) -> int:
     """Take as many whole lines at a time as fit in 63 bits; `text` has 64 bytes to spare.
 
     Return −1 also if a line is too long for that.
@@ -46,7 +43,7 @@ def count_plain(text: Any, size: int, indices: int) -> int:
     start = words = 0
     while start < size:
         end = _between(text, start, 10, 10) & (2**63 - 1)
-        length = min(_count_and_top(0, end)[1], size - start)
+        length = min(_bit_length(end), size - start)
         inside = (1 << length) - 1
         starts = word_starts(
             _between(text, start, 33, 255) & inside,
@@ -59,6 +56,6 @@ def count_plain(text: Any, size: int, indices: int) -> int:
         )
         if starts < 0 or not length:
             return -1
-        words += _count_and_top(starts, 0)[0]
+        words += _bit_count(starts)
         start += length
     return words

@@ -2,12 +2,14 @@
 
 import io
 import re
-from typing import Any
 
 import numpy as np
 
+from ..native import CompileError
+from . import scan
 from .grammar import count_plain
 from .header import Header
+from .types import Content
 
 #: Bytes that are screened at a time, within the cache; and the longest line of entries.
 CHUNK, LINE = 2**19, 2**12
@@ -16,7 +18,7 @@ LARGE = 2_000_000
 _NAMED = re.compile(rb"(?<![^ \t\n])-?(?:infinity|inf|nan)(?![^ \t\r\n])")
 
 
-def screened_read(header: Header, body: Any) -> Any:
+def screened_read(header: Header, body: io.BufferedIOBase) -> Content | None:
     """Return the entries as the file stores them, or None unless they are plain and complete."""
     import scipy.io
 
@@ -44,7 +46,7 @@ def screened_read(header: Header, body: Any) -> Any:
 class _Screen(io.RawIOBase):
     """A stream that counts words, and ends early at the first that is not a plain number."""
 
-    def __init__(self, top: bytes, body: Any, header: Header) -> None:
+    def __init__(self, top: bytes, body: io.BufferedIOBase, header: Header) -> None:
         self._pending, self._body = memoryview(top), body
         self._indices, self._large = 2 * header.sparse, (header.entries or 0) >= LARGE
         self._buffer = memoryview(bytearray(CHUNK + 64))
@@ -54,7 +56,7 @@ class _Screen(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         if not self._pending and self.plain:
             self._pending = self._next()
         count = min(len(buffer), len(self._pending))
@@ -75,7 +77,10 @@ class _Screen(io.RawIOBase):
             return buffer[:0]
         buffer[size : size + len(rest)] = rest
         size += len(rest)
-        words = _count_compiled(buffer, size, self._indices) if self._large else -1
+        try:
+            words = _count_compiled(buffer, size, self._indices) if self._large else -1
+        except CompileError:
+            words, self._large = -1, False  # NumPy does the same, more slowly
         if words < 0:
             lines = bytes(buffer[:size])
             words = count_plain(_NAMED.sub(b"0", lines) if b"n" in lines else lines, self._indices)
@@ -84,9 +89,6 @@ class _Screen(io.RawIOBase):
         return buffer[: size * self.plain]
 
 
-def _count_compiled(buffer: Any, size: int, indices: int) -> int:
+def _count_compiled(buffer: memoryview, size: int, indices: int) -> int:
     """Count in the first `size` bytes of a buffer that has 64 more."""
-    from ..backends.cpu import native
-
-    text = np.frombuffer(buffer, np.uint8)
-    return native.loop(f"{__package__}.scan.count_plain", text, size, indices)()
+    return scan.count_plain(np.frombuffer(buffer, np.uint8), size, indices)

@@ -9,13 +9,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from io import BytesIO
+from io import BufferedIOBase, BytesIO
 from pathlib import PurePosixPath
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 from ..arrays import HOST
 
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_DECOMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 
 
@@ -23,7 +24,7 @@ class Source(NamedTuple):
     """A seekable stream of bytes, and their number if it is known."""
 
     name: str
-    stream: Any
+    stream: BufferedIOBase
     size: int | None
 
     def start(self) -> bytes:
@@ -51,7 +52,7 @@ def opened(path: str | os.PathLike[str], role: str) -> Iterator[Source]:
     """Open the part of a file that holds "A" or "b". Errors inside get the file's name."""
     name = os.fspath(path)
     with ExitStack() as stack:
-        file: Any = stack.enter_context(open(name, "rb"))
+        file: BufferedIOBase = stack.enter_context(open(name, "rb"))
         if not file.seekable():  # a pipe
             file = BytesIO(file.read())
         try:
@@ -74,7 +75,9 @@ def _unwrapped(source: Source, role: str, stack: ExitStack) -> Source:
         elif start[257:262] == b"ustar":
             archive = stack.enter_context(tarfile.TarFile(fileobj=source.stream))
             member = _member([m for m in archive if m.isfile()], role)
-            source = Source(member.name, archive.extractfile(member), member.size)
+            stream = archive.extractfile(member)
+            assert isinstance(stream, BufferedIOBase)  # the member is a regular file
+            source = Source(member.name, stream, member.size)
         else:
             break
     return source

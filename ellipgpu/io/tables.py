@@ -2,10 +2,11 @@
 
 import csv
 import re
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from ..arrays import HostArray
 from .sources import Source
 from .text import decode, is_number, with_plain_exponents
 
@@ -19,7 +20,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
-def read(source: Source) -> Any:
+def read(source: Source) -> HostArray:
     """Return the numbers as rows and columns. Titles, headers and comments are passed over."""
     lines = [
         (number, line)
@@ -108,7 +109,7 @@ def _without_empty_columns(rows: list[Row]) -> list[Row]:
     return [(number, cells[left:right]) for number, cells in rows]
 
 
-def _numbers(rows: list[Row], delimiter: str | None) -> Any:
+def _numbers(rows: list[Row], delimiter: str | None) -> HostArray:
     commas = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
     if commas:
         points = [(number, cell) for number, cells in rows for cell in cells if "." in cell]

@@ -25,7 +25,9 @@ def descend(system: System, rule: Callable[[list[float], list[float] | None], fl
     now, before = system.measure((measure,)), None
     while True:
         system.check_curvature(now[1])
-        now, before = (yield Iteration((move, rule(now, before)), (measure,))), now
+        t = rule(now, before)
+        before = now
+        now = yield Iteration((move, t), (measure,))
 
 
 def gd(system: System) -> Recurrence:

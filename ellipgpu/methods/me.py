@@ -12,8 +12,9 @@ Storage: x, r, z₂, u₂; and z₁, u₁ unless they are cheap to work out agai
 """
 
 from ..backends.sweep import Coefficient, Sweep
+from ..scaling import Geometry
 from .plane import Plane
-from .system import Geometry, Iteration, Recurrence, System
+from .system import Iteration, Recurrence, System
 
 
 def me(system: System) -> Recurrence:

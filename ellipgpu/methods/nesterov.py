@@ -8,7 +8,6 @@ and both follow by recurrence from one product. The iterate that is tested and r
 Storage: x, r, g = b − Ax̃, u = Ag.
 """
 
-from ..arrays import ldexp
 from ..backends.sweep import Coefficient, Sweep
 from ..preconditioners.spectrum import eigenvalue_bound
 from ..smooth.rules import nesterov_weight
@@ -31,7 +30,7 @@ def nesterov(system: System) -> Recurrence:
 
     gg, gAg = system.measure((start,), (measure,))
     if "lipschitz" in system.options:
-        L = ldexp(system.options["lipschitz"], A.exponent)
+        L = system.scaling.A.apply(system.options["lipschitz"])
     else:
         L = system.keep("L", lambda: eigenvalue_bound(system))
     system.check_curvature(L)

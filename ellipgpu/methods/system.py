@@ -6,20 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 from ..arrays import epsilon
 from ..backends.contract import Backend
-from ..backends.sweep import Expression, Linear, Vector
+from ..backends.sweep import Expression, Identity, Linear, Vector
 from ..backends.workspace import Part, Workspace
-from ..preconditioners.simple import Identity
-from ..ranks import Ranks
+from ..scaling import Geometry, Scaling
 from ..solution import Breakdown, Status
-
-
-class Geometry(NamedTuple):
-    """An ME step in the paper's terms."""
-
-    t: float
-    alpha: float
-    beta: float
-    delta: float
+from ..space import Space
 
 
 class Iteration(NamedTuple):
@@ -55,11 +46,16 @@ class System(Workspace):
     drifted = False
 
     def __init__(
-        self, backend: Backend, A: Linear, ranks: Ranks, options: Mapping[str, float]
+        self,
+        backend: Backend,
+        A: Linear,
+        space: Space,
+        scaling: Scaling,
+        options: Mapping[str, float],
     ) -> None:
-        super().__init__(backend, A, ranks)
-        self.options = options
-        self.unknowns = sum(ranks.gather(A.rows))
+        super().__init__(backend, A, space)
+        self.scaling, self.options = scaling, options
+        self.unknowns = space.total(A.rows)
         self.eps = epsilon(backend.dtype)
         self.x, self.r = self.vectors("x r")
 

@@ -1,1 +1,47 @@
 """Preconditioners, written as steps of a sweep, so that they run on every back end."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from ..backends.sweep import Linear
+from ..controls import check_choice
+from ..operators import Operator, as_operator
+from . import amg, chebyshev, custom, jacobi
+from .ingredients import Ingredients
+
+
+class Preconditioner(NamedTuple):
+    name: str | None
+    #: It returns None if there is to be no M after all.
+    build: Callable[[Ingredients], Linear | None]
+    #: Whether it knows A only as it is stored, so that the back end may renumber the unknowns.
+    any_numbering: bool = False
+    #: For one of the caller's own: its rows, if it tells them, and the operator, if it is one.
+    size: int | None = None
+    operator: Operator | None = None
+
+
+PRECONDITIONERS = {
+    "jacobi": Preconditioner("jacobi", jacobi.inverse_diagonal, any_numbering=True),
+    "chebyshev": Preconditioner("chebyshev", chebyshev.chebyshev, any_numbering=True),
+    "amg": Preconditioner("amg", amg.multigrid),
+}
+NONE = Preconditioner(None, lambda given: None, any_numbering=True)
+AUTOMATIC = Preconditioner("jacobi", jacobi.jacobi_if_possible, any_numbering=True)
+
+
+def recognise(M: object) -> Preconditioner:
+    """Recognise the form in which a caller gave M."""
+    if M is None:
+        return NONE
+    if isinstance(M, str):
+        check_choice(M, "preconditioner", PRECONDITIONERS)
+        return PRECONDITIONERS[M]
+    if amg.is_hierarchy(M):
+        return Preconditioner(
+            "amg", partial(amg.multigrid, hierarchy=M), size=M.levels[0].A.shape[0]
+        )
+    operator = as_operator(M, "M")
+    build = partial(custom.custom, M=operator)
+    return Preconditioner("custom", build, size=operator.size, operator=operator)

@@ -1,8 +1,8 @@
 """Chebyshev iteration: a polynomial in DA, applied with no reduction."""
 
-from ..backends.sweep import Expression, Linear, Sweep, Vector
-from ..backends.workspace import Workspace
-from .simple import Identity
+from ..backends.sweep import Expression, Identity, Linear, Sweep, Vector
+from .ingredients import Ingredients
+from .jacobi import inverse_diagonal
 from .spectrum import eigenvalue_bound
 
 
@@ -36,9 +36,10 @@ class Chebyshev(Linear):
         return new
 
 
-def chebyshev(space: Workspace, D: Linear | None) -> Linear:
-    """Return the preconditioner: four products with A, on top of Jacobi if there is a D."""
-    upper = eigenvalue_bound(space, D)
+def chebyshev(given: Ingredients) -> Linear:
+    """Return the preconditioner: four products with A, on top of Jacobi unless A is an operator."""
+    D = Identity() if given.matrix is None else inverse_diagonal(given, "chebyshev")
+    upper = eigenvalue_bound(given.workspace, D)
     if not upper > 0:
         return Identity()  # A itself is at fault, and the first iteration will say how
-    return Chebyshev(space.A, D or Identity(), upper, steps=5, ratio=60)
+    return Chebyshev(given.workspace.A, D, upper, steps=5, ratio=60)

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from ..backends.sweep import Coefficient, Linear, Sweep
+from ..backends.sweep import Coefficient, Identity, Linear, Sweep
 from ..backends.workspace import Workspace
-from .simple import Identity
 
 #: Lanczos approaches the largest eigenvalue from below.
 MARGIN = 1.1
@@ -19,9 +18,9 @@ def eigenvalue_bound(owner: Workspace, D: Linear | None = None, steps: int = 20)
     positive and finite if A is negative or its products are not finite.
     """
     backend, A, M = owner.backend, owner.A, D or Identity()
-    space = Workspace(backend, A, owner.ranks)  # its vectors go when the estimate is done
-    v, before, u = space.vectors("v before u")
-    start = np.random.default_rng(owner.ranks.rank).random(A.rows, np.float32) - 0.5
+    own = Workspace(backend, A, owner.space)  # its vectors go when the estimate is done
+    v, before, u = own.vectors("v before u")
+    start = owner.space.random(A.rows) - 0.5
     backend.write(v, backend.place.take(start, backend.dtype))
 
     def step(s: Sweep, k: Coefficient, a: Coefficient, b: Coefficient) -> None:
@@ -32,19 +31,19 @@ def eigenvalue_bound(owner: Workspace, D: Linear | None = None, steps: int = 20)
 
     diagonal: list[float] = []
     beside: list[float] = []
-    vv, vAv = space.run((step, 0, 1, 0))
+    vv, vAv = own.run((step, 0, 1, 0))
     length, last_length = math.sqrt(vv), 1.0
     while math.isfinite(vAv):
         diagonal.append(alpha := vAv / vv)
         if len(diagonal) == steps:
             break
         beta = beside[-1] if beside else 0.0
-        vv, vAv = space.run((step, 1 / length, -alpha / length, -beta / last_length))
+        vv, vAv = own.run((step, 1 / length, -alpha / length, -beta / last_length))
         length, last_length = math.sqrt(vv), length
         if length <= 1e-5 * abs(alpha):
             break  # an invariant subspace, to rounding
         beside.append(length)
-    owner.products += space.products
+    owner.products += own.products
     if not math.isfinite(vAv):
         return math.nan
     return MARGIN * float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[-1])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
-from .descent import bb, bfgs, gd_wolfe
+from .gradient import bb, bfgs, gd_wolfe
 from .me import me
 from .nesterov import nesterov
 from .objective import Objective, Point, Steps

@@ -29,7 +29,8 @@ def me(objective: Objective, point: Point, options: Mapping[str, float]) -> Step
     # ME zigzags, so the lengths of the step before last are the better guesses.
     guesses = deque([(1 / point.norm,) * 2], maxlen=2)
     while True:
-        g, length, down = point.g, point.norm, Line(point, -point.g)
+        g, length = point.g, point.norm
+        down = Line(point, -g)
         t, s = guesses[0]
         t, h = _level(down, t)
         along = arrays.inner(h, g) / length  # ⟨h, e⟩
@@ -54,8 +55,11 @@ def me(objective: Objective, point: Point, options: Mapping[str, float]) -> Step
 
 def _level(down: Line, guess: float) -> tuple[float, Array]:
     """Return t and h. At y the chord's slope, (f(x − tg) − f(x))/t, rises through zero."""
-    g, first, change = down.origin.g, down.slope(0), down.change(guess, DIGITS)
-    if math.isfinite(change) and down.at(guess).has_gradient:
+    g, first = down.origin.g, down.slope(0)
+    if not (first < 0 and guess > 0):  # ‖g‖², or the last step, has underflowed
+        raise Breakdown(Status.STAGNATED)
+    change = down.change(guess, DIGITS)
+    if math.isfinite(change) and down.at(guess).known_g is not None:
         # If f is a parabola up to a guess that was close, its gradient gives h for nothing.
         slope = down.slope(guess)
         parabolic = abs(change / guess - (first + slope) / 2) <= -first * LEVEL

@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from .. import arrays
 from ..arrays import Array
 from ..solution import Breakdown, Status
 
+#: The caller's f or gradient.
+Callee: TypeAlias = Callable[..., Array]
+
 
 class Objective:
     """f and its gradient, on flat vectors."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, x0: Array) -> None:
+    def __init__(self, fun: Callee, jac: Callee | bool, x0: Array) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function, not {type(fun).__name__}")
         if jac is not True and not callable(jac):
             raise TypeError(f"jac must be a function, or True if fun returns both, not {jac!r}")
-        self.dtype = arrays.working_dtype(x0.dtype, "x0")
+        self.dtype = arrays.dtype_of(x0, "x0")
         if self.dtype.kind == "c":
             raise TypeError("x0 is complex: pass the real and imaginary parts as unknowns")
         self.place, self.shape, self.size = arrays.place_of(x0), x0.shape, math.prod(x0.shape)
@@ -27,8 +29,10 @@ class Objective:
         x0 = arrays.cast(x0, self.dtype)
         arrays.require_finite(x0, "x0")
         self.start = Point(self, self.place.xp.reshape(x0, (self.size,)))
-        self._fun, self._jac = arrays.as_called(fun), callable(jac) and arrays.as_called(jac)
-        self.eps = arrays.epsilon(self.dtype)
+        self._fun = arrays.as_called(fun)
+        self._jac = arrays.as_called(jac) if callable(jac) else None
+        #: The precision of x, and the least precision in which f is suspected to work.
+        self.eps = self.inner_eps = arrays.epsilon(self.dtype)
         self.nfev = self.njev = 0
         #: The largest rounding error seen in f, and the size of its terms, which bounds it.
         self.noise, self.scale = 0.0, 0.0
@@ -36,6 +40,15 @@ class Objective:
         self.floor = -math.inf
         #: How many values and gradients were NaN or inf.
         self.non_finite = 0
+
+    @property
+    def evaluations(self) -> int:
+        return self.nfev + self.njev
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether f has shown rounding errors far beyond the precision of x."""
+        return self.noise > 1e4 * self.eps * self.scale
 
     def shaped(self, x: Array) -> Array:
         """Return a copy of x for the caller."""
@@ -48,13 +61,14 @@ class Objective:
             both = self._fun(x)
             if not isinstance(both, tuple | list) or len(both) != 2:
                 raise TypeError("with jac=True, fun must return the value and the gradient")
-            point.g, point.f = self._gradient(both[1]), self._value(both[0])
+            point.known_g = self._gradient(both[1])
+            point.known_f = self._value(both[0])
         elif gradient:
-            point.g = self._gradient(self._jac(x))
+            point.known_g = self._gradient(self._jac(x))
         else:
-            point.f = self._value(self._fun(x))
+            point.known_f = self._value(self._fun(x))
 
-    def _value(self, result: Any) -> float:
+    def _value(self, result: Array) -> float:
         self.nfev += 1
         if isinstance(result, tuple) or math.prod(shape := getattr(result, "shape", ())) != 1:
             raise ValueError("fun must return one number (or a pair, with jac=True)")
@@ -64,7 +78,7 @@ class Objective:
         self.non_finite += not math.isfinite(f)
         return f
 
-    def _gradient(self, result: Any) -> Array:
+    def _gradient(self, result: Array) -> Array:
         self.njev += 1
         g = arrays.as_array(result, "the gradient")
         if math.prod(g.shape) != self.size or arrays.working_dtype(g.dtype).kind == "c":
@@ -80,27 +94,31 @@ class Point:
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective, self.x = objective, x
-
-    @cached_property
-    def f(self) -> float:
-        self.objective.evaluate(self, gradient=False)
-        return self.f
-
-    @cached_property
-    def g(self) -> Array:
-        self.objective.evaluate(self, gradient=True)
-        return self.g
-
-    @cached_property
-    def norm(self) -> float:
-        """‖∇f‖₂."""
-        norm = arrays.norm(self.g)
-        self.objective.non_finite += not math.isfinite(norm)
-        return norm
+        # Not `cached_property`: before Python 3.12 it holds one lock for all threads and forks.
+        self.known_f: float | None = None
+        self.known_g: Array = None
+        self._norm: float | None = None
 
     @property
-    def has_gradient(self) -> bool:
-        return "g" in vars(self)
+    def f(self) -> float:
+        if self.known_f is None:
+            self.objective.evaluate(self, gradient=False)
+        assert self.known_f is not None
+        return self.known_f
+
+    @property
+    def g(self) -> Array:
+        if self.known_g is None:
+            self.objective.evaluate(self, gradient=True)
+        return self.known_g
+
+    @property
+    def norm(self) -> float:
+        """‖∇f‖₂."""
+        if self._norm is None:
+            self._norm = arrays.norm(self.g)
+            self.objective.non_finite += not math.isfinite(self._norm)
+        return self._norm
 
     @property
     def is_finite(self) -> bool:
@@ -114,7 +132,7 @@ class Point:
     @property
     def doubt(self) -> float:
         """How large they may be, if f's terms cancel."""
-        return max(self.noise, 16 * self.objective.eps * self.objective.scale)
+        return max(self.noise, 16 * self.objective.inner_eps * self.objective.scale)
 
 
 #: A method yields each new iterate, with ME's t, α and β if it has them.

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 #: The paper's constants for the Wolfe search.
 WOLFE_DEFAULTS = {"a": 10.0, "m1": 0.1, "m2": 0.9}
@@ -11,7 +10,7 @@ WOLFE = tuple(WOLFE_DEFAULTS)
 
 
 def check_options(
-    options: Mapping[str, Any] | None, method: str, known: tuple[str, ...]
+    options: Mapping[str, object] | None, method: str, known: tuple[str, ...]
 ) -> dict[str, float]:
     """Return the options of `method`, with the defaults filled in."""
     if not isinstance(options, Mapping | None):

@@ -1,6 +1,5 @@
 """The CUDA host code, through the stand-in; and with the real CuPy, where it finds no driver."""
 
-import sys
 from collections import Counter
 
 import numpy as np
@@ -11,8 +10,8 @@ import scipy.sparse.linalg
 import ellipgpu
 from ellipgpu.backends import cuda
 from ellipgpu.cli import main, selfcheck
-from ellipgpu.driver.request import Request
-from ellipgpu.driver.setup import Setup
+from ellipgpu.controls import Controls
+from ellipgpu.driver import Inputs, SystemCache
 
 from ..conftest import on_cupy
 from ..helpers import METHODS, relative_residual
@@ -23,8 +22,10 @@ A = (A + scipy.sparse.diags_array(np.linspace(0, 1, len(B)))).tocsr()
 
 def costs_per_iteration(machine, A=A, **settings):
     marks = []
-    request = Request(rtol=0, maxiter=4, observer=lambda *_: marks.append(Counter(machine.counts)))
-    Setup(A, device="cuda", **settings).solve(B, None, request)
+    controls = Controls(
+        rtol=0, maxiter=4, observer=lambda *_: marks.append(Counter(machine.counts))
+    )
+    SystemCache(Inputs(A, device="cuda", **settings)).solve(B, None, controls)
     return [dict(marks[k + 1] - marks[k]) for k in (1, 2)]
 
 
@@ -144,9 +145,9 @@ def test_the_doctors_verdict(machine, monkeypatch, capsys, sound):
 
 
 @pytest.mark.parametrize("cause", ["driver", "CuPy cannot be imported.*pip install"])
-def test_without_a_gpu_auto_solves_on_the_cpu_and_cuda_says_why_not(monkeypatch, cause):
+def test_without_a_gpu_auto_solves_on_the_cpu_and_cuda_says_why_not(uninstall, cause):
     if cause != "driver":
-        monkeypatch.setitem(sys.modules, "cupy", None)
+        uninstall("cupy")
     elif pytest.importorskip("cupy").cuda.is_available():
         pytest.skip("this machine has a GPU")
     assert cuda.why_unavailable()

@@ -9,7 +9,6 @@ import pytest
 
 from ellipgpu.backends import cuda
 from ellipgpu.cli import main, selfcheck
-from ellipgpu.ranks import ALONE
 
 from .. import sweeps
 from ..conftest import stand_in
@@ -28,7 +27,7 @@ SHAPES = [
 
 def awkward_sizes(machine, dtype="float64", index=np.int32):
     """Run threads in both orders: the sums must not differ by a bit."""
-    place, widths = cuda.place(None, ALONE), set()
+    place, widths = cuda.place(None), set()
     for n, per_row, full_row in SHAPES:
         A, batches = sweeps.ragged(n, per_row, dtype, full_row), []
         A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
@@ -97,7 +96,7 @@ def nvrtc_log(source, name, options, architecture):
 @pytest.mark.parametrize("dtype", selfcheck.DTYPES)
 def test_every_kernel_agrees_with_the_portable_path_and_compiles_without_spills(dtype):
     with stand_in() as machine:
-        place = cuda.place(None, ALONE)
+        place = cuda.place(None)
         for case in selfcheck.cases((dtype,)):
             assert selfcheck.disagreement(case, place) <= 1, case
     assert len(machine.compiled) > 50

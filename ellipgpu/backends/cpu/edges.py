@@ -6,36 +6,40 @@ afterwards, stage by stage, as the ghosts arrive.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..halo import Coupled
+from ..instructions import Multiply
 from ..stages import Stage
 from ..sweep import Call, Sweep, Vector
-from .layout import padded
+from .lanes import padded
 from .program import Pass, Piece, extents
-from .schedule import schedule, widest
+from .schedule import Task, schedule, widest
+
+if TYPE_CHECKING:
+    from .backend import FusedCpu
 
 
-def around_edges(backend: Any, sweep: Sweep) -> list[Piece] | None:
+def around_edges(backend: "FusedCpu", sweep: Sweep) -> list[Piece] | None:
     """Return the pieces of such a sweep, or None if it is not one."""
     calls = {step.linear for step in sweep.steps if isinstance(step, Call)}
     if len(calls) != 1 or not isinstance(A := calls.pop(), Coupled):
         return None
     if any(getattr(step, "linear", None) is A.own for step in sweep.steps):
         return None  # a preconditioner of this block alone
-    stages = backend.plan(_uncoupled(sweep, A, None))
-    shapes, rows = extents(stages, backend.width), padded(A.rows * backend.width)
+    stages = _stages(backend, _uncoupled(sweep, A, None))
+    shapes = extents(stages, backend.width)
+    rows = padded(A.rows * backend.width)
     lag = padded(max(A.edge * backend.width, sum(widest([shape.reach for shape in shapes]))))
     operands = [_operands(stage, A) for stage in stages]
-    chained = (
-        operands[1:] and not operands[0] and all(len(vectors) == 1 for vectors in operands[1:])
-    )
+    products = [len(vectors) for vectors in operands]
+    chained = len(stages) > 1 and products == [0] + [1] * (len(stages) - 1)
     if not chained or 2 * lag * len(stages) > rows or any(s.size != A.rows for s in stages):
         return None
 
-    def inner(task: Any) -> Any:
+    def inner(task: Task) -> Task:
         margin = lag * np.maximum(task[:, :1], 1)
         return np.hstack([task[:, :1], np.clip(task[:, 1:], margin, rows - margin)])
 
@@ -47,7 +51,7 @@ def around_edges(backend: Any, sweep: Sweep) -> list[Piece] | None:
         return Pass([stage], [[task]], backend.real)
 
     ghosts = backend.vector(A.rows)  # its pages are touched at the ends alone
-    with_ghosts = backend.plan(_uncoupled(sweep, A, ghosts))
+    with_ghosts = _stages(backend, _uncoupled(sweep, A, ghosts))
 
     def product(v: Vector, meanwhile: Pass, then: Pass) -> Piece:
         def piece(parameters: Sequence[float], batch: list[float]) -> None:
@@ -66,6 +70,10 @@ def around_edges(backend: Any, sweep: Sweep) -> list[Piece] | None:
     return pieces
 
 
+def _stages(backend: "FusedCpu", local: Sweep) -> list[Stage]:
+    return [stage for stage in backend.plan(local) if isinstance(stage, Stage)]
+
+
 def _uncoupled(sweep: Sweep, A: Coupled, ghosts: Vector | None) -> Sweep:
     """Rewrite each product as that of the own columns, plus `ghosts` if they are given."""
     local = Sweep()
@@ -79,5 +87,5 @@ def _uncoupled(sweep: Sweep, A: Coupled, ghosts: Vector | None) -> Sweep:
 
 
 def _operands(stage: Stage, A: Coupled) -> list[Vector]:
-    products = (operands for operation, operands in stage.code if operation == "product")
-    return [stage.vectors[v] for matrix, v in products if stage.matrices[matrix] is A.own]
+    products = (step for step in stage.code if isinstance(step, Multiply))
+    return [stage.vectors[p.vector] for p in products if stage.matrices[p.matrix] is A.own]

@@ -1,53 +1,57 @@
 """Binds a run of stages to their kernels, their arrays and a schedule."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ...arrays import DType
+from ...native import Emitter, Job
+from ...native.kernels import table_of
+from ...native.tasks import END, FIRST, RESULTS
 from ..stages import Stage
-from . import layout, native
-from .schedule import Extent, Phase, widest
-from .team import Job
+from .lanes import SUM_LANES
+from .matrices import CpuMatrix
+from .schedule import Extent, Phase, Task, widest
 
 #: Part of a sweep. It takes the parameters, and adds to the batch.
 Piece: TypeAlias = Callable[[Sequence[float], list[float]], None]
+
+_KERNELS = Emitter(f"{__package__}.emit:emit_stage")
 
 
 class Pass:
     """Stages that run with no return to Python, and allocate nothing."""
 
-    def __init__(self, stages: list[Stage], phases: list[Phase], real: Any) -> None:
+    def __init__(self, stages: list[Stage], phases: list[Phase], real: DType) -> None:
         self._stages = stages  # the tables below hold bare addresses of their arrays
         self._coefficients = [c for stage in stages for c in stage.coefficients]
         self._numbers = np.zeros(len(self._coefficients), real)
         self._sums = [index for stage in stages for index in stage.sums]
-
-        width = max(map(len, phases))
         # Tasks that may run together add into different rows, a cache line apart.
-        self._partial = np.zeros((width, len(self._sums) + 2, layout.SUM_LANES))
+        self._partial = np.zeros((max(map(len, phases)), len(self._sums) + 2, SUM_LANES))
         self._totals = np.zeros(len(self._sums) + 2)
 
-        # For each stage: its kernel, its table, and the address of its sums in the first row.
-        self._tables, known = [], []
+        # For each stage, a call with no rows yet, whose sums go to the first row.
+        self._tables, blank_calls = [], []
         numbers, sums = self._numbers.ctypes.data, self._partial.ctypes.data
         for stage in stages:
-            self._tables.append(table := _table(stage, numbers))
-            kernel = native.address("stage", real.char, *stage.signature)
-            known.append((kernel, table.ctypes.data, 0, 0, sums))
+            table = table_of(numbers, *stage.arguments)
+            self._tables.append(table)
+            kernel = _KERNELS.address(real.char, *stage.signature)
+            blank_calls.append((kernel, table.ctypes.data, 0, 0, sums))
             numbers += len(stage.coefficients) * self._numbers.itemsize
             sums += len(stage.sums) * self._partial.strides[1]
+        blanks = np.array(blank_calls, np.int64)
 
-        self._calls, templates = [], np.array(known)
-        tasks: list[tuple[int, int, int]] = []
-        for phase in phases:
-            after = len(tasks)
-            for row, task in enumerate(phase):
-                self._calls.append(calls := templates[task[:, 0]])
-                calls[:, layout.FIRST : layout.END + 1] = task[:, 1:]
-                calls[:, layout.SUMS] += row * self._partial.strides[0]
-                tasks.append((calls.ctypes.data, len(calls), after))
-        self._job = Job(np.array(tasks, np.int64), width)
+        def calls(row: int, task: Task) -> NDArray[np.int64]:
+            records = blanks[task[:, 0]]
+            records[:, FIRST], records[:, END] = task[:, 1], task[:, 2]
+            records[:, RESULTS] += row * self._partial.strides[0]
+            return records
+
+        self._job = Job([[calls(row, task) for row, task in enumerate(phase)] for phase in phases])
 
     def __call__(self, parameters: Sequence[float], batch: list[float]) -> None:
         """Run the stages, and add their inner products to the `batch`."""
@@ -60,10 +64,8 @@ class Pass:
 
 
 def extents(stages: list[Stage], reals_per_entry: int) -> tuple[Extent, ...]:
-    reaches = (widest([matrix.reach for matrix in stage.matrices]) for stage in stages)
-    return tuple(map(Extent, (stage.size * reals_per_entry for stage in stages), reaches))
+    def extent(stage: Stage) -> Extent:
+        reaches = [matrix.reach for matrix in stage.matrices if isinstance(matrix, CpuMatrix)]
+        return Extent(stage.size * reals_per_entry, widest(reaches))
 
-
-def _table(stage: Stage, numbers: int) -> Any:
-    addresses = [w.ctypes.data if isinstance(w, np.ndarray) else w for w in stage.arguments]
-    return np.array([numbers, *addresses], np.int64)
+    return tuple(map(extent, stages))

@@ -17,11 +17,13 @@ planes in turn, with each stage one plane behind the last.
 
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .layout import LANES, padded
+from ...native.kernels import Integers
+from .lanes import LANES, padded
 
 #: Rows that a stage takes before the next has its turn: along the rows, and across a plane.
 TILE, STRIP = 4096, 3072
@@ -31,7 +33,7 @@ WINDOW = 2**17
 GRAIN = 2**12
 
 #: An array of calls in order, each (stage, first row, end row).
-Task: TypeAlias = Any
+Task: TypeAlias = Integers
 #: Tasks that may run at the same time.
 Phase: TypeAlias = list[Task]
 
@@ -48,7 +50,7 @@ class Extent(NamedTuple):
     reach: Reach
 
 
-def reach_of(distances: Any) -> Reach:
+def reach_of(distances: Integers) -> Reach:
     """Describe the sorted distances from the diagonal at which a matrix has entries."""
     far = distances[distances > distances[-1] // 2]
     period = int(far[0] + far[-1]) // 2
@@ -92,9 +94,8 @@ class _Group:
         parts = max(1, min(threads, self.rows // GRAIN))
         self.cuts = [padded(length * k // parts) for k in range(parts + 1)]
         room = min(end - start for start, end in pairwise(self.cuts)) // 2 - LANES
-        self.fits = self.depth <= max(0, min(WINDOW, room)) and all(
-            stages[k].rows == stages[members[0]].rows for k in members
-        )
+        equally_long = len({stages[k].rows for k in members}) == 1
+        self.fits = equally_long and self.depth <= max(0, min(WINDOW, room))
 
     def phases(self) -> list[Phase]:
         blocks = [self._block(start, end) for start, end in pairwise(self.cuts)]
@@ -103,33 +104,43 @@ class _Group:
         return [blocks, seams] if self.depth and seams else [blocks]
 
     def _block(self, start: int, end: int) -> Task:
+        """Cut a thread's block into tiles, through which each stage trails the one before."""
         behind = self.lag * np.arange(len(self.members))
+        is_last = end == self.cuts[-1]
         low = start + behind * bool(start or self.period)
-        high = end - behind * bool(end < self.cuts[-1] or self.period)
-        tile = STRIP if self.period else TILE
+        high = end - behind * bool(not is_last or self.period)
         length = end - start + (0 if self.period else self.depth)
-        count = max(1, round(length / tile))
-        edges = start + np.arange(count + 1)[:, None] * padded(-(-length // count)) - behind
-        edges = np.clip(edges, low, high)
-        return self._calls(edges[:-1], edges[1:], edges[1:] == high if end == self.cuts[-1] else 0)
+        tiles = max(1, round(length / (STRIP if self.period else TILE)))
+        tile = padded(-(-length // tiles))
+        edges = np.clip(start + tile * np.arange(tiles + 1)[:, None] - behind, low, high)
+        return self._calls(edges[:-1], edges[1:], closing=(edges[1:] == high) & is_last)
 
     def _seam(self, cut: int) -> Task:
         behind = self.lag * np.arange(len(self.members))[None, :]
-        return self._calls(cut - behind, cut + behind, 0)
+        return self._calls(cut - behind, cut + behind, closing=np.zeros(behind.shape, bool))
 
-    def _calls(self, first: Any, end: Any, closing: Any) -> Task:
-        """List the calls for tiles × stages of positions, which are rows or places in a plane.
-
-        A `closing` tile ends at a fixed distance from the next plane's start, not from its own.
-        """
-        stage = np.arange(len(self.members))
+    def _calls(self, first: Integers, end: Integers, closing: NDArray[np.bool]) -> Task:
+        """List the calls for tiles × stages of positions, which are rows or places in a plane."""
         if self.period:
-            plane = np.arange(self.rows // self.period + 1 + len(stage))[:, None] - stage
-            origin, following = (z * self.period // LANES * LANES for z in (plane, plane + 1))
-            slack = np.where(closing, 1, 0)[..., None, :] if np.ndim(closing) else 0
-            empty = (first == end)[:, None, :] | (plane < 0)
-            end = end[:, None, :] + origin + slack * (following - origin - self.cuts[-1])
-            first = np.where(empty, end, first[:, None, :] + origin)
-        first, end = (np.clip(rows, 0, self.rows) for rows in (first, end))
-        calls = np.stack(np.broadcast_arrays(stage + self.members[0], first, end), -1)
-        return calls[first < end]
+            first, end = self._in_every_plane(first, end, closing)
+        first, end = np.clip(first, 0, self.rows), np.clip(end, 0, self.rows)
+        stage = np.broadcast_to(self.members, first.shape)
+        return np.stack([stage, first, end], axis=-1)[first < end]
+
+    def _in_every_plane(
+        self, first: Integers, end: Integers, closing: NDArray[np.bool]
+    ) -> tuple[Integers, Integers]:
+        """Turn tiles × stages of places into tiles × turns × stages of rows.
+
+        At each turn, stage k is k planes behind the first. A `closing` tile ends at a fixed
+        distance from the next plane's start, not from its own.
+        """
+        stages = len(self.members)
+        turns = self.rows // self.period + 1 + stages
+        plane = np.arange(turns)[:, None] - np.arange(stages)
+        origin = plane * self.period // LANES * LANES
+        next_origin = (plane + 1) * self.period // LANES * LANES
+        first, end, closing = first[:, None], end[:, None], closing[:, None]
+        end_row = np.where(closing, next_origin - self.cuts[-1], origin) + end
+        empty = (first == end) | (plane < 0)
+        return np.where(empty, end_row, origin + first), end_row

@@ -1,21 +1,19 @@
 """The CUDA back end, through CuPy. Importing this package does not import CuPy."""
 
-import warnings
-
 from ... import arrays
 from ...arrays import DType, Place
-from ...ranks import Ranks
+from ...extras import UNFORKED
 from ..contract import Backend
 from .fused import FusedCuda
-from .kernels import CompileError
 
-__all__ = ["CompileError", "backend", "describe", "place", "warn_of", "why_unavailable"]
+__all__ = ["backend", "describe", "place", "why_unavailable"]
 
 
 def why_unavailable() -> str | None:
     """Return what keeps CUDA from working here, or None if nothing does."""
     try:
-        import cupy
+        with UNFORKED:
+            import cupy
     except ImportError as error:
         return (
             f"CuPy cannot be imported ({str(error).strip().splitlines()[0]}). Install it from the "
@@ -39,15 +37,15 @@ def why_unavailable() -> str | None:
     return None
 
 
-def place(index: int | None, ranks: Ranks) -> Place:
-    """Return GPU number `index`. By default that is the current one, or under MPI a rank's own."""
+def place(index: int | None, turn: int = 0) -> Place:
+    """Return GPU number `index`. By default: the one that the caller chose, or else `turn`."""
     if cause := why_unavailable():
         raise RuntimeError(f"device='cuda' is not available: {cause}")
     import cupy
 
     count = cupy.cuda.runtime.getDeviceCount()
     if index is None:
-        index = cupy.cuda.runtime.getDevice() or ranks.local_rank % count
+        index = cupy.cuda.runtime.getDevice() or turn % count
     if index >= count:
         raise ValueError(f"there is no device 'cuda:{index}': this machine has {count} GPU(s)")
     with cupy.cuda.Device(index):
@@ -68,8 +66,3 @@ def describe(where: Place) -> str:
 
 def backend(where: Place, dtype: DType) -> Backend:
     return FusedCuda(where, dtype)
-
-
-def warn_of(error: Exception) -> None:
-    message = f"{error}\nThe solve goes on without the fused kernels, still on the GPU."
-    warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
@@ -10,20 +9,20 @@ from ... import arrays
 from ...arrays import Array, DType, Place
 from ...operators import Dense, Matrix
 from ..contract import Backend, Program
-from ..stages import Scratch, Stage, plan
-from ..sweep import Call, External, Linear, Stored, Sweep, Vector
+from ..stages import KernelMatrix, Scratch, Stage, plan
+from ..sweep import Call, External, Linear, Sweep, Vector
 from .kernels import BLOCK, kernel
 
 #: Enough blocks to fill a multiprocessor, and few enough that their sums are a small copy.
 BLOCKS_PER_MULTIPROCESSOR = 6
 
 
-class OnDevice(Stored):
-    """A matrix as the kernels take it. `width` threads share each of its rows."""
+class OnDevice(KernelMatrix):
+    """A matrix on the GPU. `width` threads share each of its rows."""
 
-    def __init__(self, rows: int, kind: tuple[str, ...], width: int, *words: Any) -> None:
-        self.rows, self.kind, self.width, self.words = rows, kind, width, words
-        self.pointwise = kind[0] != "csr"
+    def __init__(self, rows: int, kind: tuple[str, ...], width: int, *words: Array) -> None:
+        super().__init__(rows, kind, *words)
+        self.width = width
 
 
 class FusedCuda(Backend):
@@ -101,13 +100,15 @@ class FusedCuda(Backend):
 
     def _grid(self, stage: Stage) -> tuple[int, int]:
         """Return the blocks to launch, and the rows that a block takes at a time."""
-        height, widest = BLOCK, max((matrix.width for matrix in stage.matrices), default=1)
+        widths = [matrix.width for matrix in stage.matrices if isinstance(matrix, OnDevice)]
+        height, widest = BLOCK, max(widths, default=1)
         while height > BLOCK // widest and height * self._blocks > stage.size:
             height //= 2  # few rows: spread them over more blocks
         return min(self._blocks, -(-stage.size // height)), height
 
     def _launcher(self, stage: Stage, partial: Array) -> Callable[[Sequence[float]], None]:
-        launch, (blocks, height) = kernel(stage, self.dtype), self._grid(stage)
+        launch = kernel(stage, self.dtype)
+        blocks, height = self._grid(stage)
         fixed = (np.int64(stage.size), np.int32(height), partial, *stage.arguments)
         number = self._real.type
 

@@ -2,10 +2,15 @@
 
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...arrays import DType, real_dtype
-from ..stages import Code, Stage
+from ...native import CompileError
+from ..instructions import Code, Dot, Instruction, Load, Multiply, Scale, Store, Sum, Term
+from ..stages import Stage
+
+if TYPE_CHECKING:
+    from cupy import RawKernel
 
 #: Threads in a block.
 BLOCK = 256
@@ -14,11 +19,7 @@ NAME, OPTIONS = "stage", ("--std=c++17",)
 _C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long"}
 
 
-class CompileError(RuntimeError):
-    """A fused kernel could not be compiled."""
-
-
-def kernel(stage: Stage, dtype: DType) -> Any:
+def kernel(stage: Stage, dtype: DType) -> "RawKernel":
     """Return the stage's kernel, compiled for the current device."""
     compiled = _raw_kernel(source(dtype, *stage.signature))
     try:
@@ -31,7 +32,7 @@ def kernel(stage: Stage, dtype: DType) -> Any:
 
 
 @cache
-def _raw_kernel(code: str) -> Any:
+def _raw_kernel(code: str) -> "RawKernel":
     import cupy
 
     return cupy.RawKernel(code, NAME, options=OPTIONS)
@@ -50,16 +51,11 @@ def source(
     parameters += [f"Real c{k}" for k in range(coefficient_count)]
 
     # Nothing that a stage writes is gathered in it, so its products can all come first.
-    products = [
-        f"const Number t{n} = csr_product(indptr{m}, indices{m}, data{m}, width{m}, v{v}, "
-        "top, rows, height, tile);"
-        for n, (operation, operands) in enumerate(code)
-        if operation == "product"
-        for m, v in [operands]
-    ]
-    statements = [
-        _statement(n, *step, kinds) for n, step in enumerate(code) if step[0] != "product"
-    ]
+    products: list[str] = []
+    statements: list[str] = []
+    for n, instruction in enumerate(code):
+        group = products if isinstance(instruction, Multiply) else statements
+        group.append(_statement(n, instruction, kinds))
     lines = [
         f"using Real = {_C_TYPES[real_dtype(dtype).name]};",
         f"#define BLOCK {BLOCK}",
@@ -89,16 +85,26 @@ def _matrix_parameters(k: int, kind: str, entry: str = "Real", index: str = "") 
     return [*arrays, data, f"int width{k}"]
 
 
-def _statement(n: int, operation: str, operands: tuple[Any, ...], kinds: tuple[Any, ...]) -> str:
-    match operation, operands:
-        case "load", (vector,):
-            return f"const Number t{n} = v{vector}[i];"
-        case "scale", (matrix, value):
-            entry = f"(1 / data{matrix}[i])" if "divisor" in kinds[matrix] else f"data{matrix}[i]"
-            return f"const Number t{n} = {entry} * t{value};"
-        case "store", (vector, value):
-            return f"v{vector}[i] = t{value};"
-        case "dot", (total, left, right):
+def _statement(n: int, instruction: Instruction, kinds: tuple[tuple[str, ...], ...]) -> str:
+    match instruction:
+        case Store(vector, operand):
+            return f"v{vector}[i] = t{operand};"
+        case Dot(total, left, right):
             return f"sums[{total}] += dot(t{left}, t{right});"
-    terms = (("+ ", "- ")[sign < 0] + f"c{k} * " * (not sign) + f"t{v}" for sign, k, v in operands)
-    return f"const Number t{n} = {' '.join(terms).removeprefix('+ ')};"
+        case Load(vector):
+            value = f"v{vector}[i]"
+        case Sum(terms):
+            value = " ".join(map(_term, terms)).removeprefix("+ ")
+        case Scale(m, operand):
+            entry = f"(1 / data{m}[i])" if "divisor" in kinds[m] else f"data{m}[i]"
+            value = f"{entry} * t{operand}"
+        case Multiply(m, vector):
+            matrix = f"indptr{m}, indices{m}, data{m}, width{m}"
+            value = f"csr_product({matrix}, v{vector}, top, rows, height, tile)"
+    return f"const Number t{n} = {value};"
+
+
+def _term(term: Term) -> str:
+    if term.coefficient is not None:
+        return f"+ c{term.coefficient} * t{term.value}"
+    return f"{'+' if term.sign > 0 else '-'} t{term.value}"

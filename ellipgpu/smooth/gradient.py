@@ -25,7 +25,8 @@ def bb(objective: Objective, point: Point, options: Mapping[str, float], *, long
         new = line.at(t)
         if not (t and new.f <= max(recent) + point.noise and new.is_finite):
             new = line.wolfe(options)
-        s, y, point = new.x - point.x, new.g - point.g, new
+        s, y = new.x - point.x, new.g - point.g
+        point = new
         sy, yy = inner(s, y), inner(y, y)
         t = barzilai_borwein(inner(s, s), sy, yy, long=long) if sy > 0 and yy > 0 else 0.0
         recent.append(point.f)

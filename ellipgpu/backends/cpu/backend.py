@@ -1,0 +1,141 @@
+"""Vectors and matrices for the CPU's kernels, and sweeps cut into passes over them.
+
+Every coefficient is real, so a complex vector is worked on as its real and imaginary parts side
+by side, and a complex matrix as the real one that acts on those.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from ... import arrays
+from ...arrays import HOST, DType, HostArray
+from ...native.kernels import Integers
+from ...operators import Dense, Matrix, Operator, Sparse
+from .. import formats
+from ..contract import Backend, Program, Survey
+from ..formats.csr import Csr, Structure, realified, study
+from ..formats.padding import zeros
+from ..stages import Scratch, Stage, plan
+from ..sweep import Call, External, Linear, Sweep, Vector
+from .edges import around_edges
+from .lanes import LANES
+from .matrices import CpuMatrix, for_kernels
+from .program import Pass, Piece, extents
+from .residual import residual
+from .schedule import Reach, schedule
+
+
+class FusedCpu(Backend):
+    def __init__(self, dtype: DType, threads: int) -> None:
+        super().__init__(HOST, dtype)
+        self.name = f"fused (cpu, {threads} thread{'s' * (threads > 1)})"
+        self.threads, self.real = threads, arrays.real_dtype(dtype)
+        #: Reals to an entry.
+        self.width = dtype.itemsize // self.real.itemsize
+        self._scratch = Scratch()
+        #: The matrix that was last surveyed, which is usually the next to be stored.
+        self._studied: dict[Matrix, Structure] = {}
+        #: If set, entry i of a vector is the caller's entry order[i].
+        self._order: Integers | None = None
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, zeros(size * self.width, self.real, LANES))
+
+    def clear(self, v: Vector) -> None:
+        v.data.fill(0)
+
+    def write(self, v: Vector, array: HostArray) -> None:
+        self._entries(v)[:] = array if self._order is None else array[self._order]
+        v.data[v.size * self.width :] = 0  # a failed solve may have left NaN in the padding
+
+    def read(self, v: Vector) -> HostArray:
+        if self._order is None:
+            return self._entries(v)
+        array = np.empty(v.size, self.dtype)
+        array[self._order] = self._entries(v)
+        return array
+
+    def _entries(self, v: Vector) -> HostArray:
+        return v.data.view(self.dtype)[: v.size]
+
+    def diagonal(self, entries: HostArray) -> Linear:
+        v = self.vector(len(entries))
+        self.write(v, entries if self.width == 1 else entries * (1 + 1j))
+        v.data[v.size * self.width :] = 1  # the padding is divided by, too
+        stored = CpuMatrix(v.size, Reach(0), ("diagonal",), v.data)
+        stored.inverse = CpuMatrix(v.size, Reach(0), ("divisor",), v.data)
+        return stored
+
+    def survey(self, matrix: Matrix) -> Survey:
+        if isinstance(matrix, Dense) or self.width == 2:
+            return super().survey(matrix)
+        structure = study(Csr.of(matrix.entries), LANES, self.threads)
+        if not structure.sound:
+            matrix.check_structure()  # which names the fault
+        self._studied = {matrix: structure}
+        return Survey(structure.diagonal[: matrix.size], structure.symmetric_and_finite)
+
+    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+        if isinstance(matrix, Dense):
+            return self._dense(matrix, hermitian)
+        A = Csr.of(matrix.entries if self.width == 1 else realified(matrix.entries))
+        structure = self._studied.get(matrix)
+        self._studied = {}
+        if structure is None and A.shape[0] == A.shape[1]:
+            structure = study(A, LANES, self.threads)
+        liberties = {"mirror": hermitian, "renumber": sole and self.width == 1}
+        stored, order = formats.choose(A, structure, LANES, self.threads, **liberties)
+        if order is not None:
+            self._order = order
+        return for_kernels(stored, matrix.size, A.shape)
+
+    def _dense(self, matrix: Dense, hermitian: bool) -> Linear:
+        if not hermitian or matrix.dtype != self.dtype:
+            return self.external(matrix.size, matrix.product)
+        # BLAS reads one triangle, in Fortran's order. In C's it sees Aᵀ, which is A's conjugate.
+        transposed = not matrix.entries.flags.f_contiguous
+        A = matrix.entries.T if transposed else matrix.entries
+        multiply = get_blas_funcs("symv" if self.width == 1 else "hemv", (A,))
+        if transposed and self.width == 2:
+            return self.external(matrix.size, lambda v: multiply(1, A, v.conj()).conj())
+        read = self._entries
+        return External(
+            matrix.size, lambda out, v: multiply(1, A, read(v), y=read(out), overwrite_y=True)
+        )
+
+    def residual(self, A: Operator, x: HostArray, b: HostArray) -> HostArray:
+        if type(A) is Sparse and self.width == 1:
+            r = residual(Csr.of(A.entries), x, b, self.threads)
+            if r is not None:
+                return r
+            A.check_unchanged()  # which names the fault
+        return super().residual(A, x, b)
+
+    def compile(self, sweep: Sweep) -> Program:
+        pieces = around_edges(self, sweep) or self._pieces(sweep)
+        count = len(sweep.pairs)
+
+        def program(parameters: Sequence[float]) -> list[float]:
+            batch = [0.0] * count
+            for piece in pieces:
+                piece(parameters, batch)
+            return batch
+
+        return program
+
+    def _pieces(self, sweep: Sweep) -> list[Piece]:
+        """Make one pass of each run of stages between two external calls."""
+        pieces: list[Piece] = []
+        for _, run in groupby(self.plan(sweep), type):
+            steps = list(run)
+            pieces += [step.run for step in steps if isinstance(step, Call)]
+            if stages := [step for step in steps if isinstance(step, Stage)]:
+                phases = schedule(extents(stages, self.width), self.threads)
+                pieces.append(Pass(stages, phases, self.real))
+        return pieces
+
+    def plan(self, sweep: Sweep) -> list[Stage | Call]:
+        return plan(sweep, self._scratch, self.vector)

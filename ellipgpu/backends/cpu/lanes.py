@@ -1,0 +1,12 @@
+"""The groups of rows that Python and the kernels agree on."""
+
+from ..formats import padding
+
+#: Rows that a kernel handles at once. Arrays are padded with zeros to whole groups.
+LANES = 8
+#: Doubles in which each inner product is accumulated.
+SUM_LANES = 4
+
+
+def padded(size: int) -> int:
+    return padding.padded(size, LANES)

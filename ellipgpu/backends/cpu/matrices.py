@@ -1,0 +1,56 @@
+"""Each storage format as the kernels take it. `products` reads the words in this order."""
+
+import numpy as np
+
+from ...native.kernels import Argument, Reals
+from ..formats import Diagonal, Format
+from ..formats.bands import Bands, Constants
+from ..formats.padding import zeros
+from ..formats.slices import Slices
+from ..stages import KernelMatrix
+from .lanes import LANES, padded
+from .schedule import Reach, reach_of
+
+#: Up to this many bands get a kernel of their own.
+UNROLLED = 4
+
+
+class CpuMatrix(KernelMatrix):
+    def __init__(self, rows: int, reach: Reach, kind: tuple[str, ...], *words: Argument) -> None:
+        super().__init__(rows, kind, *words)
+        self.reach = reach
+
+
+def for_kernels(matrix: Format, rows: int, shape: tuple[int, int]) -> CpuMatrix:
+    """Describe a real matrix of this `shape`, whose results have `rows` entries."""
+    if isinstance(matrix, Diagonal):
+        return CpuMatrix(rows, Reach(0), ("diagonal",), matrix.entries)
+    if isinstance(matrix, Bands):
+        return _bands(matrix, rows)
+    anywhere = Reach(max(shape))
+    if isinstance(matrix, Slices):
+        reach = Reach(matrix.bandwidth) if shape[0] == shape[1] else anywhere
+        words = (matrix.values, matrix.columns, matrix.starts, matrix.bases)
+        return CpuMatrix(rows, reach, ("slices", matrix.columns.dtype.name), *words)
+    starts = np.pad(matrix.indptr.astype(np.int64), (0, padded(shape[0]) - shape[0]), "edge")
+    kind = ("compressed_rows", matrix.indices.dtype.name)
+    return CpuMatrix(rows, anywhere, kind, matrix.data, matrix.indices, starts)
+
+
+def _bands(bands: Bands, rows: int) -> CpuMatrix:
+    patterns: Argument
+    if isinstance(bands.upper, Constants):
+        storage, upper, patterns = "constant", _groups(bands.upper.values), bands.upper.present
+    else:
+        storage, upper, patterns = "varying", bands.upper, 0
+    count, stride = upper.shape
+    kind = ("bands", storage, str(count) if count <= UNROLLED else "many")
+    words = (bands.diagonal, upper, patterns, bands.offsets, count, stride, len(bands.diagonal))
+    return CpuMatrix(rows, reach_of(bands.offsets), kind, *words)
+
+
+def _groups(values: Reals) -> Reals:
+    """Return for each band the 256 groups of entries that a byte of its bits can stand for."""
+    groups = zeros(len(values) * 2**LANES * LANES, values.dtype, LANES).reshape(len(values), -1)
+    groups[:] = np.outer(values, np.unpackbits(np.arange(2**LANES, dtype=np.uint8)))
+    return groups

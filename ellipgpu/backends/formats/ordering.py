@@ -1,0 +1,69 @@
+"""A numbering of the unknowns that keeps neighbours close in memory."""
+
+import numpy as np
+
+from ...native import Loop
+from ...native.kernels import Integers
+from .csr import Csr
+
+#: A bandwidth up to this needs no renumbering, and beyond the second none helps.
+NARROW, HOPELESS = 2**12, 2**17
+
+
+def narrower_order(A: Csr, bandwidth: int) -> Integers | None:
+    """Return a numbering that at least halves the bandwidth, or None. It costs a few products.
+
+    The order is Cuthill and McKee's, without the sorting by degree, from the far end of a first
+    search. Neighbouring rows are then sorted by length, so that slices need little padding.
+    """
+    if bandwidth <= NARROW:
+        return None
+    n, root = A.shape[0], 0
+    order = np.empty(n, A.indices.dtype)
+    for limit in (HOPELESS, min(HOPELESS, bandwidth // 2)):
+        position = np.full_like(order, -1)
+        if not _breadth_first(A.indptr, A.indices, n, root, limit, order, position):
+            return None
+        root = order[-1]
+    windows = order[: n - n % 256].reshape(-1, 256)
+    lengths = np.diff(A.indptr).clip(max=2**16 - 1).astype(np.uint16)[windows]
+    windows[:] = np.take_along_axis(windows, np.argsort(lengths, kind="stable"), axis=1)
+    return order
+
+
+def inverse(order: Integers) -> Integers:
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order), dtype=order.dtype)
+    return position
+
+
+@Loop
+def _breadth_first(
+    indptr: Integers,
+    indices: Integers,
+    n: int,
+    root: int,
+    limit: int,
+    order: Integers,
+    position: Integers,
+) -> int:
+    """Number the unknowns in the order that a search from `root` meets them. `position` holds −1.
+
+    Return 0 as soon as the bandwidth passes `limit`, and otherwise 1.
+    """
+    found, unseen = 0, 0
+    for place in range(n):
+        if place == found:  # a new component
+            while position[root] >= 0:
+                root, unseen = unseen, unseen + 1
+            order[found], position[root] = root, found
+            found += 1
+        row = order[place]
+        for k in range(indptr[row], indptr[row + 1]):
+            j = indices[k]
+            if position[j] < 0:
+                order[found], position[j] = j, found
+                found += 1
+        if found - place > limit:
+            return 0
+    return 1

@@ -1,0 +1,119 @@
+"""Groups of rows, each padded to its longest, with 16-bit columns if they fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...native import Loop, shared_out
+from ...native.kernels import Integers, Reals
+from .csr import Csr
+from .ordering import inverse
+from .padding import padded, zeros
+
+#: With more than this many places to an entry, compressed rows are better.
+MOST_PADDING = 1.6
+
+
+class Slices(NamedTuple):
+    """Slice s lies from starts[s] to starts[s + 1], with entry k of each row side by side."""
+
+    values: Reals
+    #: Counted from bases[s].
+    columns: Integers
+    starts: Integers
+    bases: Integers
+    #: No entry lies further than this from the diagonal.
+    bandwidth: int
+
+
+def to_slices(A: Csr, width: int, threads: int, order: Integers | None = None) -> Slices | None:
+    """Return None if the rows are too uneven.
+
+    With an `order`, row and column order[i] of A become row and column i.
+    """
+    rows, count = A.shape[0], padded(A.shape[0], width) // width
+    renumbering = (A.indices, A.indices, False) if order is None else (order, inverse(order), True)
+    extents = np.empty((count, 3), np.int64)
+    shared_out(
+        threads,
+        count,
+        _measure,
+        A.indptr,
+        A.indices,
+        *renumbering,
+        rows,
+        width,
+        extents,
+        size=width,
+    )
+    longest, least, greatest = extents.T
+    starts, bases = np.concatenate([[0], np.cumsum(longest) * width]), least.copy()
+    span = np.max(greatest - least)
+    if starts[-1] > MOST_PADDING * A.entries + rows or span >= 2**32:
+        return None
+
+    index: np.dtype[np.integer] = np.dtype(np.uint16 if span < 2**16 else np.uint32)
+    values, columns = zeros(starts[-1], A.data.dtype, width), zeros(starts[-1], index, width)
+    filled = (starts, bases, values, columns)
+    shared_out(threads, count, _fill, *A.arrays, *renumbering, rows, width, *filled, size=width)
+    top = np.arange(count) * width
+    distances = np.maximum(greatest - top, top + width - least)
+    bandwidth = int(np.max(distances, where=longest > 0, initial=0))
+    return Slices(values, columns, starts, bases, bandwidth)
+
+
+@Loop
+def _measure(
+    indptr: Integers,
+    indices: Integers,
+    order: Integers,
+    position: Integers,
+    renumbered: int,
+    rows: int,
+    width: int,
+    extents: Integers,
+    first: int,
+    end: int,
+) -> int:
+    """For each slice, find its longest row, and its least and greatest column."""
+    for number in range(first, end):
+        longest, least, greatest = 0, 1 << 62, -1
+        for i in range(number * width, min(rows, (number + 1) * width)):
+            row = order[i] if renumbered else i
+            longest = max(longest, indptr[row + 1] - indptr[row])
+            for k in range(indptr[row], indptr[row + 1]):
+                j = position[indices[k]] if renumbered else indices[k]
+                least, greatest = min(least, j), max(greatest, j)
+        extents[3 * number] = longest
+        extents[3 * number + 1] = least if longest else 0
+        extents[3 * number + 2] = greatest if longest else 0
+    return 0
+
+
+@Loop
+def _fill(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    order: Integers,
+    position: Integers,
+    renumbered: int,
+    rows: int,
+    width: int,
+    starts: Integers,
+    bases: Integers,
+    values: Reals,
+    columns: Integers,
+    first: int,
+    end: int,
+) -> int:
+    for number in range(first, end):
+        top = number * width
+        for i in range(top, min(rows, top + width)):
+            row = order[i] if renumbered else i
+            place = starts[number] + i - top
+            for k in range(indptr[row], indptr[row + 1]):
+                j = position[indices[k]] if renumbered else indices[k]
+                values[place], columns[place] = data[k], j - bases[number]
+                place += width
+    return 0

@@ -1,0 +1,111 @@
+"""Finds the stored system that a solve needs, and another if that one fails."""
+
+import os
+import threading
+import warnings
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import HOST, Array, DType, Place
+from ..controls import Controls
+from ..native import CompileError
+from ..operators import ComplexProduct
+from ..solution import Solution
+from . import columns
+from .inputs import Inputs
+from .placement import choose_place
+from .restarts import solve_column
+from .stored import StoredSystem
+
+
+class SystemCache:
+    """One A and M, stored for each place, precision and size that they have been solved in."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        self.systems: dict[tuple[Place, DType, int], StoredSystem] = {}
+        self._lock, self._in_use = threading.RLock(), False
+        _CACHES.add(self)
+
+    def prepare(self) -> None:
+        """Store the system now, if A tells enough of itself."""
+        A = self.inputs.A
+        if A.size is not None and A.dtype is not None and A.place is not None:
+            self._with_system(HOST, self.inputs.dtype(A.dtype), A.size, lambda system: None)
+
+    def solve(self, b: Array, x0: Array, controls: Controls) -> Solution:
+        b, x0 = self.inputs.check_solve(b, x0, controls)
+        home, dtype = arrays.place_of(b), self.inputs.dtype(arrays.dtype_of(b), x0)
+        parts, solutions = columns.split(b, x0), list[Solution]()
+
+        def solve_the_rest(system: StoredSystem) -> None:
+            for column in parts[len(solutions) :]:
+                solutions.append(solve_column(system, column, controls))
+
+        self._with_system(home, dtype, b.shape[0], solve_the_rest)
+        return solutions[0] if b.ndim == 1 else columns.joined(solutions, home)
+
+    def _with_system(
+        self, home: Place, dtype: DType, n: int, work: Callable[[StoredSystem], None]
+    ) -> None:
+        inputs = self.inputs
+        with self._lock:
+            if self._in_use:
+                raise RuntimeError("this Solver is in the middle of a solve; use a second one")
+            with inputs.ranks.together():
+                place = choose_place(inputs.device, inputs.kernels, inputs.operators, home, dtype)
+                for operator in inputs.operators if self.systems else ():
+                    operator.check_unchanged()
+            key = (place, dtype, n)
+            try:
+                self._in_use = True
+                with arrays.silenced(), place.current():
+                    if key not in self.systems:
+                        with inputs.ranks.together():
+                            system = StoredSystem(inputs, *key)
+                        self.systems[key] = system
+                    return work(self.systems[key])
+            except ComplexProduct:
+                dtype = np.promote_types(dtype, np.complex64)
+            except (MemoryError, CompileError) as error:
+                self.systems.pop(key, None)
+                self._retreat(error, place)
+            finally:
+                self._in_use = False
+            return self._with_system(home, dtype, n, work)
+
+    def _retreat(self, error: Exception, place: Place) -> None:
+        """Change the inputs so that a second try may succeed, or raise."""
+        inputs = self.inputs
+        if isinstance(error, CompileError):
+            if inputs.A.space.any(inputs.kernels == "fused" and not place.is_cupy):
+                raise error
+            where = ", still on the GPU" if place.is_cupy else ""
+            message = f"{error}\nThe solve goes on without the fused kernels{where}."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            inputs.kernels = "portable"
+        elif not place.is_cupy or inputs.ranks.distributed:
+            raise error
+        elif inputs.device == "auto" and inputs.A.place is not None:
+            inputs.device = "cpu"
+        else:
+            raise MemoryError(
+                f"the GPU has too little memory for this problem ({error}). Use float32, "
+                "device='cpu', or several GPUs through ellipgpu.mpi"
+            ) from error
+
+
+def _after_fork() -> None:
+    """A thread that was solving is gone in the child, and has left its system half used."""
+    for cache in _CACHES:
+        if cache._in_use:
+            cache.systems = {}
+        cache._lock, cache._in_use = threading.RLock(), False
+
+
+_CACHES = weakref.WeakSet[SystemCache]()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

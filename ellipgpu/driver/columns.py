@@ -1,0 +1,55 @@
+"""A right-hand side's columns, which are solved one by one."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array, Place
+from ..solution import Solution
+
+
+@dataclass
+class Column:
+    """One b, and how far its solve has come. That outlasts a change of back end."""
+
+    index: int
+    b: Array
+    #: The caller's guess or None, and later the last run's iterate.
+    x: Array
+    history: list[float] = field(default_factory=list)
+    products: int = 0
+
+    @property
+    def home(self) -> Place:
+        """Where the caller wants x."""
+        return arrays.place_of(self.b)
+
+
+def split(b: Array, x0: Array) -> list[Column]:
+    def column(v: Array, j: int) -> Array:
+        # A single guess serves all the columns.
+        return v if v is None or v.ndim == 1 else v[:, min(j, v.shape[1] - 1)]
+
+    return [Column(j, column(b, j), column(x0, j)) for j in range(b.shape[1] if b.ndim == 2 else 1)]
+
+
+def joined(columns: list[Solution], home: Place) -> Solution:
+    with home.current():
+        x = home.xp.stack([column.x for column in columns], axis=1)
+    failed = [j for j, column in enumerate(columns) if not column.converged]
+    longest = max(columns, key=lambda column: column.iterations)
+    message = f"All {len(columns)} columns converged." if len(columns) > 1 else longest.message
+    if failed:
+        first = columns[failed[0]].message
+        message = f"{len(failed)} of {len(columns)} columns failed. Column {failed[0]}: {first}"
+    return replace(
+        longest,
+        x=x,
+        fun=sum(column.fun for column in columns),
+        status=columns[failed[0] if failed else 0].status,
+        message=message,
+        matvecs=sum(column.matvecs for column in columns),
+        residual_norm=float(np.max([column.residual_norm for column in columns])),
+        columns=tuple(replace(column, x=x[:, j]) for j, column in enumerate(columns)),
+    )

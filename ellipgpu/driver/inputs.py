@@ -1,0 +1,91 @@
+"""The caller's arguments, checked."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .. import arrays, preconditioners
+from ..arrays import Array, DType
+from ..controls import Controls, check_choice
+from ..methods import METHODS
+from ..operators import as_operator
+from ..smooth.options import check_options
+from .placement import KERNELS, check_device
+
+
+class Inputs:
+    """The arguments that hold for every right-hand side.
+
+    Unless it is `strict`, whatever SciPy's `cg` would try is tried, and nothing is added to it.
+    """
+
+    def __init__(
+        self,
+        A: object,
+        *,
+        method: str = "auto",
+        M: object = None,
+        options: Mapping[str, float] | None = None,
+        device: str | None = None,
+        kernels: str = "auto",
+        strict: bool = True,
+    ) -> None:
+        self.A = as_operator(A, "A")
+        self.device, self.kernels, self.strict = device, kernels, strict
+        self.ranks = self.A.space.ranks
+        with self.ranks.together():
+            check_choice(method, "method", ("auto", *METHODS))
+            check_choice(kernels, "kernels", KERNELS)
+            check_device(device)
+            automatic = method == "auto" and M is None
+            self.M = preconditioners.AUTOMATIC if automatic else preconditioners.recognise(M)
+            self.method = "cme" if method == "auto" else method
+            self._check_combination()
+            self.options = check_options(options, self.method, METHODS[self.method].options)
+            named = "auto" if automatic else self.M.name
+            self.ranks.agree(method=self.method, M=named, options=self.options)
+        self.operators = [self.A] if self.M.operator is None else [self.A, self.M.operator]
+
+    def _check_combination(self) -> None:
+        A, M, method = self.A, self.M, self.method
+        if None not in (M.size, A.size) and M.size != A.size:
+            raise ValueError(f"M has {M.size} rows, but A has {A.size}")
+        if M.name and not METHODS[method].takes_preconditioner:
+            able = ", ".join(repr(k) for k, m in METHODS.items() if m.takes_preconditioner)
+            raise ValueError(f"method {method!r} takes no preconditioner M; {able} do")
+        if method == "bfgs" and self.ranks.distributed:
+            raise ValueError("method 'bfgs' needs whole vectors, which no rank has. Use 'cme'")
+
+    def check_solve(self, b: Array, x0: Array, controls: Controls) -> tuple[Array, Array]:
+        """Check the arguments of one solve, and return b and x0 as arrays."""
+        with self.ranks.together():
+            controls.check()
+            b = _finite(arrays.as_array(b, "b"), "b")
+            shape = tuple(b.shape)
+            # A rank's part may have no rows.
+            if len(shape) not in (1, 2) or 0 in shape[self.ranks.distributed :]:
+                raise ValueError(f"b must have shape (n,) or (n, k), but has shape {shape}")
+            for op in self.operators:
+                if op.size not in (None, shape[0]):
+                    raise ValueError(f"b has shape {shape}, but {op.name} has {op.size} rows")
+            if x0 is not None:
+                x0 = _finite(arrays.as_array(x0, "x0"), "x0")
+                if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
+                    raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
+            limits = {"rtol": controls.rtol, "atol": controls.atol, "maxiter": controls.maxiter}
+            self.ranks.agree(**limits, columns=shape[1:], giving_x0=x0 is not None)
+        return b, x0
+
+    def dtype(self, of_b: DType, x0: Array = None) -> DType:
+        """A and b set the precision. M and x0 can only make the solve complex."""
+        others = [op.dtype for op in self.operators]
+        others.append(None if x0 is None else arrays.working_dtype(x0.dtype))
+        if any(other is not None and other.kind == "c" for other in others):
+            of_b = np.promote_types(of_b, np.complex64)
+        return arrays.common_dtype(*self.ranks.gather(of_b), self.A.dtype)
+
+
+def _finite(v: Array, name: str) -> Array:
+    with arrays.place_of(v).current():
+        arrays.require_finite(arrays.cast(v, arrays.dtype_of(v, name)), name)
+    return v

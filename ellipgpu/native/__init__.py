@@ -1,0 +1,10 @@
+"""Machine code: compiling it, keeping it on disk, and running it on several threads.
+
+Importing this package imports neither Numba nor LLVM.
+"""
+
+from .kernels import Emitter, Loop
+from .loader import CompileError
+from .team import Job, shared_out, thread_count
+
+__all__ = ["CompileError", "Emitter", "Job", "Loop", "shared_out", "thread_count"]

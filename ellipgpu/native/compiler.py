@@ -1,0 +1,80 @@
+"""Turns a kernel into an object file that stands alone."""
+
+import pkgutil
+from collections.abc import Hashable
+from types import FunctionType
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from . import machine
+from .intrinsics import Builder, Value
+
+WORD = ir.IntType(64)
+# What LLVM may call on its own account, and every process has.
+_LIBC = ("memset", "memcpy", "memmove")
+
+
+class Compiler:
+    """Builds one kernel, and exports it as `symbol`."""
+
+    def __init__(self, symbol: str) -> None:
+        self._symbol, self._target = symbol, machine.target()
+        self._module = ir.Module()
+        self._module.triple = self._target.triple
+        self._module.data_layout = str(self._target.target_data)
+        signature = ir.FunctionType(ir.VoidType(), [WORD.as_pointer()] * 2)
+        kernel = ir.Function(self._module, signature, symbol)
+        self._builder = ir.IRBuilder(kernel.append_basic_block())
+        self._table, self._call = kernel.args
+
+    def from_emitter(self, name: str, description: tuple[Hashable, ...]) -> bytes:
+        pkgutil.resolve_name(name)(self._builder, self._table, self._call, *description)
+        module = self._finished()
+        self._optimise(module, level=3)
+        return self._object_file(module)
+
+    def from_python(self, function: FunctionType, kinds: tuple[str, ...]) -> bytes:
+        """Have Numba translate the function, and write a kernel that calls it from the table."""
+        from .translator import translate
+
+        name, assembly = translate(function, kinds)
+        builder = self._builder
+        words = [builder.load(builder.gep(self._table, [WORD(k + 1)])) for k in range(len(kinds))]
+        arguments = [_argument(builder, *pair) for pair in zip(words, kinds, strict=True)]
+        signature = ir.FunctionType(WORD, [argument.type for argument in arguments])
+        result = builder.call(ir.Function(self._module, signature, name), arguments)
+        builder.store(result, self._table)
+
+        module = self._finished()
+        module.link_in(llvm.parse_assembly(assembly))
+        for value in (*module.functions, *module.global_variables):
+            if value.name != self._symbol and not value.is_declaration:
+                value.linkage = "internal"
+        # With one entry point left, the paths that would report a Python exception fall away.
+        self._optimise(module, level=1)
+        return self._object_file(module)
+
+    def _finished(self) -> llvm.ModuleRef:
+        self._builder.ret_void()
+        module = llvm.parse_assembly(str(self._module))
+        module.verify()
+        return module
+
+    def _optimise(self, module: llvm.ModuleRef, level: int) -> None:
+        passes = llvm.create_pass_builder(self._target, llvm.create_pipeline_tuning_options(level))
+        passes.getModulePassManager().run(module, passes)
+
+    def _object_file(self, module: llvm.ModuleRef) -> bytes:
+        declared = (function.name for function in module.functions if function.is_declaration)
+        if needs := [name for name in declared if not name.startswith(("llvm.", *_LIBC))]:
+            raise RuntimeError(f"the kernel would need {needs} at run time")
+        return bytes(self._target.emit_object(module))
+
+
+def _argument(builder: Builder, word: Value, kind: str) -> Value:
+    if kind == "int":
+        return word
+    if kind == "float":
+        return builder.bitcast(word, ir.DoubleType())
+    return builder.inttoptr(word, ir.IntType(8).as_pointer())

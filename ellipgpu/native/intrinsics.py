@@ -1,0 +1,70 @@
+"""What Numba's Python lacks: atomics, calls through an address, and a float's bits."""
+
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, TypeAlias
+
+#: A value of llvmlite's, and its IRBuilder. They carry no types.
+Value: TypeAlias = Any
+Builder: TypeAlias = Any
+
+
+class Intrinsic:
+    """Decorates ``write(builder, *values)``, which writes an operation in LLVM, for use in loops.
+
+    Its arguments are pointers, int64 or float64, and its result is an int64.
+    """
+
+    def __init__(self, write: Callable[..., Value]) -> None:
+        self.write = write
+
+    def __call__(self, *arguments: object) -> int:
+        raise TypeError(f"{self.write.__name__} exists only in compiled loops")
+
+
+def globals_of(function: FunctionType) -> dict[str, object]:
+    """Return the globals that a function names."""
+    names = function.__code__.co_names
+    return {name: function.__globals__[name] for name in names if name in function.__globals__}
+
+
+@Intrinsic
+def acquire(b: Builder, words: Value, i: Value) -> Value:
+    """Read words[i], and see all that its writer had done before."""
+    return b.load_atomic(b.gep(words, [i]), "acquire", 8)
+
+
+@Intrinsic
+def release(b: Builder, words: Value, i: Value, amount: Value) -> Value:
+    """Add to words[i], publish all that this thread has done, and return the former value."""
+    return b.atomic_rmw("add", b.gep(words, [i]), amount, "acq_rel")
+
+
+@Intrinsic
+def claim(b: Builder, words: Value, i: Value, seen: Value) -> Value:
+    """Advance words[i] by one if it still is `seen`, and tell whether it was."""
+    swap = b.cmpxchg(b.gep(words, [i]), seen, b.add(seen, seen.type(1)), "acq_rel", "acquire")
+    return b.zext(b.extract_value(swap, 1), seen.type)
+
+
+@Intrinsic
+def word_at(b: Builder, address: Value, i: Value) -> Value:
+    """Read word i of the record at `address`."""
+    return b.load(b.gep(b.inttoptr(address, address.type.as_pointer()), [i]))
+
+
+@Intrinsic
+def jump(b: Builder, address: Value, first: Value, second: Value) -> Value:
+    """Call the C function at `address`, which takes up to two words."""
+    from llvmlite import ir
+
+    kind = ir.FunctionType(ir.VoidType(), [first.type, second.type])
+    b.call(b.inttoptr(address, kind.as_pointer()), [first, second])
+    return address
+
+
+@Intrinsic
+def bits(b: Builder, real: Value) -> Value:
+    from llvmlite import ir
+
+    return b.bitcast(real, ir.IntType(64))

@@ -1,0 +1,122 @@
+"""The two ways to state a kernel: as a loop in Python, or as a function that writes LLVM.
+
+Either becomes ``void kernel(int64* table, int64* call)``. The table holds its arguments, a word
+each, and the call is a record as `tasks` describes it.
+"""
+
+import ctypes
+import struct
+import sys
+from collections.abc import Callable, Hashable
+from types import CodeType, FunctionType
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import loader
+from .intrinsics import Intrinsic, globals_of
+
+#: Inside a loop an array is a bare pointer: it has no shape, and nothing is checked.
+Integers: TypeAlias = NDArray[np.integer]
+Reals: TypeAlias = NDArray[np.floating]
+Argument: TypeAlias = NDArray[np.generic] | np.integer | int | float
+
+_KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+
+
+def table_of(*arguments: Argument) -> NDArray[np.int64]:
+    """Return the arguments as words. The caller must keep the arrays alive."""
+    return np.array([_word(argument) for argument in arguments], np.int64)
+
+
+def _word(argument: Argument) -> int:
+    if isinstance(argument, np.ndarray):
+        if not (argument.flags.c_contiguous and argument.flags.aligned):
+            raise ValueError("a kernel takes only contiguous, aligned arrays")
+        return argument.ctypes.data
+    if isinstance(argument, float):
+        return struct.unpack("q", struct.pack("d", argument))[0]
+    return int(argument)
+
+
+class Loop:
+    """Decorates a function on arrays and numbers that returns an integer.
+
+    It is compiled for the types that it is called with, and frees the GIL while it runs. It may
+    use constants, intrinsics and further plain functions, but no modules, and may not allocate.
+    """
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        assert isinstance(function, FunctionType)
+        self.function = function
+        self._addresses: dict[tuple[str, ...], int] = {}
+
+    def __call__(self, *arguments: Argument) -> int:
+        return self.bind(*arguments)()
+
+    def bind(self, *arguments: Argument) -> "BoundLoop":
+        kinds = tuple(map(_kind, arguments))
+        if kinds not in self._addresses:
+            self._addresses[kinds] = loader.load(
+                f"{fingerprint(self.function)}{kinds}",
+                lambda compiler: compiler.from_python(self.function, kinds),
+            )
+        return BoundLoop(self._addresses[kinds], arguments)
+
+
+class BoundLoop:
+    """A compiled loop with its arguments. It leaves its result in its table's first word."""
+
+    def __init__(self, address: int, arguments: tuple[Argument, ...]) -> None:
+        self.address, self.table = address, table_of(0, *arguments)
+        self._arguments = arguments  # the table holds bare addresses
+        self._kernel, self._table_address = _KERNEL(address), self.table.ctypes.data
+
+    def __call__(self) -> int:
+        self._kernel(self._table_address, None)
+        return self.result
+
+    @property
+    def result(self) -> int:
+        return int(self.table[0])
+
+
+def _kind(argument: Argument) -> str:
+    if isinstance(argument, np.ndarray):
+        return argument.dtype.str
+    return "float" if isinstance(argument, float) else "int"
+
+
+def fingerprint(value: object) -> str:
+    """Describe a function by its code, and by all that the code names."""
+    if isinstance(value, Intrinsic):
+        return fingerprint(value.write)
+    if isinstance(value, FunctionType):
+        named = {name: fingerprint(found) for name, found in globals_of(value).items()}
+        return f"{sys.version_info[:2]}{fingerprint(value.__code__)}{value.__defaults__}{named}"
+    if isinstance(value, CodeType):
+        constants = [fingerprint(constant) for constant in value.co_consts]
+        return f"{value.co_argcount}{value.co_code.hex()}{value.co_names}{constants}"
+    return repr(value)
+
+
+class Emitter:
+    """Names a function ``emit(builder, table, call, *description)`` that writes a kernel's body.
+
+    It is imported only if the kernel is not in the cache. What it writes may depend on the
+    description and on its own package's source, and on nothing else.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._addresses: dict[tuple[Hashable, ...], int] = {}
+
+    def address(self, *description: Hashable) -> int:
+        if description not in self._addresses:
+            package = self._name.partition(":")[0].rpartition(".")[0]
+            self._addresses[description] = loader.load(
+                f"{self._name}{loader.source_digest(package)}{description}",
+                lambda compiler: compiler.from_emitter(self._name, description),
+            )
+        return self._addresses[description]

@@ -1,0 +1,53 @@
+"""A and M in the forms that callers give them, behind one interface."""
+
+import array_api_compat as compat
+import numpy as np
+import scipy.sparse
+
+from .. import arrays
+from ..arrays import Array
+from . import cupy_sparse, scipy_sparse
+from .base import Matrix, Operator, side_of
+from .dense import Dense
+from .function import ComplexProduct, Function
+from .sparse import Sparse
+
+__all__ = [
+    "ComplexProduct",
+    "Dense",
+    "Function",
+    "Matrix",
+    "Operator",
+    "Sparse",
+    "as_operator",
+    "as_sparse",
+]
+
+
+def as_sparse(matrix: Array, name: str) -> Sparse:
+    """Unwrap a sparse matrix of any shape and format."""
+    library = scipy_sparse if scipy.sparse.issparse(matrix) else cupy_sparse
+    return Sparse(library.to_csr(matrix, name), name)
+
+
+def as_operator(source: Array, name: str) -> Operator:
+    """Recognise the form in which a caller gave A or M."""
+    if isinstance(source, Operator):
+        return source
+    if hasattr(source, "to_scipy_sparse"):  # PyData's, whose COO alone converts from any format
+        source = source.asformat("coo").to_scipy_sparse()
+    if arrays.is_sparse(source):
+        side_of(source.shape, name)
+        return as_sparse(source, name)
+    if compat.is_torch_array(source) and str(source.layout) != "torch.strided":
+        return Function(source, name)
+    if isinstance(source, np.ndarray | list | tuple) or compat.is_array_api_obj(source):
+        entries = arrays.as_array(source, name)
+        side_of(tuple(entries.shape), name)
+        return Dense(entries, name)
+    if callable(source) or hasattr(source, "matvec") or hasattr(source, "__matmul__"):
+        return Function(source, name)
+    raise TypeError(
+        f"{name} must be an array, a sparse matrix, an operator with `@` or a function, "
+        f"not {type(source).__name__}"
+    )

@@ -1,0 +1,119 @@
+"""What every form of A or M provides."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from .. import arrays
+from ..arrays import Array, DType, HostArray, Place
+from ..scaling import Power
+from ..space import LOCAL, Space
+
+
+class Operator(ABC):
+    """A linear map. Of a bare function, neither `size`, `dtype` nor `place` is known."""
+
+    name: str
+    size: int | None
+    dtype: DType | None
+    place: Place | None
+    space: Space = LOCAL
+
+    @abstractmethod
+    def product(self, v: Array) -> Array:
+        """Apply the map, by the caller's own library or code."""
+
+    def check_structure(self) -> None:  # noqa: B027
+        """Refuse indices that point outside the matrix."""
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Refuse a matrix that the caller has changed so that a product would leave its arrays."""
+
+
+class Matrix(Operator):
+    """An operator whose entries can be read. `entries` is never written to."""
+
+    size: int
+    dtype: DType
+    place: Place
+
+    def __init__(self, entries: Array, values: Array, name: str) -> None:
+        self.entries, self.name = entries, name
+        self.size = int(entries.shape[0])
+        self._layout = (tuple(entries.shape), values.dtype)
+        self.dtype = arrays.working_dtype(values.dtype, name)
+        self.place = arrays.place_of(values)
+
+    def product(self, v: Array) -> Array:
+        return self._times(self.entries, v)
+
+    def adjoint_product(self, v: Array) -> Array:
+        if self.dtype.kind != "c":
+            return self._times(self.entries.T, v)
+        conj = self.place.xp.conj
+        return conj(self._times(self.entries.T, conj(v)))
+
+    def _times(self, entries: Array, v: Array) -> Array:
+        return entries @ v
+
+    @property
+    @abstractmethod
+    def values(self) -> Array:
+        """The stored entries."""
+
+    @abstractmethod
+    def with_values(self, values: Array) -> "Matrix":
+        """Return a matrix of the same pattern, at the place of `values`."""
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """Return the real part of the diagonal."""
+
+    @abstractmethod
+    def on_host(self) -> csr_array:
+        """Return the entries as SciPy's CSR."""
+
+    @abstractmethod
+    def row_and_column(self, i: int) -> tuple[HostArray, HostArray]:
+        """Return row i and column i, on the host."""
+
+    @abstractmethod
+    def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
+        """Return a copy of these rows, on the host."""
+
+    @abstractmethod
+    def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> "Matrix":
+        """Return a copy in which these columns are zero, but for `diagonal` on the diagonal."""
+
+    @abstractmethod
+    def require_finite(self) -> None:
+        """Refuse NaN and inf among the entries, naming the first."""
+
+    def check_unchanged(self) -> None:
+        shape, dtype = layout = (tuple(self.entries.shape), self.values.dtype)
+        if layout != self._layout:
+            raise ValueError(
+                f"{self.name} was changed while in use: it now has shape {shape} and dtype "
+                f"{dtype}. Make a new Solver for it"
+            )
+        self.check_structure()
+
+    def at(self, place: Place, dtype: DType) -> "Matrix":
+        """Return the matrix at `place`, in the precision of `dtype`, and real if it is real."""
+        dtype = dtype if self.dtype.kind == "c" else arrays.real_dtype(dtype)
+        given = self.values
+        values = place.take(given, dtype)
+        return self if values is given else self.with_values(values)
+
+    def scaled(self, power: Power) -> "Matrix":
+        return self.with_values(power.apply(self.values)) if power.exponent else self
+
+
+def side_of(shape: tuple[int, ...], name: str) -> int:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {shape}")
+    if shape[0] == 0:
+        raise ValueError(f"{name} is empty: it has shape {shape}")
+    return int(shape[0])

@@ -1,0 +1,75 @@
+"""A CSR matrix of SciPy or CuPy."""
+
+import copy
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array
+
+from .. import arrays
+from ..arrays import HOST, Array, DType, HostArray, Place
+from . import cupy_sparse
+from .base import Matrix
+from .indices import check_compressed
+
+
+class Sparse(Matrix):
+    """It may be unsorted, hold duplicates, and be oblong."""
+
+    def __init__(self, entries: csr_array, name: str) -> None:
+        super().__init__(entries, entries.data, name)
+
+    @property
+    def values(self) -> Array:
+        return self.entries.data
+
+    def at(self, place: Place, dtype: DType) -> Matrix:
+        """Only NumPy and CuPy have sparse matrices. For any other library it stays on the host."""
+        return super().at(place if place.is_cupy else HOST, dtype)
+
+    def with_values(self, values: Array) -> "Sparse":
+        place = arrays.place_of(values)
+        if place == self.place:
+            entries = copy.copy(self.entries)
+            entries.data = values
+            return Sparse(entries, self.name)
+        self.check_structure()
+        A, stored = self.entries, int(self.entries.indptr[-1])
+        parts = (values[:stored], place.take(A.indices[:stored]), place.take(A.indptr))
+        build = csr_array if place.is_host else cupy_sparse.from_parts
+        return Sparse(build(parts, shape=A.shape), self.name)
+
+    def diagonal(self) -> Array:
+        return self.entries.diagonal().real
+
+    def on_host(self) -> csr_array:
+        return Sparse(self.entries, self.name).at(HOST, self.dtype).entries
+
+    def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
+        return csr_array(self.on_host()[rows])
+
+    def row_and_column(self, i: int) -> tuple[HostArray, HostArray]:
+        A = self.on_host()
+        return A[[i], :].toarray().ravel(), A[:, [i]].toarray().ravel()
+
+    def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> Matrix:
+        A = self.on_host()
+        stored = A.indptr[-1]
+        values = np.where(columns[A.indices[:stored]], 0, A.data[:stored])
+        cleared = csr_array((values, A.indices[:stored], A.indptr), shape=A.shape)
+        cleared += diags_array(columns * diagonal, dtype=A.dtype, format="csr")
+        return Sparse(cleared, self.name).at(self.place, self.dtype)
+
+    def check_structure(self) -> None:
+        rows, columns = self.entries.shape
+        with self.place.current():
+            check_compressed(self.entries, rows, columns, self.name)
+
+    def require_finite(self) -> None:
+        if math.isfinite(arrays.peak(self.values)):
+            return
+        entries = self.on_host().tocoo()
+        for k in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+            where = f"{self.name}[{entries.row[k]}, {entries.col[k]}]"
+            raise ValueError(f"{self.name} is not finite: {where} is {entries.data[k]}")

@@ -1,0 +1,19 @@
+"""The caller's own approximate inverse."""
+
+from ..backends.functions import ScaledFunction
+from ..backends.sweep import Linear
+from ..operators import Matrix, Operator
+from .ingredients import Ingredients
+
+
+def custom(given: Ingredients, M: Operator) -> Linear:
+    workspace, power = given.workspace, given.scaling.M
+    backend = workspace.backend
+    if not isinstance(M, Matrix):
+        return ScaledFunction(backend, M, workspace.A.rows, workspace.space, power)
+    M = M.at(backend.place, backend.dtype)
+    diagonal, certified = backend.survey(M)
+    if not certified:
+        M.require_finite()
+    power.fit(workspace.space.peak(diagonal))
+    return backend.store(M.scaled(power), hermitian=certified)

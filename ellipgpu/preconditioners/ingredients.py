@@ -1,0 +1,17 @@
+"""What a preconditioner is built from."""
+
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..backends.workspace import Workspace
+from ..operators import Matrix
+from ..scaling import Scaling
+
+
+class Ingredients(NamedTuple):
+    """A, scaled: as the back end holds it and, unless it is an operator, entry by entry."""
+
+    workspace: Workspace
+    scaling: Scaling
+    matrix: Matrix | None = None
+    diagonal: Array = None

@@ -1,0 +1,62 @@
+"""Takes values into and out of the scaled problem, on which the methods work.
+
+A, M and the residual are each multiplied by a power of two, so that no inner product leaves the
+range. That is exact, and for input of moderate size the powers are 1, and cost nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, DType, ldexp
+
+
+class Geometry(NamedTuple):
+    """An ME step in the paper's terms."""
+
+    t: float
+    alpha: float
+    beta: float
+    delta: float
+
+
+class Power:
+    """The factor 2**exponent of one quantity."""
+
+    def __init__(self, dtype: DType) -> None:
+        self._moderate = np.finfo(dtype).maxexp // 8
+        self.exponent = 0
+
+    def fit(self, magnitude: float) -> None:
+        """Bring a quantity of this magnitude near 1, if it is extreme."""
+        exponent = math.frexp(magnitude)[1] if math.isfinite(magnitude) else 0
+        self.exponent = -exponent if abs(exponent) > self._moderate else 0
+
+    def apply(self, value: Array) -> Array:
+        return ldexp(value, self.exponent)
+
+    def undo(self, value: Array) -> Array:
+        return ldexp(value, -self.exponent)
+
+
+class Scaling:
+    """The powers of A and M, fitted as they are stored, and of the residual, fitted to each run."""
+
+    def __init__(self, dtype: DType) -> None:
+        self.A, self.M = Power(dtype), Power(dtype)
+        self.residual = Power(np.dtype(np.float32))  # the narrowest range, to leave A the most room
+
+    def invert_A_for_M(self) -> None:
+        """Note that M was built from the scaled A."""
+        self.M.exponent = -self.A.exponent
+
+    def correction(self, d: Array) -> Array:
+        """Return a solution of the scaled problem in the caller's units."""
+        return ldexp(d, self.A.exponent - self.residual.exponent)
+
+    def geometry(self, step: Geometry) -> Geometry:
+        """Return an ME step on the scaled problem in the caller's units."""
+        a, m, r = self.A.exponent, self.M.exponent, self.residual.exponent
+        t, alpha, beta = (ldexp(length, a + m) for length in step[:3])
+        return Geometry(t, alpha, beta, ldexp(step.delta, -2 * a - 4 * (m + r)))

@@ -1,0 +1,44 @@
+"""Reductions over whole vectors, also where each MPI rank holds only some of their rows."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import arrays
+from .arrays import Array
+from .ranks import ALONE, Ranks
+
+
+class Space:
+    """The vectors that an operator acts on. Every rank must make the same calls."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+
+    def sums(self, batch: list[float]) -> list[float]:
+        return self.ranks.sum(batch)
+
+    def total(self, count: int) -> int:
+        return sum(self.ranks.gather(count))
+
+    def any(self, condition: object) -> bool:
+        return any(self.ranks.gather(bool(condition)))
+
+    def inner(self, u: Array, v: Array) -> float:
+        return self.sums([arrays.inner(u, v)])[0]
+
+    def norm(self, v: Array) -> float:
+        return arrays.norm(v, self.inner, self.peak)
+
+    def peak(self, v: Array) -> float:
+        """Return the largest magnitude of an entry, or NaN if there is one."""
+        return float(np.max(self.ranks.gather(arrays.peak(v))))
+
+    def least(self, v: Array) -> float:
+        return min(self.ranks.gather(arrays.least(v)))
+
+    def random(self, rows: int) -> NDArray[np.float32]:
+        """Return our rows of a vector that is uniform on [0, 1), and the same every time."""
+        return np.random.default_rng(self.ranks.rank).random(rows, np.float32)
+
+
+LOCAL = Space(ALONE)
