@@ -3,11 +3,12 @@ ARG BASE_IMAGE=python:3.12-slim
 
 FROM ${BASE_IMAGE} AS common
 # Caches hold code, so they stay out of /tmp, where any user could put some. /results belongs to
-# whoever runs the image. CuPy does not check who wrote its cache, and so keeps none on disk.
+# whoever runs the image. CuPy needs a folder, but does not check who wrote it: it keeps nothing there.
 ENV PATH=/opt/venv/bin:$PATH \
     PYTHONPATH=/opt/benchmarks \
     ELLIPGPU_CACHE_DIR=/results/.cache/ellipgpu \
     MPLCONFIGDIR=/results/.cache/matplotlib \
+    CUPY_CACHE_DIR=/results/.cache/cupy \
     CUPY_CACHE_IN_MEMORY=1
 COPY pyproject.toml README.md /opt/source/
 COPY ellipgpu /opt/source/ellipgpu
