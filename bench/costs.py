@@ -75,12 +75,14 @@ def checks(quick: bool, repeats: int) -> Figures:
     rounded.values[1] *= 1 + 2**-52
     work = {
         "product": lambda: A @ b,
-        "checks of an exactly symmetric 7-point A": lambda: backend.survey(matrix),
-        "checks if it is symmetric only to rounding": lambda: probe_symmetry(backend, rounded),
+        "exact": lambda: probe_symmetry(backend, matrix),
+        "rounded": lambda: probe_symmetry(backend, rounded),
     }
     seconds = medians({name: clocked(f, id) for name, f in work.items()}, 3 * repeats)
-    product = seconds.pop("product")
-    yield from ((f"{name}: SciPy products", s / product) for name, s in seconds.items())
+    product, exact = seconds["product"], seconds["exact"]
+    further = seconds["rounded"] - exact
+    yield "checks of an exactly symmetric 7-point A: SciPy products", exact / product
+    yield "further probe if it is symmetric only to rounding: SciPy products", further / product
 
 
 def reading(quick: bool, repeats: int) -> Figures:

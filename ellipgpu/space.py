@@ -1,5 +1,7 @@
 """Reductions over whole vectors, also where each MPI rank holds only some of their rows."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,7 +33,8 @@ class Space:
 
     def peak(self, v: Array) -> float:
         """Return the largest magnitude of an entry, or NaN if there is one."""
-        return float(np.max(self.ranks.gather(arrays.peak(v))))
+        peaks = self.ranks.gather(arrays.peak(v))
+        return math.nan if any(map(math.isnan, peaks)) else max(peaks)
 
     def least(self, v: Array) -> float:
         return min(self.ranks.gather(arrays.least(v)))

@@ -56,14 +56,18 @@ class Workspace:
         A sweep is recognised by its functions' code, so they may close over nothing that
         changes: only vectors and maps that this workspace keeps.
         """
-        key = tuple(part[0].__code__ for part in parts)
+        key: tuple[CodeType, ...] = ()
+        parameters: tuple[float, ...] = ()
+        for part in parts:
+            key += (part[0].__code__,)
+            parameters += part[1:]
         if key not in self._programs:
             with self.space.ranks.together():
                 compiled = self._compile(parts)
             self._programs[key] = compiled
         program, batch, products = self._programs[key]
         self.products += products
-        sums = program([number for part in parts for number in part[1:]])
+        sums = program(parameters)
         if sums:
             sums = self.space.sums(sums)
         return [sums[i] for i in batch]
