@@ -79,6 +79,7 @@ except KeyboardInterrupt:
 def test_a_solve_may_outlive_the_main_thread(start, tmp_path):
     code = f"""
 import atexit, threading
+ellipgpu.native.team.PATIENCE = 10**7  # so that the workers are still awake at the very end
 def late():
     if threading.current_thread() is not threading.main_thread():
         threading.main_thread().join()
