@@ -5,9 +5,9 @@ import os
 import sys
 from pathlib import Path
 
-from . import collection, costs, figures, logistic, multigrid, paper, peers, ranks
+from . import collection, costs, figures, logistic, paper, peers, ranks, workloads
 
-BENCHMARKS = (peers, paper, multigrid, collection, costs, logistic, ranks, figures)
+BENCHMARKS = (workloads, peers, paper, collection, costs, logistic, ranks, figures)
 
 
 def main(words: list[str]) -> None:

@@ -8,6 +8,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -116,6 +117,21 @@ def scaling(quick: bool, repeats: int) -> Figures:
         )
 
 
+def multigrid(quick: bool, repeats: int) -> Figures:
+    for name, dimensions in (("5-point", 2), ("7-point", 3)):
+        sizes = (10**3, 10**4) if quick else (10**6, 10**7)
+        matrices = [stencil(round(n ** (1 / dimensions)), dimensions).A for n in sizes]
+        set_ups = [partial(ellipgpu.Solver, A, M="amg") for A in matrices]
+        set_ups[0]()
+        contenders = {str(n): clocked(f, id) for n, f in zip(sizes, set_ups, strict=True)}
+        small, large = medians(contenders, repeats).values()
+        growth = large / matrices[1].nnz / (small / matrices[0].nnz)
+        yield f"{name}, set-up per entry, at {sizes[1]:,} / at {sizes[0]:,}: time", growth
+        for n, A, set_up in zip(sizes, matrices, set_ups, strict=True):
+            size = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+            yield f"{name}, set-up at {n:,}: peak memory / A's", harness.peak_bytes(set_up) / size
+
+
 def _iterations(A: Any, b: Any) -> Any:
     """Return a contender that gives the median seconds of an iteration, per unknown."""
     cache = SystemCache(Inputs(A, kernels="fused"))
@@ -131,7 +147,7 @@ def _iterations(A: Any, b: Any) -> Any:
     return contender
 
 
-PARTS = {part.__name__: part for part in (dense, start, checks, reading, scaling)}
+PARTS = {part.__name__: part for part in (dense, start, checks, reading, scaling, multigrid)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -24,6 +24,10 @@ from ellipgpu.native import thread_count
 Row = dict[str, Any]
 
 
+class WrongAnswer(RuntimeError):
+    """A contender's x misses the tolerance."""
+
+
 def clocked(solve: Callable[[], Any], check: Callable[[Any], None]) -> Callable[[], float]:
     """Return a contender: it times `solve`, and then has its answer checked."""
 
@@ -57,7 +61,7 @@ def residual_check(A: Any, b: Any, tolerance: float) -> Callable[[Any], None]:
 
     def check(x: Any) -> None:
         if not (residual := np.linalg.norm(b - A @ x)) <= 1.02 * tolerance:
-            raise RuntimeError(f"a residual of {residual:.3g} misses the tolerance {tolerance:.3g}")
+            raise WrongAnswer(f"a residual of {residual:.3g} misses the tolerance {tolerance:.3g}")
 
     return check
 

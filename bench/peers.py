@@ -27,7 +27,7 @@ PROBLEMS: dict[str, Callable[[bool], Problem]] = {
     "paper-diagonal": lambda quick: paper_diagonal(10**4 if quick else 10**6),
 }
 #: The vectors that an iteration reads and writes back.
-VECTORS = {"me": 4, "cme": 8, "auto": 8}
+VECTORS = {"me": 4, "cme": 8}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,15 +43,18 @@ def run(arguments: argparse.Namespace) -> None:
     rows, bandwidths = [], []
     for name in arguments.problems:
         problem = PROBLEMS[name](arguments.quick)
-        methods = {"paper-diagonal": ["me"], "poisson-3d": ["cme"]}.get(name, ["cme", "auto"])
+        methods = [("me" if name == "paper-diagonal" else "cme", None)]
+        if name not in ("paper-diagonal", "poisson-3d"):
+            methods.append(("cme", "jacobi"))
         # A short solve is repeated more often, since it meets more of the noise.
         repeats = arguments.repeats * (3 if name == "paper-diagonal" else 1)
-        for method in methods:
-            say(f"{name}, {method}")
+        for method, M in methods:
+            label = f"{method} with {M}" if M else method
+            say(f"{name}, {label}")
             tolerance = 1.0 if method == "me" else arguments.rtol * np.linalg.norm(problem.b)
             bandwidths.append(harness.bandwidth())
-            figures = _compare(problem, method, float(tolerance), repeats)
-            rows.append({"problem": name, "n": len(problem.b), "method": method} | figures)
+            figures = _compare(problem, method, M, float(tolerance), repeats)
+            rows.append({"problem": name, "n": len(problem.b), "method": label} | figures)
     speed = {"bandwidth, GB/s": float(np.median(bandwidths)) / 1e9}
     for row in rows:
         row["% of bandwidth"] = round(100 * row["GB/s"] / speed["bandwidth, GB/s"])
@@ -59,13 +62,13 @@ def run(arguments: argparse.Namespace) -> None:
     _plot(rows, arguments.out / "peers.png")
 
 
-def _compare(problem: Problem, method: str, tolerance: float, repeats: int) -> Row:
+def _compare(problem: Problem, method: str, M: str | None, tolerance: float, repeats: int) -> Row:
     A, b, _ = problem
-    jacobi, limits = method == "auto", {"rtol": 0.0, "atol": tolerance}
+    jacobi, limits = M == "jacobi", {"rtol": 0.0, "atol": tolerance}
     check = harness.residual_check(A, b, tolerance)
 
     def ours(**settings: Any) -> ellipgpu.Solution:
-        return ellipgpu.solve(*problem, method=method, kernels="fused", **limits | settings)
+        return ellipgpu.solve(*problem, method=method, M=M, kernels="fused", **limits | settings)
 
     iterations = ours().iterations  # and the kernels are compiled
     contenders = {
@@ -73,9 +76,10 @@ def _compare(problem: Problem, method: str, tolerance: float, repeats: int) -> R
         "SciPy": clocked(lambda: harness.scipy_cg(*problem, jacobi, **limits), check),
     }
     if not petsc.why_absent():
-        contenders["PETSc"] = petsc.contender(problem, tolerance, jacobi, check)
+        preconditioner = "jacobi" if jacobi else "none"
+        contenders["PETSc"] = petsc.contender(problem, tolerance, preconditioner, check)
     if not cuda.why_unavailable():
-        contenders |= _on_gpu(problem, method, limits, check)
+        contenders |= _on_gpu(problem, method, M, limits, check)
     seconds = harness.medians(contenders, repeats)
 
     row: Row = {"iterations": iterations} | {f"{name}, s": s for name, s in seconds.items()}
@@ -101,7 +105,7 @@ def _stored_bytes(A: Any) -> int:
 
 
 def _on_gpu(
-    problem: Problem, method: str, limits: Row, check: Callable[[Any], None]
+    problem: Problem, method: str, M: str | None, limits: Row, check: Callable[[Any], None]
 ) -> dict[str, Callable[[], float]]:
     """Both start with A and b on the device, and end with x on the host."""
     import cupy
@@ -112,12 +116,12 @@ def _on_gpu(
     b, x0 = (None if v is None else cupy.asarray(v) for v in problem[1:])
 
     def theirs() -> Any:
-        M = cupyx.scipy.sparse.diags(1 / A.diagonal(), format="csr") if method == "auto" else None
-        return cupyx.scipy.sparse.linalg.cg(A, b, x0, M=M, **limits)[0].get()
+        jacobi = cupyx.scipy.sparse.diags(1 / A.diagonal(), format="csr") if M else None
+        return cupyx.scipy.sparse.linalg.cg(A, b, x0, M=jacobi, **limits)[0].get()
 
     contenders = {
         "ours on GPU": clocked(
-            lambda: ellipgpu.solve(A, b, x0, method=method, **limits).x.get(), check
+            lambda: ellipgpu.solve(A, b, x0, method=method, M=M, **limits).x.get(), check
         ),
         "CuPy": clocked(theirs, check),
     }

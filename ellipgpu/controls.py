@@ -12,6 +12,12 @@ from .solution import Iterate
 #: Told each iteration's number, the products so far, its residual norm and the tolerance.
 #: Like a callback, it may raise StopIteration; unlike one, it costs no copy of x.
 Observer: TypeAlias = Callable[[int, int, float, float], None]
+#: Told, in a few words, what a long set-up has come to.
+Narrator: TypeAlias = Callable[[str], None]
+
+
+def silent(words: str) -> None:
+    """A narrator that no one hears."""
 
 
 def check_choice(value: object, name: str, choices: Collection[str]) -> None:
@@ -40,6 +46,7 @@ class Controls:
     c: float = 0.0
     callback: Callable[[Iterate], object] | None = None
     observer: Observer | None = None
+    narrate: Narrator = silent
     #: Whether StopIteration from the callback ends the solve in good order.
     stoppable: bool = True
 

@@ -99,8 +99,8 @@ def _minimize(
     controls = Controls(atol=non_negative(gtol, "gtol"), maxiter=maxiter, callback=callback)
     controls.check()
     objective = Objective(fun, jac, arrays.as_array(x0, "x0"))
-    with progress_bar(method, progress) as controls.observer:
-        solution, point = descend(objective, method, settings, controls)
+    with progress_bar(method, progress, controls) as watched:
+        solution, point = descend(objective, method, settings, watched)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution, None if point.known_g is None else objective.shaped(point.g)

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
-from .controls import Observer
+from .controls import Controls
 from .extras import UNFORKED
 
 
 @contextmanager
-def progress_bar(label: str, shown: bool) -> Iterator[Observer | None]:
-    """Draw on standard error, as the observer that is yielded is told of iterations."""
+def progress_bar(label: str, shown: bool, controls: Controls) -> Iterator[Controls]:
+    """Draw on standard error. Yield the controls, with an observer and a narrator for the bar."""
     if not shown:
-        yield None
+        yield controls
         return
     with UNFORKED:
         from rich.console import Console
@@ -29,5 +30,10 @@ def progress_bar(label: str, shown: bool) -> Iterator[Observer | None]:
             done = math.log(worst / residual) / math.log(worst / goal) if residual > goal else 1.0
             text = f"iteration {iteration:,}, residual {residual:.1e}"
             bar.update(task, completed=done, description=text)
+            if controls.observer is not None:
+                controls.observer(iteration, products, residual, tolerance)
 
-        yield observer
+        def narrate(words: str) -> None:
+            bar.update(task, description=words, refresh=True)
+
+        yield replace(controls, observer=observer, narrate=narrate)

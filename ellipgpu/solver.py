@@ -42,8 +42,8 @@ def solve(
         ``"me"``, ``"cme"``, ``"cg"``, ``"gd"``, ``"bb-long"``, ``"bb-short"``, ``"nesterov"``,
         ``"gd-wolfe"`` or ``"bfgs"``, with nothing added. ``"auto"`` is ``"cme"``, with Jacobi if
         no `M` is given and the diagonal can be read.
-    M : str, array, sparse matrix, operator, function or PyAMG hierarchy, optional
-        ``"jacobi"``, ``"chebyshev"``, ``"amg"``, or an approximate inverse of `A`.
+    M : str, Multigrid, array, sparse matrix, operator, function or PyAMG hierarchy, optional
+        ``"jacobi"``, ``"chebyshev"``, ``"amg"``, a `Multigrid`, or an approximate inverse of `A`.
     rtol, atol : float
         Stop when ‖b − Ax‖₂ ≤ max(atol, rtol·‖b‖₂). If rows fix values, the other rows must meet
         the tolerance on their own too.
@@ -137,8 +137,8 @@ class Solver:
 
 def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress: bool) -> Solution:
     shown = progress and cache.inputs.ranks.rank == 0
-    with progress_bar(cache.inputs.method, shown) as controls.observer:
-        solution = cache.solve(b, x0, controls)
+    with progress_bar(cache.inputs.method, shown, controls) as watched:
+        solution = cache.solve(b, x0, watched)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution

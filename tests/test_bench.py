@@ -17,9 +17,9 @@ from .helpers import mpiexec
     "line",
     [
         "peers --problems 27-point p1-mesh",
-        "multigrid",
+        "workloads --kinds image topology",
         "logistic",
-        "costs --parts dense checks reading scaling",
+        "costs --parts dense checks reading scaling multigrid",
         "collection",
         "ranks",
     ],

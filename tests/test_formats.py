@@ -14,8 +14,7 @@ from .sweeps import banded, ragged
 
 def stored(A, width, **liberties):
     csr = Csr.of(A)
-    liberties = {"mirror": False, "renumber": False} | liberties
-    return formats.choose(csr, study(csr, width, 2), width, 2, **liberties)
+    return formats.choose(csr, study(csr, width, 2), width, 2, formats.Liberties(**liberties))
 
 
 @pytest.mark.parametrize("width", [8, 32])

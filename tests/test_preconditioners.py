@@ -1,7 +1,5 @@
 """Jacobi, Chebyshev and multigrid."""
 
-import sys
-
 import numpy as np
 import pyamg
 import pytest
@@ -11,12 +9,12 @@ from numpy.testing import assert_allclose
 
 import ellipgpu
 from ellipgpu import ConvergenceWarning, Status
-from ellipgpu.backends.sweep import Sweep
-from ellipgpu.driver import Inputs, SystemCache
-from ellipgpu.preconditioners import amg, chebyshev
+from ellipgpu.preconditioners import chebyshev
+from ellipgpu.preconditioners.multigrid import coarsening
 from ellipgpu.problems import poisson_2d, poisson_3d
 
 from .helpers import D, dense, laplacian, relative_residual, system
+from .inside import matrix_of
 
 
 @pytest.mark.parametrize("M", ["jacobi", "chebyshev", "amg"])
@@ -30,24 +28,9 @@ def test_each_preconditioner_with_each_method(on, method, M, dtype):
     assert solution.preconditioner == M and relative_residual(A, on.get(solution.x), b) <= 1e-3
 
 
-def matrix_of(A, M, kernels):
-    """Apply the preconditioner to each unit vector."""
-    cache = SystemCache(Inputs(A, method="cg", M=M, kernels=kernels))
-    cache.prepare()
-    (stored,) = cache.systems.values()
-    backend, n = stored.backend, A.shape[0]
-    sweep, v, out = Sweep(), backend.vector(n), backend.vector(n)
-    sweep[out] = stored.M @ v
-    program = backend.compile(sweep)
-    assert not sweep.pairs, "there is a reduction inside"
-    return np.array(
-        [backend.write(v, e) or program(()) or backend.read(out).copy() for e in np.eye(n)]
-    )
-
-
 @pytest.mark.parametrize("M", ["chebyshev", "amg"])
 def test_the_preconditioner_is_symmetric_positive_definite_and_good(kernels, M, monkeypatch):
-    monkeypatch.setattr(amg, "COARSEST", 10)
+    monkeypatch.setattr(coarsening, "COARSEST", 10)
     A = poisson_2d(18).A
     inverse = matrix_of(A, M, kernels)
     assert_allclose(inverse, inverse.T, atol=1e-13)
@@ -103,8 +86,8 @@ def test_multigrid_on_matrices_that_do_not_coarsen_or_are_singular(kernels):
 
 
 def test_a_solver_builds_the_hierarchy_once(monkeypatch):
-    built, build = [], amg.build_hierarchy
-    monkeypatch.setattr(amg, "build_hierarchy", lambda A: built.append(1) or build(A))
+    built, begin = [], coarsening.Galerkin.__init__
+    monkeypatch.setattr(coarsening.Galerkin, "__init__", lambda *a: built.append(1) or begin(*a))
     A, b, _ = poisson_2d(20)
     solver, B = ellipgpu.Solver(A, M="amg"), np.column_stack([b, b[::-1]])
     assert len(built) == 1
@@ -123,7 +106,7 @@ def test_a_costly_M_is_not_applied_after_the_last_step(method, each):
 def test_a_non_positive_diagonal_is_named(M):
     for entry, word in ((0, "zero"), (-1, "negative")):
         with pytest.raises(ValueError, match=rf"positive diagonal, but A\[1, 1\] is {word}"):
-            ellipgpu.solve(np.diag([1, entry]), np.ones(2), M=M)
+            ellipgpu.solve([[1, 0.1], [0.1, entry]], np.ones(2), M=M)
 
 
 @pytest.mark.parametrize("method", ["me", "cme", "cg"])
@@ -132,12 +115,6 @@ def test_an_indefinite_M_is_named(on, method, signs):
     with pytest.warns(ConvergenceWarning, match="M is not positive definite"):
         solution = on.solve(*system(), method=method, M=np.diag(signs).astype(float))
     assert solution.status is Status.INDEFINITE_PRECONDITIONER
-
-
-def test_a_missing_pyamg_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyamg", None)
-    with pytest.raises(ImportError, match=r'needs pyamg.*pip install "\.\[amg\]"'):
-        ellipgpu.solve(D, np.ones(3), M="amg")
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .. import arrays
 from ..arrays import HOST, Array, DType, Place
 from ..operators import Matrix, Operator
@@ -25,6 +28,8 @@ class Backend(ABC):
     """Holds vectors of one dtype at one place, and runs sweeps on them."""
 
     name: str
+    #: If set, row i of A, and of any vector of its size, is stored as the caller's row order[i].
+    order: NDArray[np.integer] | None = None
 
     def __init__(self, place: Place, dtype: DType) -> None:
         self.place, self.dtype = place, dtype
@@ -50,11 +55,15 @@ class Backend(ABC):
         """Store a positive diagonal matrix."""
 
     @abstractmethod
-    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+    def store(
+        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
+    ) -> Linear:
         """Store a matrix whose structure has been checked.
 
         Of a `hermitian` one, a single triangle may be read. For the `sole` matrix, stored before
         any vector is written, the back end may renumber the unknowns behind `read` and `write`.
+        Any later matrix is stored as it comes, and must follow that `order`. The entries of a
+        `rough` one may be rounded to single precision.
         """
 
     @abstractmethod

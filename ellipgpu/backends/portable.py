@@ -47,7 +47,9 @@ class Portable(Backend):
         entries = self.place.take(entries, self.dtype)
         return Mapping(entries.shape[0], lambda v: entries * v, pointwise=True)
 
-    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+    def store(
+        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
+    ) -> Linear:
         if matrix.place != self.place:  # a sparse matrix, which this library does not have
             there, here = matrix.place.take, self.place.take
             return Mapping(matrix.size, lambda v: here(matrix.product(there(v))))

@@ -39,17 +39,16 @@ def timed(
     """Solve, set-up included, and stop after the first iteration that ends past `budget`."""
     trace: list[tuple[int, float, float]] = []
     start = time.perf_counter()
-    with progress_bar(label, sys.stderr.isatty()) as bar:
 
-        def observer(iteration: int, products: int, residual: float, tolerance: float) -> None:
-            trace.append((products, seconds := time.perf_counter() - start, residual))
-            if bar is not None:
-                bar(iteration, products, residual, tolerance)
-            if seconds > budget:
-                raise StopIteration
+    def observer(iteration: int, products: int, residual: float, tolerance: float) -> None:
+        seconds = time.perf_counter() - start
+        trace.append((products, seconds, residual))
+        if seconds > budget:
+            raise StopIteration
 
-        cache = SystemCache(Inputs(problem.A, method=method, M=M, device=device, kernels=kernels))
-        solution = cache.solve(problem.b, problem.x0, replace(controls, observer=observer))
+    with progress_bar(label, sys.stderr.isatty(), replace(controls, observer=observer)) as watched:
+        inputs = Inputs(problem.A, method=method, M=M, device=device, kernels=kernels)
+        solution = SystemCache(inputs).solve(problem.b, problem.x0, watched)
         return Run(label, solution, time.perf_counter() - start, trace)
 
 

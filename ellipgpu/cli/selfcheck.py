@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +29,7 @@ class Case(NamedTuple):
 
 
 def cases(dtypes: tuple[str, ...] = DTYPES) -> Iterator[Case]:
-    preconditioners = [None, "jacobi", "chebyshev"] + ["amg"] * bool(find_spec("pyamg"))
+    preconditioners = [None, "jacobi", "chebyshev", "amg"]
     for dtype in dtypes:
         storages = ["int32", "int64", "dense"] + ["real"] * dtype.startswith("complex")
         for (name, method), storage in itertools.product(METHODS.items(), storages):

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import HOST, Array, DType, Place
-from ..controls import Controls
+from ..controls import Controls, Narrator, silent
 from ..native import CompileError
 from ..operators import ComplexProduct
 from ..solution import Solution
@@ -34,7 +34,7 @@ class SystemCache:
         """Store the system now, if A tells enough of itself."""
         A = self.inputs.A
         if A.size is not None and A.dtype is not None and A.place is not None:
-            self._with_system(HOST, self.inputs.dtype(A.dtype), A.size, lambda system: None)
+            self._with_system(HOST, self.inputs.dtype(A.dtype), A.size, silent, lambda system: None)
 
     def solve(self, b: Array, x0: Array, controls: Controls) -> Solution:
         b, x0 = self.inputs.check_solve(b, x0, controls)
@@ -45,11 +45,16 @@ class SystemCache:
             for column in parts[len(solutions) :]:
                 solutions.append(solve_column(system, column, controls))
 
-        self._with_system(home, dtype, b.shape[0], solve_the_rest)
+        self._with_system(home, dtype, b.shape[0], controls.narrate, solve_the_rest)
         return solutions[0] if b.ndim == 1 else columns.joined(solutions, home)
 
     def _with_system(
-        self, home: Place, dtype: DType, n: int, work: Callable[[StoredSystem], None]
+        self,
+        home: Place,
+        dtype: DType,
+        n: int,
+        narrate: Narrator,
+        work: Callable[[StoredSystem], None],
     ) -> None:
         inputs = self.inputs
         with self._lock:
@@ -65,7 +70,7 @@ class SystemCache:
                 with arrays.silenced(), place.current():
                     if key not in self.systems:
                         with inputs.ranks.together():
-                            system = StoredSystem(inputs, *key)
+                            system = StoredSystem(inputs, *key, narrate)
                         self.systems[key] = system
                     return work(self.systems[key])
             except ComplexProduct:
@@ -75,13 +80,14 @@ class SystemCache:
                 self._retreat(error, place)
             finally:
                 self._in_use = False
-            return self._with_system(home, dtype, n, work)
+            return self._with_system(home, dtype, n, narrate, work)
 
     def _retreat(self, error: Exception, place: Place) -> None:
         """Change the inputs so that a second try may succeed, or raise."""
         inputs = self.inputs
         if isinstance(error, CompileError):
-            if inputs.A.space.any(inputs.kernels == "fused" and not place.is_cupy):
+            may_retreat = inputs.kernels == "auto" or (inputs.kernels == "fused" and place.is_cupy)
+            if inputs.A.space.any(not may_retreat):
                 raise error
             where = ", still on the GPU" if place.is_cupy else ""
             message = f"{error}\nThe solve goes on without the fused kernels{where}."

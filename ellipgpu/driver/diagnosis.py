@@ -22,6 +22,8 @@ def diagnose(system: StoredSystem, judge: Judge, point: Point, cause: Breakdown)
     if point.norm <= judge.goal:
         rounding = "only the rounding in rows that fix a value is left. Use rtol, with atol = 0"
         return Breakdown(Status.STAGNATED, rounding)
+    if status is Status.INDEFINITE_PRECONDITIONER and system.inputs.M.ours:
+        status = Status.NOT_POSITIVE_DEFINITE
     found = _from_diagonal(system, point.r)
     if status is Status.STAGNATED:
         last_step = system.backend.read(system.x)
@@ -148,9 +150,10 @@ def _advice(system: StoredSystem, judge: Judge, status: Status) -> str:
 
 
 def _next_to_try(system: StoredSystem) -> str:
-    if system.preconditioner in ("amg", "custom"):
-        stronger = "M='amg' or another M" if system.preconditioner == "custom" else None
-        M = stronger or "a PyAMG hierarchy built with A's near-null space as M"
+    if system.preconditioner == "custom":
+        M = "M='amg' or another M"
+    elif system.preconditioner == "amg":
+        M = "A's near-null space, as M=Multigrid(coordinates=...) or Multigrid(modes=...)"
     elif not isinstance(system.symmetric, Matrix):
         M = "an M of your own" if system.preconditioner else "M='chebyshev'"
     elif system.preconditioner is None:

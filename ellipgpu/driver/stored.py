@@ -5,6 +5,7 @@ from ..backends.contract import Backend
 from ..backends.functions import ScaledFunction
 from ..backends.halo import Coupled, RowBlock
 from ..backends.sweep import Identity, Linear
+from ..controls import Narrator
 from ..methods.system import System
 from ..operators import Matrix
 from ..preconditioners.ingredients import Ingredients
@@ -18,7 +19,9 @@ from .symmetry import Symmetry, probe_symmetry, refuse_asymmetry
 class StoredSystem(System):
     """What a method works on, with all that the driver needs to judge its answers."""
 
-    def __init__(self, inputs: Inputs, place: Place, dtype: DType, n: int) -> None:
+    def __init__(
+        self, inputs: Inputs, place: Place, dtype: DType, n: int, narrate: Narrator
+    ) -> None:
         self.inputs, self.place, self.dtype, self.definite = inputs, place, dtype, inputs.strict
         A, scaling = inputs.A, Scaling(dtype)
         backend = choose_backend(inputs.kernels, place, dtype, A, n)
@@ -40,7 +43,7 @@ class StoredSystem(System):
             stored = ScaledFunction(backend, A, n, A.space, scaling.A)
         super().__init__(backend, stored, A.space, scaling, inputs.options)
 
-        M = inputs.M.build(Ingredients(self, scaling, matrix, diagonal))
+        M = inputs.M.build(Ingredients(self, scaling, matrix, diagonal, narrate))
         self.M = M or Identity()
         self.preconditioner = inputs.M.name if M else None
         if inputs.M.operator is None and not isinstance(self.M, Identity):

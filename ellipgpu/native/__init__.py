@@ -5,6 +5,6 @@ Importing this package imports neither Numba nor LLVM.
 
 from .kernels import Emitter, Loop
 from .loader import CompileError
-from .team import Job, shared_out, thread_count
+from .team import Job, shared_out, side_by_side, thread_count
 
-__all__ = ["CompileError", "Emitter", "Job", "Loop", "shared_out", "thread_count"]
+__all__ = ["CompileError", "Emitter", "Job", "Loop", "shared_out", "side_by_side", "thread_count"]

@@ -1,6 +1,7 @@
 """What Numba's Python lacks: atomics, calls through an address, and a float's bits."""
 
 from collections.abc import Callable
+from functools import partial
 from types import FunctionType
 from typing import Any, TypeAlias
 
@@ -12,13 +13,13 @@ Builder: TypeAlias = Any
 class Intrinsic:
     """Decorates ``write(builder, *values)``, which writes an operation in LLVM, for use in loops.
 
-    Its arguments are pointers, int64 or float64, and its result is an int64.
+    Its arguments are pointers, int64 or float64, and its result is an int64 unless it is `real`.
     """
 
-    def __init__(self, write: Callable[..., Value]) -> None:
-        self.write = write
+    def __init__(self, write: Callable[..., Value], *, real: bool = False) -> None:
+        self.write, self.real = write, real
 
-    def __call__(self, *arguments: object) -> int:
+    def __call__(self, *arguments: object) -> Value:
         raise TypeError(f"{self.write.__name__} exists only in compiled loops")
 
 
@@ -68,3 +69,9 @@ def bits(b: Builder, real: Value) -> Value:
     from llvmlite import ir
 
     return b.bitcast(real, ir.IntType(64))
+
+
+@partial(Intrinsic, real=True)
+def sqrt(b: Builder, real: Value) -> Value:
+    """Numba's own would call the C library."""
+    return b.call(b.module.declare_intrinsic("llvm.sqrt", [real.type]), [real])

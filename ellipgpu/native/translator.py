@@ -53,7 +53,8 @@ def _intrinsic(operation: Intrinsic) -> object:
             arguments = [builder.extract_value(packed, k) for k in range(len(given))]
             return operation.write(builder, *arguments)
 
-        return types.int64(wanted), generate
+        result = types.float64 if operation.real else types.int64
+        return result(wanted), generate
 
     return intrinsic(typed)
 

@@ -7,25 +7,35 @@ from typing import NamedTuple
 from ..backends.sweep import Linear
 from ..controls import check_choice
 from ..operators import Operator, as_operator
-from . import amg, chebyshev, custom, jacobi
+from . import chebyshev, custom, jacobi
 from .ingredients import Ingredients
+from .multigrid import Multigrid, is_hierarchy, v_cycle
 
 
 class Preconditioner(NamedTuple):
     name: str | None
     #: It returns None if there is to be no M after all.
     build: Callable[[Ingredients], Linear | None]
-    #: Whether it knows A only as it is stored, so that the back end may renumber the unknowns.
+    #: Whether it can follow the back end, if that renumbers the unknowns.
     any_numbering: bool = False
     #: For one of the caller's own: its rows, if it tells them, and the operator, if it is one.
     size: int | None = None
     operator: Operator | None = None
 
+    @property
+    def ours(self) -> bool:
+        """Those that we build are positive definite whenever A is."""
+        return self.size is None and self.operator is None
+
+
+def _multigrid(settings: Multigrid) -> Preconditioner:
+    return Preconditioner("amg", partial(v_cycle, source=settings), any_numbering=True)
+
 
 PRECONDITIONERS = {
     "jacobi": Preconditioner("jacobi", jacobi.inverse_diagonal, any_numbering=True),
     "chebyshev": Preconditioner("chebyshev", chebyshev.chebyshev, any_numbering=True),
-    "amg": Preconditioner("amg", amg.multigrid),
+    "amg": _multigrid(Multigrid()),
 }
 NONE = Preconditioner(None, lambda given: None, any_numbering=True)
 AUTOMATIC = Preconditioner("jacobi", jacobi.jacobi_if_possible, any_numbering=True)
@@ -38,10 +48,10 @@ def recognise(M: object) -> Preconditioner:
     if isinstance(M, str):
         check_choice(M, "preconditioner", PRECONDITIONERS)
         return PRECONDITIONERS[M]
-    if amg.is_hierarchy(M):
-        return Preconditioner(
-            "amg", partial(amg.multigrid, hierarchy=M), size=M.levels[0].A.shape[0]
-        )
+    if isinstance(M, Multigrid):
+        return _multigrid(M)
+    if is_hierarchy(M):
+        return Preconditioner("amg", partial(v_cycle, source=M), size=M.levels[0].A.shape[0])
     operator = as_operator(M, "M")
     build = partial(custom.custom, M=operator)
     return Preconditioner("custom", build, size=operator.size, operator=operator)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..arrays import Array
 from ..backends.workspace import Workspace
+from ..controls import Narrator
 from ..operators import Matrix
 from ..scaling import Scaling
 
@@ -13,5 +14,7 @@ class Ingredients(NamedTuple):
 
     workspace: Workspace
     scaling: Scaling
-    matrix: Matrix | None = None
-    diagonal: Array = None
+    matrix: Matrix | None
+    diagonal: Array
+    #: Tells the caller what a long set-up is doing.
+    narrate: Narrator

@@ -1,26 +1,40 @@
 """The inverse of the diagonal."""
 
+import numpy as np
+
 from .. import arrays
+from ..arrays import Array
 from ..backends.sweep import Identity, Linear
 from .ingredients import Ingredients
 
 
-def inverse_diagonal(given: Ingredients, name: str = "jacobi") -> Linear:
-    """Refuse, on behalf of the preconditioner `name`, a diagonal that cannot be divided by."""
-    diagonal = given.diagonal
-    if diagonal is None:
+def usable_diagonal(given: Ingredients, name: str) -> Array:
+    """Return the diagonal, or on behalf of the preconditioner `name` refuse it.
+
+    An empty row, as of a graph's isolated node, may have any positive number.
+    """
+    A, diagonal = given.matrix, given.diagonal
+    if A is None:
         raise ValueError(
             f"M={name!r} needs the entries of A, which is an operator here. Use "
             "M='chebyshev', or pass an approximate inverse of your own"
         )
-    if not arrays.least(diagonal) > 0:
-        i = int(arrays.namespace(diagonal).argmin(diagonal))
-        sign = "zero" if float(diagonal[i]) == 0 else "negative"
+    if arrays.least(diagonal) > 0:
+        return diagonal
+    rows = np.flatnonzero(arrays.to_host(diagonal) <= 0)
+    entries = A.host_rows(rows)
+    entries.sum_duplicates()
+    for i in rows[entries.nonzero()[0][:1]]:
+        sign = "zero" if float(diagonal[int(i)]) == 0 else "negative"
         raise ValueError(
             f"M={name!r} needs a positive diagonal, but A[{i}, {i}] is {sign}, so A is not "
             "positive definite. If A is negative definite, negate A and b"
         )
-    return given.workspace.backend.diagonal(1 / diagonal)
+    return _filled(diagonal, arrays.peak(diagonal) or 1.0)
+
+
+def inverse_diagonal(given: Ingredients, name: str = "jacobi") -> Linear:
+    return given.workspace.backend.diagonal(1 / usable_diagonal(given, name))
 
 
 def jacobi_if_possible(given: Ingredients) -> Linear | None:
@@ -33,7 +47,11 @@ def jacobi_if_possible(given: Ingredients) -> Linear | None:
         return None
     if least == greatest:
         return Identity()  # a multiple of the identity gives the same iterates
-    if least == 0:  # empty rows of a singular matrix
-        xp = arrays.namespace(diagonal)
-        diagonal = xp.where(diagonal > 0, diagonal, xp.full_like(diagonal, greatest))
-    return given.workspace.backend.diagonal(1 / diagonal)
+    return given.workspace.backend.diagonal(
+        1 / (diagonal if least else _filled(diagonal, greatest))
+    )
+
+
+def _filled(diagonal: Array, value: float) -> Array:
+    xp = arrays.namespace(diagonal)
+    return xp.where(diagonal > 0, diagonal, xp.full_like(diagonal, value))

@@ -12,7 +12,6 @@ from scipy.linalg import get_blas_funcs
 
 from ... import arrays
 from ...arrays import HOST, DType, HostArray
-from ...native.kernels import Integers
 from ...operators import Dense, Matrix, Operator, Sparse
 from .. import formats
 from ..contract import Backend, Program, Survey
@@ -38,8 +37,6 @@ class FusedCpu(Backend):
         self._scratch = Scratch()
         #: The matrix that was last surveyed, which is usually the next to be stored.
         self._studied: dict[Matrix, Structure] = {}
-        #: If set, entry i of a vector is the caller's entry order[i].
-        self._order: Integers | None = None
 
     def vector(self, size: int) -> Vector:
         return Vector(size, zeros(size * self.width, self.real, LANES))
@@ -48,15 +45,18 @@ class FusedCpu(Backend):
         v.data.fill(0)
 
     def write(self, v: Vector, array: HostArray) -> None:
-        self._entries(v)[:] = array if self._order is None else array[self._order]
+        self._entries(v)[:] = array[self.order] if self._is_renumbered(v) else array
         v.data[v.size * self.width :] = 0  # a failed solve may have left NaN in the padding
 
     def read(self, v: Vector) -> HostArray:
-        if self._order is None:
+        if not self._is_renumbered(v):
             return self._entries(v)
         array = np.empty(v.size, self.dtype)
-        array[self._order] = self._entries(v)
+        array[self.order] = self._entries(v)
         return array
+
+    def _is_renumbered(self, v: Vector) -> bool:
+        return self.order is not None and len(self.order) == v.size
 
     def _entries(self, v: Vector) -> HostArray:
         return v.data.view(self.dtype)[: v.size]
@@ -78,7 +78,9 @@ class FusedCpu(Backend):
         self._studied = {matrix: structure}
         return Survey(structure.diagonal[: matrix.size], structure.symmetric_and_finite)
 
-    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+    def store(
+        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
+    ) -> Linear:
         if isinstance(matrix, Dense):
             return self._dense(matrix, hermitian)
         A = Csr.of(matrix.entries if self.width == 1 else realified(matrix.entries))
@@ -86,10 +88,10 @@ class FusedCpu(Backend):
         self._studied = {}
         if structure is None and A.shape[0] == A.shape[1]:
             structure = study(A, LANES, self.threads)
-        liberties = {"mirror": hermitian, "renumber": sole and self.width == 1}
-        stored, order = formats.choose(A, structure, LANES, self.threads, **liberties)
+        liberties = formats.Liberties(hermitian, sole and self.width == 1, rough)
+        stored, order = formats.choose(A, structure, LANES, self.threads, liberties)
         if order is not None:
-            self._order = order
+            self.order = order
         return for_kernels(stored, matrix.size, A.shape)
 
     def _dense(self, matrix: Dense, hermitian: bool) -> Linear:

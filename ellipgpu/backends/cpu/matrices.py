@@ -31,9 +31,11 @@ def for_kernels(matrix: Format, rows: int, shape: tuple[int, int]) -> CpuMatrix:
     if isinstance(matrix, Slices):
         reach = Reach(matrix.bandwidth) if shape[0] == shape[1] else anywhere
         words = (matrix.values, matrix.columns, matrix.starts, matrix.bases)
-        return CpuMatrix(rows, reach, ("slices", matrix.columns.dtype.name), *words)
+        return CpuMatrix(
+            rows, reach, ("slices", matrix.columns.dtype.name, matrix.values.dtype.char), *words
+        )
     starts = np.pad(matrix.indptr.astype(np.int64), (0, padded(shape[0]) - shape[0]), "edge")
-    kind = ("compressed_rows", matrix.indices.dtype.name)
+    kind = ("compressed_rows", matrix.indices.dtype.name, matrix.data.dtype.char)
     return CpuMatrix(rows, anywhere, kind, matrix.data, matrix.indices, starts)
 
 

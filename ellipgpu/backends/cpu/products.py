@@ -60,8 +60,8 @@ def bands(w: Writer, storage: str, count: str) -> Product:
     return product
 
 
-def slices(w: Writer, index: str) -> Product:
-    b, values, columns = w.b, w.array(), w.array(TYPES[index])
+def slices(w: Writer, index: str, entry: str) -> Product:
+    b, values, columns = w.b, w.array(TYPES[entry]), w.array(TYPES[index])
     starts, bases = w.array(I64), w.array(I64)
 
     def product(v: Value, i: Value) -> Value:
@@ -69,22 +69,23 @@ def slices(w: Writer, index: str) -> Product:
         window, total = b.gep(v, [w.item(bases, number)]), w.variable(w.zero)
         with w.each(w.item(starts, number), w.item(starts, b.add(number, I64(1))), LANES) as k:
             places = (w.index(columns, b.add(k, I64(lane))) for lane in range(LANES))
-            w.accumulate(total, w.load(values, k), w.pack([w.item(window, j) for j in places]))
+            entries = w.widened(w.load(values, k))
+            w.accumulate(total, entries, w.pack([w.item(window, j) for j in places]))
         return b.load(total)
 
     return product
 
 
-def compressed_rows(w: Writer, index: str) -> Product:
-    b, values, columns, starts = w.b, w.array(), w.array(TYPES[index]), w.array(I64)
+def compressed_rows(w: Writer, index: str, entry: str) -> Product:
+    b, values, columns, starts = w.b, w.array(TYPES[entry]), w.array(TYPES[index]), w.array(I64)
 
     def product(v: Value, i: Value) -> Value:
         group = w.variable(w.zero)
         with w.each(I64(0), I64(LANES)) as lane:
             row, total = b.add(i, lane), w.variable(w.real(0))
             with w.each(w.item(starts, row), w.item(starts, b.add(row, I64(1)))) as k:
-                w.accumulate(total, w.item(values, k), w.item(v, w.index(columns, k)))
-            b.store(b.load(total), b.gep(b.bitcast(group, values.type), [lane]))
+                w.accumulate(total, w.widened(w.item(values, k)), w.item(v, w.index(columns, k)))
+            b.store(b.load(total), b.gep(b.bitcast(group, v.type), [lane]))
         return b.load(group)
 
     return product

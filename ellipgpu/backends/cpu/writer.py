@@ -63,6 +63,11 @@ class Writer:
             group = self.b.insert_element(group, scalar, I32(lane))
         return group
 
+    def widened(self, value: Value) -> Value:
+        """Return a group or a scalar in the kernel's own precision."""
+        wanted = self.zero.type if isinstance(value.type, ir.VectorType) else self.real
+        return value if value.type == wanted else self.b.fpext(value, wanted)
+
     def splat(self, scalar: Value) -> Value:
         return self.pack([scalar] * self.lanes)
 

@@ -55,7 +55,9 @@ class FusedCuda(Backend):
         stored.inverse = OnDevice(entries.shape[0], ("divisor",), 1, entries)
         return stored
 
-    def store(self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False) -> Linear:
+    def store(
+        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
+    ) -> Linear:
         A = matrix.entries
         if isinstance(matrix, Dense):
             if matrix.dtype != self.dtype:

@@ -6,6 +6,8 @@ lanes, or a warp. A back end adds the product, and nothing here knows of one.
 
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from ...native.kernels import Integers, Reals
 from .bands import Bands, to_bands
 from .csr import Csr, Structure
@@ -20,19 +22,29 @@ class Diagonal(NamedTuple):
 Format: TypeAlias = Diagonal | Bands | Slices | Csr
 
 
+class Liberties(NamedTuple):
+    #: One triangle may stand for both.
+    mirror: bool = False
+    renumber: bool = False
+    #: The entries may be rounded to single precision.
+    round: bool = False
+
+
 def choose(
-    A: Csr, structure: Structure | None, width: int, threads: int, *, mirror: bool, renumber: bool
+    A: Csr, structure: Structure | None, width: int, threads: int, may: Liberties
 ) -> tuple[Format, Integers | None]:
     """Return A in the format that a product reads least of, and the order if it was renumbered.
 
-    A square matrix comes with its `structure`. With `mirror`, one triangle may stand for both.
+    A square matrix comes with its `structure`.
     """
+    entry = np.dtype(np.float32) if may.round else A.data.dtype
     if structure is not None:
         if not len(structure.distances):
             return Diagonal(structure.diagonal), None
-        if mirror and (bands := to_bands(A, structure, width, threads)):
+        if may.mirror and (bands := to_bands(A, structure, width, threads)):
             return bands, None
-        order = narrower_order(A, int(structure.distances[-1])) if renumber else None
-        if order is not None and (slices := to_slices(A, width, threads, order)):
+        order = narrower_order(A, int(structure.distances[-1])) if may.renumber else None
+        if order is not None and (slices := to_slices(A, width, threads, entry, order)):
             return slices, order
-    return to_slices(A, width, threads) or A, None
+    slices = to_slices(A, width, threads, entry)
+    return slices or A._replace(data=A.data.astype(entry, copy=False)), None

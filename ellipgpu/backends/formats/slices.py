@@ -26,7 +26,9 @@ class Slices(NamedTuple):
     bandwidth: int
 
 
-def to_slices(A: Csr, width: int, threads: int, order: Integers | None = None) -> Slices | None:
+def to_slices(
+    A: Csr, width: int, threads: int, entry: np.dtype[np.floating], order: Integers | None = None
+) -> Slices | None:
     """Return None if the rows are too uneven.
 
     With an `order`, row and column order[i] of A become row and column i.
@@ -53,7 +55,7 @@ def to_slices(A: Csr, width: int, threads: int, order: Integers | None = None) -
         return None
 
     index: np.dtype[np.integer] = np.dtype(np.uint16 if span < 2**16 else np.uint32)
-    values, columns = zeros(starts[-1], A.data.dtype, width), zeros(starts[-1], index, width)
+    values, columns = zeros(starts[-1], entry, width), zeros(starts[-1], index, width)
     filled = (starts, bases, values, columns)
     shared_out(threads, count, _fill, *A.arrays, *renumbering, rows, width, *filled, size=width)
     top = np.arange(count) * width

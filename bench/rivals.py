@@ -1,0 +1,95 @@
+"""What people use on a large sparse system, each under a time limit."""
+
+import importlib.util
+import math
+import multiprocessing
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import scipy.sparse
+
+from ellipgpu.problems import Problem
+
+from . import harness, petsc
+
+#: Takes a limit on its seconds. Returns them, or inf for no right answer within the limit.
+Limited = Callable[[float], float]
+
+
+def limited(solve: Callable[[], Any], check: Callable[[Any], None]) -> Limited:
+    """Solve in a forked child, which can be ended in the middle of a library's call."""
+    context = multiprocessing.get_context("fork")
+
+    def report(pipe: Any) -> None:
+        try:
+            pipe.send(harness.clocked(solve, check)())
+        except (harness.WrongAnswer, MemoryError):
+            pipe.send(math.inf)
+
+    def contender(limit: float) -> float:
+        receiver, sender = context.Pipe(duplex=False)
+        child = context.Process(target=report, args=(sender,))
+        with warnings.catch_warnings(action="ignore"):
+            child.start()
+        sender.close()
+        try:
+            return receiver.recv() if receiver.poll(limit) else math.inf
+        except EOFError:
+            raise RuntimeError("a contender failed") from None
+        finally:
+            child.kill()
+            child.join()
+
+    return contender
+
+
+def absent() -> dict[str, str]:
+    """Return why each missing package's contenders are left out."""
+    reasons = {
+        package: f"{name} is skipped: {package} is not installed"
+        for name, package in (("PyAMG", "pyamg"), ("PARDISO", "pypardiso"))
+        if not importlib.util.find_spec(package)
+    }
+    if reason := petsc.why_absent():
+        reasons["petsc"] = f"{reason}. So is hypre"
+    return reasons
+
+
+def rivals(A: Any, b: Any, rtol: float, check: Callable[[Any], None]) -> dict[str, Limited]:
+    missing, tolerance = absent(), rtol * float(b @ b) ** 0.5
+    found = {}
+    if "petsc" not in missing:
+        found["hypre"] = _forgiving(petsc.contender(Problem(A, b), tolerance, "hypre", check))
+    if "pypardiso" not in missing:
+        found["PARDISO"] = limited(_pardiso(A, b), check)
+    found["SciPy"] = limited(partial(harness.scipy_cg, A, b, jacobi=True, rtol=rtol), check)
+    if "pyamg" not in missing:
+        import pyamg
+
+        def multigrid(build: Callable[[Any], Any]) -> Any:
+            return build(A).solve(b, tol=rtol, maxiter=10_000, accel="cg")
+
+        found["PyAMG classical"] = limited(partial(multigrid, pyamg.ruge_stuben_solver), check)
+        aggregation = partial(multigrid, pyamg.smoothed_aggregation_solver)
+        found["PyAMG aggregation"] = limited(aggregation, check)
+    return found
+
+
+def _forgiving(contender: Limited) -> Limited:
+    def run(limit: float) -> float:
+        try:
+            return contender(limit)
+        except harness.WrongAnswer:
+            return math.inf
+
+    return run
+
+
+def _pardiso(A: Any, b: Any) -> Callable[[], Any]:
+    """Its Cholesky factorisation. Taking the triangle and loading the library are not timed."""
+    import pypardiso
+
+    solver, upper = pypardiso.PyPardisoSolver(mtype=2), scipy.sparse.triu(A, format="csr")
+    return lambda: solver.solve(upper, b)

@@ -1,0 +1,96 @@
+"""Makes the next level: classically for a scalar problem, by aggregation for a system."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...native.kernels import Reals
+from .aggregation import aggregates, couplings
+from .galerkin import triple_product
+from .interpolation import interpolation
+from .level import HostLevel, magnitudes_times
+from .nodes import Nodes, interleaved
+from .prolongation import smoothed, tentative
+from .rows import TooDense, with_values
+from .splitting import coarse_unknowns
+from .strength import thresholds
+
+#: Coarsening stops at this size, or if it would keep more than this share of the unknowns.
+COARSEST, STALLED = 100, 0.8
+#: The coarse levels together have at most this many times A's entries, and 10⁴ more.
+GROWTH = 3
+
+
+class Step(NamedTuple):
+    """The way down to a `coarse` level: its A is RAP."""
+
+    P: csr_array
+    R: csr_array
+    coarse: HostLevel
+
+
+class Coarsening(Protocol):
+    def step(self, level: HostLevel) -> Step | None:
+        """Return the step down from `level`, or None if that is to be the last."""
+
+
+class Galerkin(ABC):
+    """What both ways of coarsening share. P is real, and is made from A's real part."""
+
+    #: As `HostLevel.coarser` takes it.
+    noise_power: int
+
+    def __init__(self, entries: int, threads: int) -> None:
+        self.allowance, self.threads = GROWTH * entries + 10_000, threads
+
+    @abstractmethod
+    def prolongation(self, A: csr_array, level: HostLevel) -> csr_array: ...
+
+    def step(self, level: HostLevel) -> Step | None:
+        if level.A.shape[0] <= COARSEST:
+            return None
+        A = with_values(level.A, level.A.data.real)
+        try:
+            P = self.prolongation(A, level)
+            if not 0 < P.shape[1] <= STALLED * P.shape[0]:
+                return None
+            R = P.T.tocsr()
+            RAP = triple_product(R, A, P, self.threads, self.allowance)
+        except TooDense:
+            return None
+        if level.A.dtype.kind == "c":
+            imaginary = triple_product(R, with_values(A, level.A.data.imag), P, self.threads)
+            RAP.data = RAP.data + 1j * imaginary.data
+        self.allowance -= RAP.nnz
+        return Step(P, R, level.coarser(RAP, R, self.noise_power))
+
+
+class Classical(Galerkin):
+    noise_power = 1
+
+    def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
+        limits = thresholds(A, level.diagonal, self.threads)
+        coarse = coarse_unknowns(A, limits, self.threads)
+        return interpolation(A, limits, coarse, self.threads)
+
+
+class Aggregation(Galerkin):
+    noise_power = 2
+
+    def __init__(self, entries: int, threads: int, nodes: Nodes, modes: Reals) -> None:
+        super().__init__(entries, threads)
+        self._node, self._modes = nodes.node, modes
+
+    def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
+        n, threads = A.shape[0], self.threads
+        aggregate, count = aggregates(couplings(A, level.diagonal, self._node, threads))
+        if not count:
+            return csr_array((n, 0))
+        # A row that fixes a value would stiffen its whole aggregate, and needs no correction.
+        free = magnitudes_times(A, np.ones(n)) > 1.01 * level.diagonal
+        of_unknown = np.where(free, aggregate[self._node], np.int32(-1))
+        T, self._modes = tentative(of_unknown, count, self._modes, threads)
+        self._node = interleaved(*self._modes.shape).node
+        return smoothed(level, A, T, threads, self.allowance)

@@ -1,0 +1,44 @@
+"""The V-cycle, as steps of a sweep on any back end."""
+
+from typing import NamedTuple
+
+from ...backends.sweep import Expression, Identity, Linear, Sweep, Vector
+from ..chebyshev import Chebyshev
+
+
+class Level(NamedTuple):
+    """A smoother, which holds the level's A, and the maps from and to the level above."""
+
+    smoother: Chebyshev
+    restrict: Linear = Identity()
+    prolong: Linear = Identity()
+
+
+def smoother(A: Linear, D: Linear, finest_rows: int) -> Chebyshev:
+    """DA has no eigenvalue above 1, so every error shrinks, and the cycle is positive definite.
+
+    Small levels afford more steps, which keep the iterations from growing with the depth.
+    """
+    if A.rows == finest_rows:
+        return Chebyshev(A, D, upper=1.0, steps=2, ratio=12)
+    if 10 * A.rows > finest_rows:
+        return Chebyshev(A, D, upper=1.0, steps=2, ratio=7)
+    return Chebyshev(A, D, upper=1.0, steps=4, ratio=20)
+
+
+class VCycle(Linear):
+    """One V-cycle from zero. The same polynomial smooths before and after, so it is symmetric."""
+
+    def __init__(self, levels: list[Level], coarsest: Linear) -> None:
+        self.rows, self.levels, self.coarsest = levels[0].smoother.rows, levels, coarsest
+
+    def trace(self, s: Sweep, out: Vector, v: Vector) -> None:
+        s[out] = self._cycle(s, 0, v)
+
+    def _cycle(self, s: Sweep, depth: int, b: Vector) -> Expression:
+        if depth + 1 == len(self.levels):
+            return self.coarsest @ b
+        smoother, below = self.levels[depth].smoother, self.levels[depth + 1]
+        x = s.let(smoother.improve(s, b, None))
+        correction = self._cycle(s, depth + 1, s.let(below.restrict @ (b - smoother.A @ x)))
+        return smoother.improve(s, b, s.let(x + below.prolong @ correction))

@@ -1,0 +1,101 @@
+"""Chooses the coarse unknowns by PMIS (De Sterck, Yang and Heys, 2006).
+
+An unknown's weight is the number that depend on it, plus a random fraction. In each round, those
+that outweigh all their undecided neighbours become coarse, and whoever depends on one becomes fine.
+A round reads nothing that it changes, so the threads' timing does not matter.
+"""
+
+from math import inf
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from ...native import Loop, shared_out
+from ...native.kernels import Integers, Reals
+from .rows import parts
+
+# The order matters: a CHOSEN unknown counts as undecided in its own round, and then as coarse.
+FINE, UNDECIDED, CHOSEN, COARSE = range(4)
+
+
+def coarse_unknowns(A: csr_array, thresholds: Reals, threads: int) -> NDArray[np.bool]:
+    n = A.shape[0]
+    weights, states = np.random.default_rng(0).random(n), np.empty(n, np.int8)
+    given = (*parts(A), thresholds, weights, states)
+    undecided = sum(shared_out(threads, n, _weigh, *given))
+    while undecided:
+        shared_out(threads, n, _choose, *given)
+        undecided = sum(shared_out(threads, n, _follow, *given))
+    return states == COARSE
+
+
+@Loop
+def _weigh(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    thresholds: Reals,
+    weights: Reals,
+    states: Integers,
+    first: int,
+    end: int,
+) -> int:
+    undecided = 0
+    for i in range(first, end):
+        dependents = 0
+        for k in range(indptr[i], indptr[i + 1]):
+            dependents += -data[k] >= thresholds[indices[k]]
+        weights[i] += dependents
+        eligible = dependents > 0 and thresholds[i] < inf
+        states[i] = UNDECIDED if eligible else FINE
+        undecided += eligible
+    return undecided
+
+
+@Loop
+def _choose(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    thresholds: Reals,
+    weights: Reals,
+    states: Integers,
+    first: int,
+    end: int,
+) -> int:
+    for i in range(first, end):
+        if states[i] != UNDECIDED:
+            continue
+        outweighed = False
+        for k in range(indptr[i], indptr[i + 1]):
+            j = indices[k]
+            rival = (states[j] == UNDECIDED) | (states[j] == CHOSEN)
+            strong = -data[k] >= min(thresholds[i], thresholds[j])
+            outweighed |= rival & strong & (weights[j] > weights[i])
+        states[i] = UNDECIDED if outweighed else CHOSEN
+    return 0
+
+
+@Loop
+def _follow(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    thresholds: Reals,
+    weights: Reals,
+    states: Integers,
+    first: int,
+    end: int,
+) -> int:
+    undecided = 0
+    for i in range(first, end):
+        if states[i] == CHOSEN:
+            states[i] = COARSE
+        elif states[i] == UNDECIDED:
+            served = False
+            for k in range(indptr[i], indptr[i + 1]):
+                served |= (states[indices[k]] >= CHOSEN) & (-data[k] >= thresholds[i])
+            states[i] = FINE if served else UNDECIDED
+            undecided += not served
+    return undecided

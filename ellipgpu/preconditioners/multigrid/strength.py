@@ -1,0 +1,45 @@
+"""Strength of connection: i depends on j if −aᵢⱼ ≥ θ·max(−aᵢₖ).
+
+A row's threshold is all that is kept. A is symmetric, so row i also shows who depends on i.
+"""
+
+from math import inf
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...native import Loop, shared_out
+from ...native.kernels import Integers, Reals
+from .rows import parts
+
+#: Just over the usual ¼, which is what the corners of stretched bilinear elements have.
+THETA = 0.27
+#: The smoother alone solves for a row whose negative entries are less than this much of aᵢᵢ.
+SLIGHT = 0.1
+
+
+def thresholds(A: csr_array, diagonal: Reals, threads: int) -> Reals:
+    """Return each row's threshold: inf if it depends on nothing, or its `diagonal` is zero."""
+    result = np.empty(A.shape[0])
+    shared_out(threads, len(result), _thresholds, *parts(A), diagonal, result)
+    return result
+
+
+@Loop
+def _thresholds(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    diagonal: Reals,
+    result: Reals,
+    first: int,
+    end: int,
+) -> int:
+    for i in range(first, end):
+        largest = total = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            pull = max(-data[k], 0.0) if indices[k] != i else 0.0
+            largest = max(largest, pull)
+            total += pull
+        result[i] = THETA * largest if total > SLIGHT * diagonal[i] > 0 else inf
+    return 0

@@ -1,0 +1,26 @@
+"""Looks at what a solve builds."""
+
+import numpy as np
+
+from ellipgpu.backends.sweep import Sweep
+from ellipgpu.driver import Inputs, SystemCache
+
+
+def stored(A, M, kernels="portable"):
+    cache = SystemCache(Inputs(A, method="cg", M=M, kernels=kernels))
+    cache.prepare()
+    (system,) = cache.systems.values()
+    return system
+
+
+def matrix_of(A, M, kernels="portable"):
+    """Apply the preconditioner to each unit vector."""
+    system, n = stored(A, M, kernels), A.shape[0]
+    backend = system.backend
+    sweep, v, out = Sweep(), backend.vector(n), backend.vector(n)
+    sweep[out] = system.M @ v
+    program = backend.compile(sweep)
+    assert not sweep.pairs, "there is a reduction inside"
+    return np.array(
+        [backend.write(v, e) or program(()) or backend.read(out).copy() for e in np.eye(n)]
+    )

@@ -1,0 +1,140 @@
+"""Each step of multigrid's set-up, against a plain statement of it in NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bench.kinds import elastic_block, workload
+from ellipgpu.preconditioners.multigrid import (
+    aggregation,
+    galerkin,
+    interpolation,
+    prolongation,
+    rows,
+    splitting,
+    strength,
+)
+from ellipgpu.preconditioners.multigrid.level import HostLevel
+from ellipgpu.preconditioners.multigrid.nodes import find_nodes
+
+
+@pytest.fixture(scope="module", params=["porous-3d", "tets-p2", "neighbours"])
+def A(request):
+    return workload(request.param, 500 / 400_000 * (4 if request.param == "tets-p2" else 1)).A
+
+
+def strong(A):
+    """Row i marks the unknowns on which i depends."""
+    pull = np.maximum(-A.toarray(), 0)
+    S = pull >= strength.THETA * pull.max(axis=1, keepdims=True)
+    return S & (pull.sum(axis=1) > strength.SLIGHT * A.diagonal())[:, None]
+
+
+def pmis(S):
+    weights = np.random.default_rng(0).random(len(S)) + S.sum(axis=0)
+    undecided, coarse = S.any(axis=0) & S.any(axis=1), np.zeros(len(S), bool)
+    while undecided.any():
+        rivals = np.where((S | S.T) & undecided, weights, 0)
+        coarse |= undecided & (weights > rivals.max(axis=1))
+        undecided &= ~coarse & ~(S & coarse).any(axis=1)
+    return coarse
+
+
+def test_strength(A):
+    limits = strength.thresholds(A, A.diagonal(), 2)
+    assert_array_equal(-A.toarray() >= limits[:, None], strong(A))
+
+
+def test_splitting(A):
+    coarse = splitting.coarse_unknowns(A, strength.thresholds(A, A.diagonal(), 2), 2)
+    assert_array_equal(coarse, pmis(strong(A)))
+    assert 0.05 < coarse.mean() < 0.6
+
+
+def test_interpolation(A):
+    S, a = strong(A), A.toarray()
+    coarse = pmis(S)
+    C, F = a * (S & coarse), a * (S & ~coarse & S.any(axis=1))
+    shares = np.divide(F, a + C.sum(axis=1), out=np.zeros_like(a), where=F != 0)
+    numerators = -(C + shares @ C)[:, coarse]
+    divisors = (a * ~S).sum(axis=1) + (shares * a).sum(axis=1)
+
+    limits = strength.thresholds(A, A.diagonal(), 2)
+    P = interpolation.interpolation(A, limits, coarse, 2).toarray()
+    assert_array_equal(P[coarse], np.eye(coarse.sum()))
+    for found, row, divisor in zip(P[~coarse], numerators[~coarse], divisors[~coarse], strict=True):
+        # Which of two equal weights is kept is left open.
+        largest = np.sort(row)[::-1][: interpolation.MOST_WEIGHTS]
+        largest = largest[largest > interpolation.SMALL_WEIGHT * row.max()]
+        assert_allclose(np.sort(row[found != 0])[::-1], largest)
+        if len(largest):
+            factor = row.sum() / largest.sum() / max(divisor, row.sum() / 2)
+            assert_allclose(found[found != 0], factor * row[found != 0])
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_triple_product_when_the_sample_of_rows_misleads(threads):
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((3000, 3000), density=0.002, rng=rng, format="csr")
+    P = scipy.sparse.random_array((3000, 1500), density=0.002, rng=rng, format="csr")
+    R = scipy.sparse.csr_array(P.T * (np.arange(1500) % rows.SAMPLE > 0)[:, None])
+    R.eliminate_zeros()
+    assert abs(galerkin.triple_product(R, A, P, threads) - R @ A @ P).max() < 1e-14
+    with pytest.raises(rows.TooDense):
+        galerkin.triple_product(R, A, P, threads, most=(R @ A @ P).nnz - 1)
+
+
+def test_renumbering(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    assert_array_equal(rows.permuted(A, order, 2).toarray(), A[order][:, order].toarray())
+
+
+def test_the_smoothers_diagonal_bounds_the_spectrum(A):
+    root = np.sqrt(HostLevel.finest(A, 1e-16).D)
+    assert 0.5 < np.linalg.eigvalsh(A.toarray() * root * root[:, None]).max() <= 1 + 1e-12
+
+
+def test_aggregation_and_its_prolongation():
+    rng = np.random.default_rng(0)
+    A = rows.for_loops(elastic_block(rng.uniform(1, 100, (12, 9)))[0])
+    n, a, diagonal = A.shape[0], A.toarray(), A.diagonal()
+    node = np.arange(n, dtype=np.int32) // 2
+    S = aggregation.couplings(A, diagonal, node, 2)
+    squares = (a**2 / diagonal / diagonal[:, None]).reshape(n // 2, 2, -1, 2).sum(axis=(1, 3))
+    assert_allclose(S.toarray(), squares)
+
+    np.fill_diagonal(squares, 0)
+    scale = aggregation.THETA * np.sqrt(squares.max(axis=1))
+    core = np.full(n // 2, -1)
+    for i, neighbours in enumerate(squares > np.outer(scale, scale)):
+        if core[i] < 0 and neighbours.any() and (core[neighbours] < 0).all():
+            core[i] = core[neighbours] = core.max() + 1
+    expected = np.where(core < 0, core[np.argmax(squares * (core >= 0), axis=1)], core)
+    aggregate, count = aggregation.aggregates(S)
+    assert_array_equal(aggregate, expected)
+
+    modes = rng.random((n, 3))
+    T, coarse_modes = prolongation.tentative(aggregate[node], count, modes, 2)
+    assert_allclose((T.T @ T).toarray(), np.eye(3 * count), atol=1e-12)
+    assert_allclose(T @ coarse_modes, modes)
+    level = HostLevel.finest(A, 1e-16)
+    steps = prolongation.OMEGA * np.sqrt(level.D / (2 * diagonal))
+    P = prolongation.smoothed(level, A, T, 2, np.inf)
+    assert_allclose(P.toarray(), (np.eye(n) - steps[:, None] * a) @ T.toarray(), atol=1e-13)
+
+
+@pytest.mark.parametrize("cells", [(14, 9), (6, 5, 5)])
+def test_nodes_are_found_with_zeros_dropped_and_in_either_layout(cells):
+    A, d = elastic_block(np.ones(cells))[0], len(cells)
+    A.data[abs(A.data) < 1e-12] = 0
+    A.eliminate_zeros()
+    unknowns = np.arange(A.shape[0])
+    for order in (unknowns, unknowns.reshape(-1, d).T.ravel()):
+        nodes = find_nodes(A[order][:, order])
+        assert_array_equal(nodes.node, order // d)
+        assert_array_equal(nodes.component, order % d)
+
+
+def test_a_scalar_problem_has_no_nodes(A):
+    assert find_nodes(A) is None
