@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse.linalg
 
 import ellipgpu
 
@@ -41,12 +42,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _speed(A: Any, b: Any, repeats: int) -> Row:
     check = harness.residual_check(A, b, RTOL * float(np.linalg.norm(b)))
-    kept = ellipgpu.Solver(A, kernels="fused")
+    jacobi = scipy.sparse.diags_array(1 / A.diagonal())
     solves = {
-        "SciPy": lambda: harness.scipy_cg(A, b, jacobi=True, rtol=RTOL),
-        "× default": lambda: ellipgpu.solve(A, b, rtol=RTOL).x,
-        "× fused": lambda: ellipgpu.solve(A, b, rtol=RTOL, kernels="fused").x,
-        "× fused Solver": lambda: kept.solve(b, rtol=RTOL).x,
+        "SciPy": lambda: scipy.sparse.linalg.cg(A, b, M=jacobi, rtol=RTOL)[0],
+        "× solve": lambda: ellipgpu.solve(A, b, rtol=RTOL).x,
+        "× cg": lambda: ellipgpu.cg(A, b, M=jacobi, rtol=RTOL)[0],
     }
     contenders = {name: clocked(solve, check) for name, solve in solves.items()}
     harness.medians(contenders, 1, rest=0)
@@ -59,7 +59,7 @@ def _preconditioners(A: Any, b: Any, repeats: int) -> Row:
     """Iterations of `cg` and milliseconds of the whole solve; nothing if it does not converge."""
     row: Row = {}
     contenders = {}
-    for M in (None, "jacobi", "chebyshev", "amg"):
+    for M in (None, "jacobi", "chebyshev", "amg", "cholesky"):
 
         def solve(M: str | None = M) -> ellipgpu.Solution:
             return ellipgpu.solve(

@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.linalg
 import scipy.sparse
+import scipy.spatial
 
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
@@ -50,6 +52,27 @@ def dense(quick: bool, repeats: int) -> Figures:
     contenders["ours"]()
     seconds = medians(contenders, repeats)
     yield f"dense, n = {len(b):,}: × SciPy", seconds["SciPy"] / seconds["ours"]
+
+
+def kernel(quick: bool, repeats: int) -> Figures:
+    rng = np.random.default_rng(0)
+    points = rng.random((300 if quick else 6000, 3))
+    A = np.exp(-10 * scipy.spatial.distance.cdist(points, points, "sqeuclidean"))
+    A += 1e-4 * np.eye(len(A))
+    b = np.sin(5 * points).sum(axis=1) + 0.01 * rng.normal(size=len(A))
+    check = harness.residual_check(A, b, 1e-8 * float(np.linalg.norm(b)))
+
+    def lapack() -> Any:
+        factor = scipy.linalg.cho_factor(A.T, lower=True, check_finite=False)
+        return scipy.linalg.cho_solve(factor, b, check_finite=False)
+
+    contenders = {
+        "ours": clocked(lambda: ellipgpu.solve(A, b, rtol=1e-8).x, check),
+        "LAPACK": clocked(lapack, check),
+    }
+    contenders["ours"]()
+    seconds = medians(contenders, repeats)
+    yield f"RBF kernel, n = {len(b):,}: time / LAPACK's", seconds["ours"] / seconds["LAPACK"]
 
 
 def start(quick: bool, repeats: int) -> Figures:
@@ -147,7 +170,9 @@ def _iterations(A: Any, b: Any) -> Any:
     return contender
 
 
-PARTS = {part.__name__: part for part in (dense, start, checks, reading, scaling, multigrid)}
+PARTS = {
+    part.__name__: part for part in (dense, kernel, start, checks, reading, scaling, multigrid)
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

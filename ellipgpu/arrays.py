@@ -3,9 +3,10 @@
 import math
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, cached_property, lru_cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -25,6 +26,9 @@ HostArray: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 
 _WORKING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
+_NUMPY = (np.ndarray, np.generic)
+#: Up to this length, the cost of a call to NumPy counts, and BLAS starts no threads.
+SHORT = 8192
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,17 @@ class Place:
     def __hash__(self) -> int:
         return hash((self.xp, str(self.device)))  # CuPy's devices are not hashable
 
-    @property
+    @cached_property
     def is_host(self) -> bool:
         return self.xp is np
 
-    @property
+    @cached_property
     def is_cupy(self) -> bool:
         return bool(self.xp.__name__.endswith("cupy"))
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.is_host or "cpu" in str(self.device).lower()
 
     @property
     def name(self) -> str:
@@ -51,10 +59,12 @@ class Place:
 
     def current(self) -> AbstractContextManager[object]:
         """Make CuPy's device the current one. Its current stream is left as it is."""
-        return self.device if self.is_cupy else nullcontext()
+        return self.device if self.is_cupy else NOTHING
 
     def take(self, array: Array, dtype: DType | None = None) -> Array:
         """Bring `array` here. The result may share its memory."""
+        if self.is_host and type(array) is np.ndarray:
+            return array if dtype is None else array.astype(dtype, copy=False)
         if place_of(array) != self:
             array = to_host(array)
             if not self.is_host:
@@ -83,10 +93,25 @@ class Place:
 
     def free_memory(self) -> int:
         """Return the bytes that can still be allocated: on the host, unless this is CuPy."""
-        return int(self.device.mem_info[0]) if self.is_cupy else psutil.virtual_memory().available
+        if self.is_cupy:
+            return int(self.device.mem_info[0])
+        free: int = psutil.virtual_memory().available
+        for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
+            with suppress(OSError, ValueError):
+                allowed = int(Path("/sys/fs/cgroup", limit).read_text())
+                free = min(free, allowed - psutil.Process().memory_info().rss)
+        return free
+
+    def require_memory(self, size: float, purpose: str) -> None:
+        if size > 2**26 and size > (free := self.free_memory()):
+            raise MemoryError(
+                f"{purpose} would need about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
+                "free. Use another M"
+            )
 
 
 HOST = Place(np, "cpu")
+NOTHING = nullcontext()
 
 
 @lru_cache(typed=True)  # some libraries' dtypes warn when they are compared with NumPy's
@@ -95,12 +120,13 @@ def _name(dtype: object) -> str:
 
 
 def namespace(array: Array) -> ModuleType:
-    return np if isinstance(array, np.ndarray | np.generic) else compat.array_namespace(array)
+    return np if isinstance(array, _NUMPY) else compat.array_namespace(array)
 
 
 def place_of(array: Array) -> Place:
-    xp = namespace(array)
-    return HOST if xp is np else Place(xp, compat.device(array))
+    if isinstance(array, _NUMPY):
+        return HOST
+    return Place(namespace(array), compat.device(array))
 
 
 def is_sparse(value: object) -> bool:
@@ -111,6 +137,8 @@ def is_sparse(value: object) -> bool:
 
 def as_array(value: Array, name: str) -> Array:
     """Return `value` as a plain array of its own library; lists become NumPy's."""
+    if type(value) is np.ndarray:
+        return value
     if is_sparse(value):
         return value.toarray()
     if isinstance(value, np.ndarray | np.generic):
@@ -157,6 +185,7 @@ def dtype_of(array: Array, name: str = "an array") -> DType:
     return place_of(array).nearest(working_dtype(array.dtype, name))
 
 
+@cache
 def common_dtype(*dtypes: DType | None) -> DType:
     return np.result_type(*(dtype for dtype in dtypes if dtype is not None))
 
@@ -175,20 +204,25 @@ def host_array(values: list[float]) -> HostArray:
     return np.array(values)
 
 
+@cache
 def real_dtype(dtype: DType) -> DType:
     return np.finfo(dtype).dtype
 
 
+@cache
 def double(dtype: DType) -> DType:
     return np.promote_types(dtype, np.float64)
 
 
+@cache
 def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 
 
 def cast(array: Array, dtype: DType) -> Array:
     """Return `array` as `dtype`, with no copy if it is that already."""
+    if type(array) is np.ndarray:
+        return array.astype(dtype, copy=False)
     xp = namespace(array)
     return xp.astype(array, getattr(xp, _name(dtype)), copy=False)
 
@@ -197,18 +231,27 @@ def copy(array: Array) -> Array:
     return namespace(array).asarray(array, copy=True)
 
 
+def extremes(array: Array) -> tuple[float, float]:
+    """Return the least and the greatest of some real entries. If one is NaN, so are both."""
+    if isinstance(array, np.ndarray) and array.size <= 8 * SHORT:
+        return array.item(array.argmin()), array.item(array.argmax())  # the quickest calls
+    xp = namespace(array)
+    return float(xp.min(array)), float(xp.max(array))
+
+
 def peak(array: Array) -> float:
     """Return the largest magnitude of an entry: NaN if there is one, 0 if there are no entries."""
-    xp = namespace(array)
-    if not math.prod(array.shape):
+    if 0 in array.shape:
         return 0.0
+    xp = namespace(array)
     if xp is np and array.dtype.kind == "f":
-        return float(max(array.max(), -array.min()))  # with no temporary
+        lowest, highest = extremes(array)  # with no temporary
+        return max(highest, -lowest)
     return float(xp.max(xp.abs(array)))
 
 
 def least(array: Array) -> float:
-    return float(namespace(array).min(array)) if math.prod(array.shape) else math.inf
+    return math.inf if 0 in array.shape else extremes(array)[0]
 
 
 def ldexp(value: Array, exponent: int) -> Array:
@@ -222,10 +265,14 @@ def ldexp(value: Array, exponent: int) -> Array:
 
 def inner(u: Array, v: Array) -> float:
     """Return the real part of uᴴv."""
+    if isinstance(u, np.ndarray):
+        if len(u) <= SHORT:
+            return float(np.vdot(u, v).real if u.dtype.kind == "c" else u.dot(v).real)
+        # On a whole long vector, BLAS would leave its threads spinning beside the fused kernels'.
+        whole = len(u) // SHORT * SHORT
+        pieces = np.vecdot(u[:whole].reshape(-1, SHORT), v[:whole].reshape(-1, SHORT))
+        return float(sum(pieces.tolist(), np.vdot(u[whole:], v[whole:]).item()).real)
     xp = namespace(u)
-    if xp is np and u.size > 8192:
-        # BLAS would leave its threads spinning beside those of the fused kernels.
-        return float(np.einsum("i,i", u.conj(), v).real)
     total = xp.vecdot(u, v)
     return float(xp.real(total) if working_dtype(total.dtype).kind == "c" else total)
 
@@ -248,6 +295,8 @@ def norm(
 def require_finite(array: Array, name: str) -> None:
     """Refuse NaN and inf, naming the first one."""
     xp = namespace(array)
+    if xp is np and array.dtype.kind == "f" and math.isfinite(peak(array)):
+        return
     if not bool(xp.all(xp.isfinite(array))):
         host = to_host(array)
         where = tuple(np.argwhere(~np.isfinite(host))[0])

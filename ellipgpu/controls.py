@@ -27,7 +27,7 @@ def check_choice(value: object, name: str, choices: Collection[str]) -> None:
 
 def number(value: SupportsFloat, name: str) -> float:
     """Return a real scalar of any library as a float."""
-    if not isinstance(value, Real) and getattr(value, "shape", None) != ():
+    if not isinstance(value, (float, int, Real)) and getattr(value, "shape", None) != ():
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     return float(value)
 

@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 T = TypeVar("T")
+_NOTHING = nullcontext()
 
 
 class Ranks:
@@ -29,6 +30,8 @@ class Ranks:
 
     def agree(self, **settings: object) -> None:
         """Refuse settings that differ between the processes: they would wait for ever."""
+        if not self.distributed:
+            return
         everyone = self.gather(settings)
         for name in settings:
             if any(theirs[name] != settings[name] for theirs in everyone):
@@ -40,7 +43,7 @@ class Ranks:
 
         The block may hold collectives. One must lie between what can fail and a halo's exchange.
         """
-        return nullcontext()
+        return _NOTHING
 
 
 ALONE = Ranks()

@@ -11,6 +11,10 @@ import numpy as np
 
 from .arrays import Array, DType, ldexp
 
+#: An exponent up to this is left alone.
+_MODERATE = {char: np.finfo(char).maxexp // 8 for char in "fFdD"}
+_SINGLE = np.dtype(np.float32)
+
 
 class Geometry(NamedTuple):
     """An ME step in the paper's terms."""
@@ -25,7 +29,7 @@ class Power:
     """The factor 2**exponent of one quantity."""
 
     def __init__(self, dtype: DType) -> None:
-        self._moderate = np.finfo(dtype).maxexp // 8
+        self._moderate = _MODERATE[dtype.char]
         self.exponent = 0
 
     def fit(self, magnitude: float) -> None:
@@ -34,10 +38,10 @@ class Power:
         self.exponent = -exponent if abs(exponent) > self._moderate else 0
 
     def apply(self, value: Array) -> Array:
-        return ldexp(value, self.exponent)
+        return ldexp(value, self.exponent) if self.exponent else value
 
     def undo(self, value: Array) -> Array:
-        return ldexp(value, -self.exponent)
+        return ldexp(value, -self.exponent) if self.exponent else value
 
 
 class Scaling:
@@ -45,11 +49,11 @@ class Scaling:
 
     def __init__(self, dtype: DType) -> None:
         self.A, self.M = Power(dtype), Power(dtype)
-        self.residual = Power(np.dtype(np.float32))  # the narrowest range, to leave A the most room
+        self.residual = Power(_SINGLE)  # the narrowest range, to leave A the most room
 
-    def invert_A_for_M(self) -> None:
-        """Note that M was built from the scaled A."""
-        self.M.exponent = -self.A.exponent
+    def note_M(self, *, inverts_A: bool) -> None:
+        """Note an M of ours: one that was built from the scaled A, or else the identity."""
+        self.M.exponent = -self.A.exponent if inverts_A else 0
 
     def correction(self, d: Array) -> Array:
         """Return a solution of the scaled problem in the caller's units."""

@@ -2,12 +2,23 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
 
 from .arrays import Array
 from .controls import Controls
 from .driver import Inputs, SystemCache
 from .progress import progress_bar
 from .solution import ConvergenceWarning, Iterate, Solution
+
+PICKLE_VERSION = 1
+
+
+class _Settings(TypedDict):
+    method: str
+    M: object
+    options: Mapping[str, float] | None
+    device: str | None
+    kernels: str
 
 
 def solve(
@@ -40,10 +51,11 @@ def solve(
         The first iterate; zero by default.
     method : str
         ``"me"``, ``"cme"``, ``"cg"``, ``"gd"``, ``"bb-long"``, ``"bb-short"``, ``"nesterov"``,
-        ``"gd-wolfe"`` or ``"bfgs"``, with nothing added. ``"auto"`` is ``"cme"``, with Jacobi if
-        no `M` is given and the diagonal can be read.
+        ``"gd-wolfe"`` or ``"bfgs"``, with nothing added. ``"auto"`` is ``"cme"`` or ``"cg"``.
+        With no `M` it begins with Jacobi, and changes to multigrid or Cholesky when that pays.
     M : str, Multigrid, array, sparse matrix, operator, function or PyAMG hierarchy, optional
-        ``"jacobi"``, ``"chebyshev"``, ``"amg"``, a `Multigrid`, or an approximate inverse of `A`.
+        ``"jacobi"``, ``"chebyshev"``, ``"amg"``, ``"cholesky"``, a `Multigrid`, or an approximate
+        inverse of `A`.
     rtol, atol : float
         Stop when ‖b − Ax‖₂ ≤ max(atol, rtol·‖b‖₂). If rows fix values, the other rows must meet
         the tolerance on their own too.
@@ -93,8 +105,8 @@ def solve(
 class Solver:
     """Checks and stores A and M once, for many solves. The arguments are those of `solve`.
 
-    Do not change A or M while the solver is in use: it may share their memory. Calls from several
-    threads take turns.
+    It may share their memory, so after a change to A call `update`. Calls from several threads
+    take turns. A pickle or a copy holds the arguments, and sets itself up anew.
 
     Examples
     --------
@@ -114,9 +126,29 @@ class Solver:
         device: str | None = None,
         kernels: str = "auto",
     ) -> None:
-        inputs = Inputs(A, method=method, M=M, options=options, device=device, kernels=kernels)
-        self._cache = SystemCache(inputs)
+        options = dict(options) if isinstance(options, Mapping) else options
+        settings = _Settings(method=method, M=M, options=options, device=device, kernels=kernels)
+        self._A, self._settings = A, settings
+        self._cache = SystemCache(Inputs(A, **settings, lasting=True))
         self._cache.prepare()
+
+    def update(self, A: object) -> None:
+        """Take another matrix of the same size, or the same one after a change in place.
+
+        With the same pattern, the numbering, the storage's structure and multigrid's coarsening
+        are reused. If A is refused, the solver stays as it was.
+        """
+        self._cache = self._cache.successor(Inputs(A, **self._settings, lasting=True))
+        self._A = A
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"version": PICKLE_VERSION, "A": self._A, **self._settings}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        arguments = dict(state)
+        if (version := arguments.pop("version")) != PICKLE_VERSION:
+            raise ValueError(f"this Solver was pickled in format {version}: upgrade ellipgpu")
+        Solver.__init__(self, **arguments)
 
     def solve(
         self,
@@ -137,7 +169,8 @@ class Solver:
 
 def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress: bool) -> Solution:
     shown = progress and cache.inputs.ranks.rank == 0
-    with progress_bar(cache.inputs.method, shown, controls) as watched:
+    label = "auto" if cache.inputs.automatic else cache.inputs.method
+    with progress_bar(label, shown, controls) as watched:
         solution = cache.solve(b, x0, watched)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)

@@ -1,6 +1,7 @@
 """Reductions over whole vectors, also where each MPI rank holds only some of their rows."""
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 from . import arrays
 from .arrays import Array
 from .ranks import ALONE, Ranks
+
+KEPT_RANDOM = 2**15
 
 
 class Space:
@@ -41,7 +44,37 @@ class Space:
 
     def random(self, rows: int) -> NDArray[np.float32]:
         """Return our rows of a vector that is uniform on [0, 1), and the same every time."""
+        if rows <= KEPT_RANDOM:
+            return _first_random(self.ranks.rank)[:rows].copy()
         return np.random.default_rng(self.ranks.rank).random(rows, np.float32)
 
 
-LOCAL = Space(ALONE)
+class _Local(Space):
+    """The same, without the cost of asking other ranks where there are none."""
+
+    def inner(self, u: Array, v: Array) -> float:
+        return arrays.inner(u, v)
+
+    def peak(self, v: Array) -> float:
+        return arrays.peak(v)
+
+    def least(self, v: Array) -> float:
+        return arrays.least(v)
+
+    def sums(self, batch: list[float]) -> list[float]:
+        return batch
+
+    def total(self, count: int) -> int:
+        return count
+
+    def any(self, condition: object) -> bool:
+        return bool(condition)
+
+
+@cache
+def _first_random(seed: int) -> NDArray[np.float32]:
+    """Seeding a generator takes as long as a small product."""
+    return np.random.default_rng(seed).random(KEPT_RANDOM, np.float32)
+
+
+LOCAL: Space = _Local(ALONE)

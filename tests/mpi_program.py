@@ -51,7 +51,7 @@ def answers():
             assert relative_residual(A, x, B) <= 1e-3
             if method in ("me", "cme", "cg", "gd"):
                 assert np.allclose(x, ellipgpu.solve(A, B, **settings).x, atol=1e-9)
-        for M in (None, "jacobi", "chebyshev", "amg"):
+        for M in (None, "jacobi", "chebyshev", "amg", "cholesky"):
             for matrix in (A, H, 1e170 * A):
                 _, x = solved(matrix, B, empty, M=M, kernels=kernels, rtol=1e-10)
                 assert relative_residual(matrix, x, B) <= 1e-10
@@ -106,7 +106,7 @@ def compiler_fails_on_one_rank():
     from ellipgpu.driver import placement
     from ellipgpu.native import CompileError
 
-    placement.FUSED_WORK, compile = 0, FusedCpu.compile
+    placement.FUSED_WORK, compile = 0, FusedCpu.prepare
     for sound in (0, 1, 3):
         calls = []
 
@@ -116,7 +116,7 @@ def compiler_fails_on_one_rank():
                 raise CompileError("planted")
             return compile(backend, sweep)
 
-        FusedCpu.compile = failing
+        FusedCpu.prepare = failing
         with pytest.warns(RuntimeWarning, match="planted"):
             solution, x = solved(A, B)
         assert solution.backend.startswith("portable") and relative_residual(A, x, B) <= 1e-5
@@ -130,7 +130,10 @@ def collection():
         b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
         solution, x = solved(A, b, rtol=1e-8)
         assert relative_residual(A, x, b) <= 1e-8
-        assert solution.matvecs <= 1.05 * ellipgpu.solve(A, b, rtol=1e-8).matvecs
+        assert (
+            solution.matvecs
+            <= 1.05 * ellipgpu.solve(A, b, method="cme", M="jacobi", rtol=1e-8).matvecs
+        )
 
 
 def on_the_stand_in():

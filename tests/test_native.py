@@ -124,12 +124,13 @@ def test_without_a_compiler_auto_warns_and_fused_raises(tmp_path, damage):
 
 
 def test_a_solve_goes_on_from_where_the_compiler_failed(monkeypatch):
-    def compile_until_the_first_step(backend, sweep, compile=FusedCpu.compile):
+    def compile_until_the_first_step(backend, sweep, prepare=FusedCpu.prepare):
         if seen:
             raise CompileError("planted")
-        return compile(backend, sweep)
+        return prepare(backend, sweep)
 
-    monkeypatch.setattr(FusedCpu, "compile", compile_until_the_first_step)
+    monkeypatch.setattr(FusedCpu, "prepare", compile_until_the_first_step)
+    monkeypatch.setattr("ellipgpu.backends.workspace._traced", {})
     d, seen = np.append(np.linspace(1, 9, 30_000), 1e12), []  # the outlier needs further kernels
     with pytest.warns(RuntimeWarning, match="planted"):
         solution = ellipgpu.solve(lambda v: d * v, d**0, method="cg", callback=seen.append)

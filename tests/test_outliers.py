@@ -78,12 +78,12 @@ def test_on_every_back_end(on, method, M):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_healthy_solve_keeps_to_one_reduction_an_iteration(monkeypatch, kernels, dtype):
+def test_a_healthy_solve_keeps_to_one_reduction_an_iteration(monkeypatch, dtype):
     monkeypatch.setattr(sys.modules["ellipgpu.methods.cg"], "textbook_cg", None)
     A, random, _ = ellipgpu.problems.poisson_2d(200)
     for b in (random, np.ones(len(random))):
         rtol = 1e-10 if dtype == "float64" else 1e-2
         x = ellipgpu.solve(
-            A.astype(dtype), b.astype(dtype), method="cg", kernels=kernels, rtol=rtol
+            A.astype(dtype), b.astype(dtype), method="cg", kernels="fused", rtol=rtol
         ).x
         assert relative_residual(A, x, b) <= 1.001 * rtol

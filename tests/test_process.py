@@ -26,8 +26,8 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX sign
 
 def test_solves_from_several_threads_agree_to_the_bit():
     A, b, _ = ellipgpu.problems.poisson_2d(150)
-    shared = ellipgpu.Solver(A, kernels="fused")
-    solvers = [shared.solve, lambda b: ellipgpu.solve(A, b, kernels="fused")] * 4
+    shared = ellipgpu.Solver(A, M="jacobi")
+    solvers = [shared.solve, lambda b: ellipgpu.solve(A, b, M="jacobi")] * 4
     with ThreadPoolExecutor(4) as pool:
         xs = list(pool.map(lambda solve: solve(b).x, solvers))
     assert relative_residual(A, xs[0], b) <= 1e-5

@@ -71,7 +71,7 @@ def test_auto_adds_jacobi_only_where_the_diagonal_can_be_read():
         ellipgpu.solve(A, b),
         ellipgpu.solve(scipy.sparse.linalg.aslinearoperator(A), b),
     )
-    assert (direct.method, direct.preconditioner, direct.iterations) == ("cme", "jacobi", 1)
+    assert (direct.preconditioner, direct.iterations) == ("jacobi", 1)
     assert (hidden.method, hidden.preconditioner) == ("cme", None)
     assert relative_residual(A, hidden.x, b) <= 1e-5
 
@@ -131,7 +131,8 @@ def test_slight_asymmetry_costs_the_fused_path_no_restart(form, asymmetry):
     A.data *= 1 + asymmetry * np.random.default_rng(0).standard_normal(A.nnz)
     b, rtol = np.ones(400), 100 * asymmetry
     portable, fused = (
-        ellipgpu.solve(form(A), b, rtol=rtol, kernels=k) for k in ("portable", "fused")
+        ellipgpu.solve(form(A), b, method="cme", rtol=rtol, kernels=k)
+        for k in ("portable", "fused")
     )
     assert relative_residual(A, fused.x, b) <= 1.01 * rtol
     assert fused.matvecs <= 1.1 * portable.matvecs

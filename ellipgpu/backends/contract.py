@@ -1,5 +1,6 @@
 """What every back end provides."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -10,10 +11,32 @@ from numpy.typing import NDArray
 from .. import arrays
 from ..arrays import HOST, Array, DType, Place
 from ..operators import Matrix, Operator
-from .sweep import External, Linear, Sweep, Vector
+from .sweep import External, Linear, Operand, Sweep, Vector
 
 #: Runs a sweep with these parameters, and returns a float for each of its `pairs`.
 Program: TypeAlias = Callable[[Sequence[float]], list[float]]
+#: Makes a sweep's program for a back end, and for operands that take the place of the sweep's own.
+Recipe: TypeAlias = Callable[["Backend", Sequence[Operand]], Program]
+
+
+class Costs(NamedTuple):
+    """Nominal nanoseconds, for a system with one A. Only their ratios matter.
+
+    They are on the scale of the host's set-ups, which `driver/offers.py` prices.
+    """
+
+    #: Starting a sweep, and waiting for its batch.
+    sweep: float
+    product: float
+    #: For each vector that a sweep updates, and for each of its terms and inner products.
+    vector: float
+    operation: float
+    #: One floating-point operation of a dense Cholesky factorisation.
+    flop: float = 0.025
+    #: Taking a vector to the host and back.
+    round_trip: float = 0.0
+    #: A's, if the back end has renumbered it.
+    bandwidth: int = sys.maxsize
 
 
 class Survey(NamedTuple):
@@ -28,11 +51,19 @@ class Backend(ABC):
     """Holds vectors of one dtype at one place, and runs sweeps on them."""
 
     name: str
+    shares_recipes = True
+    #: Whether a batch of inner products costs less than so many single ones, and whether a
+    #: Hermitian matrix is stored better than another.
+    gains_from_batching = gains_from_symmetry = True
     #: If set, row i of A, and of any vector of its size, is stored as the caller's row order[i].
     order: NDArray[np.integer] | None = None
 
     def __init__(self, place: Place, dtype: DType) -> None:
         self.place, self.dtype = place, dtype
+
+    @abstractmethod
+    def costs(self, A: Linear, matrix: Matrix) -> Costs:
+        """Price the parts of an iteration, where `matrix` is stored as `A`."""
 
     @abstractmethod
     def vector(self, size: int) -> Vector:
@@ -67,8 +98,15 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    def prepare(self, sweep: Sweep) -> Recipe:
+        """Plan a sweep. If the back end `shares_recipes`, the result holds none of its operands."""
+
     def compile(self, sweep: Sweep) -> Program:
-        """Prepare a sweep to be run many times."""
+        """Make a sweep ready to be run many times."""
+        return self.prepare(sweep)(self, sweep.operands)
+
+    def follow(self, earlier: "Backend") -> None:  # noqa: B027
+        """Note that the sole matrix will have the pattern of the one that `earlier` stored."""
 
     def survey(self, matrix: Matrix) -> Survey:
         """Refuse a matrix whose indices are unsound, and read its diagonal."""

@@ -10,7 +10,7 @@ from typing import TypeAlias
 from .. import arrays
 from ..arrays import Array, DType, Place
 from ..operators import Matrix
-from .contract import Backend, Program
+from .contract import Backend, Costs, Recipe
 from .sweep import Apply, Call, Combine, Linear, Step, Stored, Sweep, Vector, reads, writes
 
 Action: TypeAlias = Callable[[Sequence[float]], None]
@@ -27,9 +27,17 @@ class Mapping(Stored):
 
 
 class Portable(Backend):
+    shares_recipes = False
+
     def __init__(self, place: Place, dtype: DType) -> None:
         super().__init__(place, dtype)
         self.name = f"portable ({place.name})"
+
+    def costs(self, A: Linear, matrix: Matrix) -> Costs:
+        speed = 1 if self.place.on_cpu else 20
+        product = 20_000 + matrix.stored / speed
+        # With no triangular solve in the array API, the factor has to be inverted.
+        return Costs(50_000, product, 0, 5000 + A.rows / speed, flop=0.2 / speed)
 
     def vector(self, size: int) -> Vector:
         return Vector(size, self.place.zeros(size, self.dtype))
@@ -56,7 +64,7 @@ class Portable(Backend):
         same = matrix.dtype == self.dtype
         return Mapping(matrix.size, matrix.entries.__matmul__ if same else matrix.product)
 
-    def compile(self, sweep: Sweep) -> Program:
+    def prepare(self, sweep: Sweep) -> Recipe:
         steps = _merged(sweep.steps)
         measured = {v for pair in sweep.pairs for v in pair}
         last_use = {v: step for step in steps for v in reads(step) if v not in measured}
@@ -73,7 +81,7 @@ class Portable(Backend):
                 action(parameters)
             return measure()
 
-        return program
+        return lambda *_: program
 
     def _action(self, step: Step) -> Action:
         if isinstance(step, Call):

@@ -5,13 +5,14 @@ stage writes, or the reverse. Within it, values stay in registers: each vector i
 once and stored at most once, and a temporary that no later stage reads is never stored.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ..arrays import Array
 from .instructions import Code, Dot, Instruction, Load, Multiply, Scale, Store, Sum, Term
-from .sweep import Apply, Call, Coefficient, Combine, Stored, Sweep, Vector, reads, writes
+from .scratch import Scratch
+from .sweep import Apply, Call, Coefficient, Combine, Operand, Stored, Sweep, Vector, reads, writes
 
 T = TypeVar("T")
 
@@ -55,41 +56,66 @@ class _Draft:
     pairs: dict[int, tuple[Vector, Vector]] = field(default_factory=dict)
 
 
-class Scratch:
-    """The storage behind temporaries, shared by all the sweeps of one back end."""
+class Plan:
+    """A sweep's stages, and the external calls between them. It holds none of the operands."""
 
-    def __init__(self) -> None:
-        self._vectors: list[Vector] = []
+    def __init__(self, sweep: Sweep) -> None:
+        pieces, spares = _pieces(sweep)
+        self._spare_sizes = [v.size for v in spares]
+        places = {operand: k for k, operand in enumerate([*sweep.operands, *spares])}
+        #: Each piece as a stage that names nothing, or None for a call; and what it is to name.
+        self._pieces: list[tuple[Stage | None, list[int]]] = []
+        for piece in pieces:
+            if isinstance(piece, Call):
+                self._pieces.append(
+                    (None, [places[piece.out], places[piece.linear], places[piece.v]])
+                )
+            else:
+                named = [places[v] for v in piece.vectors] + [places[m] for m in piece.matrices]
+                self._pieces.append((replace(piece, vectors=[], matrices=[]), named))
 
-    def take(self, size: int, busy: set[Vector], allocate: Callable[[int], Vector]) -> Vector:
-        for v in self._vectors:
-            if v.size == size and v not in busy:
-                return v
-        self._vectors.append(allocate(size))
-        return self._vectors[-1]
+    def bind(
+        self, operands: Sequence[Operand], scratch: Scratch, allocate: Callable[[int], Vector]
+    ) -> list[Stage | Call]:
+        found = [*operands, *scratch.take(self._spare_sizes, allocate)]
+        pieces: list[Stage | Call] = []
+        for stage, places in self._pieces:
+            named = [found[k] for k in places]
+            if stage is None:
+                pieces.append(Call._make(named))
+            else:
+                vectors = [part for part in named if isinstance(part, Vector)]
+                matrices = [part for part in named if isinstance(part, KernelMatrix)]
+                numbers = (stage.coefficients, stage.sums)
+                pieces.append(Stage(stage.size, stage.code, vectors, matrices, *numbers))
+        return pieces
 
 
-def plan(sweep: Sweep, scratch: Scratch, allocate: Callable[[int], Vector]) -> list[Stage | Call]:
-    """Return the stages of a sweep, and the external calls between them, in order."""
+def _pieces(sweep: Sweep) -> tuple[list[Stage | Call], list[Vector]]:
+    """Return the pieces in order, and the spare vectors in which they keep temporaries."""
     drafts = _cut(sweep)
     _place_dots(drafts, sweep.pairs)
     last_use = {v: k for k, draft in enumerate(drafts) for v in _reads(draft)}
     homes: dict[Vector, Vector] = {}
-    planned: list[Stage | Call] = []
+    spares: list[Vector] = []
+    pieces: list[Stage | Call] = []
     for k, draft in enumerate(drafts):
         homes = {v: home for v, home in homes.items() if last_use.get(v, 0) >= k}
         for v in _writes(draft):
             if v.temporary and (last_use.get(v, 0) > k or isinstance(draft, Call)):
                 busy = set(homes.values())
                 idle = _idle(drafts, k, last_use.get(v, k))
-                fitting = [w for w in idle if w.size == v.size and w not in busy]
-                homes[v] = fitting[0] if fitting else scratch.take(v.size, busy, allocate)
+                fitting = [w for w in (*idle, *spares) if w.size == v.size and w not in busy]
+                if not fitting:
+                    fitting.append(Vector(v.size))
+                    spares += fitting
+                homes[v] = fitting[0]
         if isinstance(draft, Call):
             out, linear, v = draft
-            planned.append(Call(homes.get(out, out), linear, homes.get(v, v)))
+            pieces.append(Call(homes.get(out, out), linear, homes.get(v, v)))
         else:
-            planned.append(_Assembler(draft.size, homes).assemble(draft))
-    return planned
+            pieces.append(_Assembler(draft.size, homes).assemble(draft))
+    return pieces, spares
 
 
 def _idle(drafts: list[_Draft | Call], first: int, last: int) -> list[Vector]:

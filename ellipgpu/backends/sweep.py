@@ -11,7 +11,7 @@ declared once, by running an ordinary function on symbols::
 and a back end then runs it again and again, with a fresh number for `alpha`.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -88,7 +88,7 @@ class Product(Expression):
         self.linear, self.operand = linear, operand
 
 
-class Linear(ABC):
+class Linear:
     """A linear map that can take part in a sweep."""
 
     #: The length of its results.
@@ -166,6 +166,7 @@ class Call(NamedTuple):
 
 
 Step: TypeAlias = Combine | Apply | Call
+Operand: TypeAlias = Vector | Linear
 
 
 def reads(step: Step) -> list[Vector]:
@@ -185,6 +186,14 @@ class Sweep:
         self.pairs: list[tuple[Vector, Vector]] = []
         self.batch: list[int] = []
         self._known: dict[Expression, Vector] = {}
+
+    @property
+    def operands(self) -> list[Operand]:
+        """The lasting vectors and the maps that it names, each once."""
+        vectors = [v for step in self.steps for v in (*reads(step), *writes(step))]
+        vectors += [v for pair in self.pairs for v in pair]
+        maps = [step.linear for step in self.steps if not isinstance(step, Combine)]
+        return list(dict.fromkeys([*(v for v in vectors if not v.temporary), *maps]))
 
     def add(self, step: Step) -> None:
         self.steps.append(step)

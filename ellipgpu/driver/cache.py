@@ -28,13 +28,37 @@ class SystemCache:
         self.inputs = inputs
         self.systems: dict[tuple[Place, DType, int], StoredSystem] = {}
         self._lock, self._in_use = threading.RLock(), False
-        _CACHES.add(self)
+        #: The last system to be used, and that of the matrix which this one replaces.
+        self._latest: StoredSystem | None = None
+        self._earlier: StoredSystem | None = None
+        if inputs.lasting:
+            _CACHES.add(self)
+
+    def successor(self, inputs: Inputs) -> "SystemCache":
+        """Return a cache for another A, prepared with whatever can be reused. This one stays."""
+        old, new, cache = self.inputs.A, inputs.A, SystemCache(inputs)
+        with inputs.ranks.together():
+            if None not in (old.size, new.size) and old.size != new.size:
+                raise ValueError(
+                    f"update takes a matrix of the same size, {old.size}, but A has {new.size} "
+                    "rows. Make a new Solver for it"
+                )
+        with self._lock:
+            latest = self._latest
+            alike = (type(old), old.dtype, old.place) == (type(new), new.dtype, new.place)
+            if latest and alike and new.place:
+                cache._earlier = latest
+                cache._with_system(latest.place, latest.dtype, latest.A.rows, silent, _nothing)
+                cache._earlier = None
+            else:
+                cache.prepare()
+        return cache
 
     def prepare(self) -> None:
         """Store the system now, if A tells enough of itself."""
         A = self.inputs.A
         if A.size is not None and A.dtype is not None and A.place is not None:
-            self._with_system(HOST, self.inputs.dtype(A.dtype), A.size, silent, lambda system: None)
+            self._with_system(HOST, self.inputs.dtype(A.dtype), A.size, silent, _nothing)
 
     def solve(self, b: Array, x0: Array, controls: Controls) -> Solution:
         b, x0 = self.inputs.check_solve(b, x0, controls)
@@ -46,7 +70,7 @@ class SystemCache:
                 solutions.append(solve_column(system, column, controls))
 
         self._with_system(home, dtype, b.shape[0], controls.narrate, solve_the_rest)
-        return solutions[0] if b.ndim == 1 else columns.joined(solutions, home)
+        return solutions[0] if b.ndim == 1 else columns.joined(parts, solutions, home)
 
     def _with_system(
         self,
@@ -70,13 +94,15 @@ class SystemCache:
                 with arrays.silenced(), place.current():
                     if key not in self.systems:
                         with inputs.ranks.together():
-                            system = StoredSystem(inputs, *key, narrate)
+                            system = StoredSystem(inputs, *key, narrate, self._earlier)
                         self.systems[key] = system
-                    return work(self.systems[key])
+                    self._latest = self.systems[key]
+                    return work(self._latest)
             except ComplexProduct:
                 dtype = np.promote_types(dtype, np.complex64)
             except (MemoryError, CompileError) as error:
                 self.systems.pop(key, None)
+                self._latest = self._earlier = None
                 self._retreat(error, place)
             finally:
                 self._in_use = False
@@ -104,11 +130,15 @@ class SystemCache:
             ) from error
 
 
+def _nothing(system: StoredSystem) -> None:
+    """The work of a call that only stores a system."""
+
+
 def _after_fork() -> None:
     """A thread that was solving is gone in the child, and has left its system half used."""
     for cache in _CACHES:
         if cache._in_use:
-            cache.systems = {}
+            cache.systems, cache._latest = {}, None
         cache._lock, cache._in_use = threading.RLock(), False
 
 

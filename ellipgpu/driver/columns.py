@@ -17,8 +17,12 @@ class Column:
     b: Array
     #: The caller's guess or None, and later the last run's iterate.
     x: Array
+    #: How many columns follow it.
+    after: int = 0
     history: list[float] = field(default_factory=list)
     products: int = 0
+    #: A sentence for each change of M.
+    changes: list[str] = field(default_factory=list)
 
     @property
     def home(self) -> Place:
@@ -31,10 +35,11 @@ def split(b: Array, x0: Array) -> list[Column]:
         # A single guess serves all the columns.
         return v if v is None or v.ndim == 1 else v[:, min(j, v.shape[1] - 1)]
 
-    return [Column(j, column(b, j), column(x0, j)) for j in range(b.shape[1] if b.ndim == 2 else 1)]
+    count = b.shape[1] if b.ndim == 2 else 1
+    return [Column(j, column(b, j), column(x0, j), count - 1 - j) for j in range(count)]
 
 
-def joined(columns: list[Solution], home: Place) -> Solution:
+def joined(parts: list[Column], columns: list[Solution], home: Place) -> Solution:
     with home.current():
         x = home.xp.stack([column.x for column in columns], axis=1)
     failed = [j for j, column in enumerate(columns) if not column.converged]
@@ -43,8 +48,13 @@ def joined(columns: list[Solution], home: Place) -> Solution:
     if failed:
         first = columns[failed[0]].message
         message = f"{len(failed)} of {len(columns)} columns failed. Column {failed[0]}: {first}"
+    elif len(columns) > 1:
+        for part in parts:
+            message += "".join(f" Column {part.index}: {change}" for change in part.changes)
     return replace(
         longest,
+        method=columns[-1].method,
+        preconditioner=columns[-1].preconditioner,
         x=x,
         fun=sum(column.fun for column in columns),
         status=columns[failed[0] if failed else 0].status,

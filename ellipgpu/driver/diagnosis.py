@@ -22,7 +22,7 @@ def diagnose(system: StoredSystem, judge: Judge, point: Point, cause: Breakdown)
     if point.norm <= judge.goal:
         rounding = "only the rounding in rows that fix a value is left. Use rtol, with atol = 0"
         return Breakdown(Status.STAGNATED, rounding)
-    if status is Status.INDEFINITE_PRECONDITIONER and system.inputs.M.ours:
+    if status is Status.INDEFINITE_PRECONDITIONER and system.source.ours:
         status = Status.NOT_POSITIVE_DEFINITE
     found = _from_diagonal(system, point.r)
     if status is Status.STAGNATED:
@@ -150,6 +150,8 @@ def _advice(system: StoredSystem, judge: Judge, status: Status) -> str:
 
 
 def _next_to_try(system: StoredSystem) -> str:
+    if system.preconditioner == "cholesky":
+        return "a looser tolerance"
     if system.preconditioner == "custom":
         M = "M='amg' or another M"
     elif system.preconditioner == "amg":
@@ -159,5 +161,5 @@ def _next_to_try(system: StoredSystem) -> str:
     elif system.preconditioner is None:
         M = "M='jacobi'"
     else:
-        M = "M='amg'" if isinstance(system.symmetric, Sparse) else "an M of your own"
-    return M if system.inputs.method in ("cme", "cg") else f"method='cme' with {M}"
+        M = "M='amg'" if isinstance(system.symmetric, Sparse) else "M='cholesky'"
+    return M if system.method in ("cme", "cg") else f"method='cme' with {M}"

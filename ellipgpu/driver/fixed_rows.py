@@ -47,7 +47,7 @@ def find_fixed_rows(
     backend: Backend, A: Matrix, diagonal: Array, unsymmetric: bool
 ) -> FixedRows | None:
     space, place = A.space, backend.place
-    is_diagonal = not space.any(math.prod(A.values.shape) > A.size)
+    is_diagonal = not space.any(A.stored > A.size)
     if not unsymmetric and (
         is_diagonal or space.peak(diagonal) < DOMINANCE * space.least(diagonal)
     ):
@@ -69,6 +69,8 @@ def find_fixed_rows(
     dwarfs = size >= DOMINANCE * typical
 
     rows = np.flatnonzero(suspects & (dwarfs | unsymmetric))
+    if not space.any(len(rows)):
+        return None
     slack = np.full(A.size, np.inf)
     slack[rows] = _off_diagonal(A, rows, diagonal).sum(axis=1) / size[rows]
     free = (slack > 0) & ~(dwarfs & (DOMINANCE * slack < 1))

@@ -17,6 +17,7 @@ class Inputs:
     """The arguments that hold for every right-hand side.
 
     Unless it is `strict`, whatever SciPy's `cg` would try is tried, and nothing is added to it.
+    A `lasting` A outlives one solve, and so may be changed or updated.
     """
 
     def __init__(
@@ -29,20 +30,22 @@ class Inputs:
         device: str | None = None,
         kernels: str = "auto",
         strict: bool = True,
+        lasting: bool = False,
     ) -> None:
         self.A = as_operator(A, "A")
         self.device, self.kernels, self.strict = device, kernels, strict
+        self.lasting, self.automatic = lasting, method == "auto"
         self.ranks = self.A.space.ranks
         with self.ranks.together():
             check_choice(method, "method", ("auto", *METHODS))
             check_choice(kernels, "kernels", KERNELS)
             check_device(device)
-            automatic = method == "auto" and M is None
-            self.M = preconditioners.AUTOMATIC if automatic else preconditioners.recognise(M)
+            open_to_us = self.automatic and M is None
+            self.M = preconditioners.AUTOMATIC if open_to_us else preconditioners.recognise(M)
             self.method = "cme" if method == "auto" else method
             self._check_combination()
             self.options = check_options(options, self.method, METHODS[self.method].options)
-            named = "auto" if automatic else self.M.name
+            named = "auto" if open_to_us else self.M.name
             self.ranks.agree(method=self.method, M=named, options=self.options)
         self.operators = [self.A] if self.M.operator is None else [self.A, self.M.operator]
 

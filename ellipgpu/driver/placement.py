@@ -4,6 +4,7 @@ import re
 
 from ..arrays import HOST, DType, Place
 from ..backends import cuda
+from ..backends.blas import Blas
 from ..backends.contract import Backend
 from ..backends.cpu import FusedCpu
 from ..backends.portable import Portable
@@ -31,7 +32,7 @@ def choose_place(
     place = A.place or of_b
     if of_b.is_cupy and not functions:
         place = of_b  # a matrix follows b to the GPU
-    on_cpu = "cpu" in str(place.device).lower()
+    on_cpu = place.on_cpu
     turn = A.space.ranks.local_rank
     if device == "cpu" and not on_cpu:
         if functions:
@@ -56,12 +57,13 @@ def choose_backend(kernels: str, place: Place, dtype: DType, A: Operator, n: int
     if kernels != "portable" and n:
         if place.is_cupy:
             return cuda.backend(place, dtype)
-        if place.is_host and (kernels == "fused" or _work(A, n) >= FUSED_WORK):
+        if place.is_host and (kernels == "fused" or is_large(A, n)):
             return FusedCpu(dtype, thread_count(A.space.ranks.neighbours))
-    return Portable(place, dtype)
+    return Blas(dtype) if place.is_host and n else Portable(place, dtype)
 
 
-def _work(A: Operator, n: int) -> int:
-    if isinstance(A, Sparse):
-        return 4 * n + int(A.values.shape[0])
-    return n * n // 40 if isinstance(A, Dense) else 4 * n  # BLAS is quick either way
+def is_large(A: Operator, n: int) -> bool:
+    """Tell whether a problem is worth waiting for a compiler."""
+    if isinstance(A, Dense):
+        return n * n // 40 >= FUSED_WORK  # BLAS is quick either way
+    return 4 * n + (A.stored if isinstance(A, Sparse) else 0) >= FUSED_WORK

@@ -13,6 +13,7 @@ from ..controls import Controls
 from ..solution import Breakdown, Solution, Status, report
 from .columns import Column
 from .diagnosis import diagnose
+from .pilot import Pilot
 from .residual import Judge, Point
 from .run import run
 from .stored import StoredSystem
@@ -25,8 +26,11 @@ def solve_column(system: StoredSystem, column: Column, controls: Controls) -> So
     system.drifted = False
     try:
         judge = Judge(system, column, controls)
-        point, cause = _make_runs(system, column, controls, judge)
-        failure = None if judge.accepts(point) else diagnose(system, judge, point, cause)
+        pilot = Pilot(system, column, controls)
+        point, failure = _attempt(system, column, controls, judge, pilot)
+        if failure and pilot.goes_back(failure.status, point.norm / max(judge.goal, 1e-320)):
+            column.x = point.x if failure.status is Status.STAGNATED else pilot.handed_over
+            point, failure = _attempt(system, column, controls, judge, pilot)
     finally:
         column.products += system.products
         system.products = 0
@@ -37,23 +41,39 @@ def solve_column(system: StoredSystem, column: Column, controls: Controls) -> So
         fun -= judge.twice_decrease(point) / 2
         if failure or not column.history:
             x = arrays.copy(x)  # it may be the caller's guess
+    outcome = report(len(column.history), judge.figures(point), failure)
     return Solution(
         x=column.home.take(x),
         fun=fun,
         status=failure.status if failure else Status.CONVERGED,
-        message=report(len(column.history), judge.figures(point), failure),
+        message=" ".join([outcome, *column.changes]),
         iterations=len(column.history),
         matvecs=column.products,
         residual_norm=point.whole_norm,
         history=np.array(column.history),
-        method=system.inputs.method,
+        method=system.method,
         preconditioner=system.preconditioner,
         backend=system.backend.name,
     )
 
 
+def _attempt(
+    system: StoredSystem, column: Column, controls: Controls, judge: Judge, pilot: Pilot
+) -> tuple[Point, Breakdown | None]:
+    try:
+        point, cause = _make_runs(system, column, controls, judge, pilot)
+    except MemoryError:
+        if not pilot.gives_up():
+            raise
+        point, cause = _make_runs(system, column, controls, judge, pilot)
+    if judge.accepts(point):
+        return point, None
+    system.require_unchanged()
+    return point, diagnose(system, judge, point, cause)
+
+
 def _make_runs(
-    system: StoredSystem, column: Column, controls: Controls, judge: Judge
+    system: StoredSystem, column: Column, controls: Controls, judge: Judge, pilot: Pilot
 ) -> tuple[Point, Breakdown]:
     """Return the point to answer with, and the cause in case it is not good enough."""
     history, limit = column.history, controls.limit(system.unknowns)
@@ -69,7 +89,8 @@ def _make_runs(
 
         before = len(history)
         aim = judge.goal if first else judge.goal / 2  # or rounding leaves it just short again
-        cause = run(system, column, controls, start, aim)
+        pilot.begin(start.norm, aim)
+        cause = run(system, column, controls, pilot, start, aim)
         if cause and (len(history) == before or cause.status is Status.DIVERGED):
             return best, cause
         end = judge.evaluate(column.x)
@@ -84,6 +105,9 @@ def _make_runs(
         if cause and not cause.doubtful:
             flown = cause.status is not Status.STOPPED and end.norm * system.eps**0.5 > start.norm
             return best if flown else end, cause
+        if pilot.wanted:
+            start = end
+            continue
         # Drift can leave a large residual on a small error, which a run without drift removes.
         deserves_more = first and system.drifted and not cause
         if end.norm >= PROGRESS * start.norm and len(history) < limit and not deserves_more:

@@ -12,6 +12,7 @@ from ..native import CompileError
 from ..scaling import Geometry
 from ..solution import Breakdown, Iterate, Status
 from .columns import Column
+from .pilot import Pilot
 from .residual import Point
 from .stored import StoredSystem
 
@@ -20,12 +21,12 @@ BLOW_UP = 1e60
 
 
 def run(
-    system: StoredSystem, column: Column, controls: Controls, start: Point, aim: float
+    system: StoredSystem, column: Column, controls: Controls, pilot: Pilot, start: Point, aim: float
 ) -> Breakdown | None:
     """Iterate from `start`, and leave the iterate in `column`. Return what ended the run early."""
     cause = None
     try:
-        _iterate(system, column, controls, start, aim)
+        _iterate(system, column, controls, pilot, start, aim)
     except Breakdown as breakdown:
         cause = breakdown
     except CompileError:
@@ -40,9 +41,9 @@ def run(
 
 
 def _iterate(
-    system: StoredSystem, column: Column, controls: Controls, start: Point, aim: float
+    system: StoredSystem, column: Column, controls: Controls, pilot: Pilot, start: Point, aim: float
 ) -> None:
-    """Go on until the recurrence's residual meets `aim`, or can no longer be believed."""
+    """Go on until the recurrence's residual meets `aim` or is past belief, or M is to change."""
     power, limit = system.scaling.residual, controls.limit(system.unknowns)
     power.fit(start.norm)
     system.clear()
@@ -53,7 +54,7 @@ def _iterate(
     def residual(s: Sweep) -> None:
         s.dots((system.r, system.r))
 
-    recurrence = METHODS[system.inputs.method].recurrence(system)
+    recurrence = METHODS[system.method].recurrence(system)
     move, measure, geometry = next(recurrence)
     while True:
         last = len(column.history) + 1 == limit
@@ -64,9 +65,12 @@ def _iterate(
         if not rr <= BLOW_UP * first_rr:
             raise Breakdown(Status.DIVERGED)
         column.history.append(power.undo(math.sqrt(rr)))
-        _notify(system, column, controls, start, aim, geometry)
-        if rr <= target or last:
-            return
+        if controls.observer is not None or controls.callback is not None:
+            _notify(system, column, controls, start, aim, geometry)
+        if rr <= target:
+            return pilot.end()
+        if last or (len(column.history) >= pilot.next_look and pilot.look()):
+            return None
         batch = system.measure(measure) if apart else finite(batch)
         move, measure, geometry = recurrence.send(batch)
 

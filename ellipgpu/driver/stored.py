@@ -1,26 +1,43 @@
 """Checks A's entries, scales it, hands it to a back end, and builds M."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 from ..arrays import Array, DType, Place
-from ..backends.contract import Backend
+from ..backends.contract import Backend, Costs
 from ..backends.functions import ScaledFunction
 from ..backends.halo import Coupled, RowBlock
 from ..backends.sweep import Identity, Linear
 from ..controls import Narrator
 from ..methods.system import System
+from ..native import CompileError
 from ..operators import Matrix
+from ..preconditioners import AUTOMATIC, Preconditioner
 from ..preconditioners.ingredients import Ingredients
 from ..scaling import Scaling
+from . import offers
 from .fixed_rows import FixedRows, find_fixed_rows, without_identity_rows
 from .inputs import Inputs
+from .likeness import Likeness
 from .placement import choose_backend
+from .policy import Policy
 from .symmetry import Symmetry, probe_symmetry, refuse_asymmetry
 
 
 class StoredSystem(System):
-    """What a method works on, with all that the driver needs to judge its answers."""
+    """What a method works on, with all that the driver needs to judge its answers.
+
+    If an `earlier` system's matrix had the same pattern, what follows from that is taken over.
+    """
 
     def __init__(
-        self, inputs: Inputs, place: Place, dtype: DType, n: int, narrate: Narrator
+        self,
+        inputs: Inputs,
+        place: Place,
+        dtype: DType,
+        n: int,
+        narrate: Narrator,
+        earlier: "StoredSystem | None" = None,
     ) -> None:
         self.inputs, self.place, self.dtype, self.definite = inputs, place, dtype, inputs.strict
         A, scaling = inputs.A, Scaling(dtype)
@@ -28,30 +45,108 @@ class StoredSystem(System):
         #: A as the caller gave it, and unscaled but with its identity rows set apart.
         self.given = self.symmetric = A.at(place, dtype) if isinstance(A, Matrix) else A
         self.fixed: FixedRows | None = None
+        #: Scaled, unless A is an operator.
+        self.matrix: Matrix | None = None
+        self._diagonal: Array = None
+        self.likeness: Likeness | None = None
 
         stored: Linear
-        matrix = diagonal = None
         if isinstance(self.given, Matrix):
             self.symmetric, diagonal, symmetry = self._examine(backend, self.given)
             scaling.A.fit(A.space.peak(diagonal))
-            matrix, diagonal = self.symmetric.scaled(scaling.A), scaling.A.apply(diagonal)
+            self.matrix = matrix = self.symmetric.scaled(scaling.A)
+            self._diagonal = scaling.A.apply(diagonal)
+            if earlier and earlier.likeness and earlier.likeness.has_pattern_of(matrix):
+                backend.follow(earlier.backend)
+            else:
+                earlier = None
             sole = inputs.M.any_numbering and not isinstance(matrix, RowBlock)
             stored = backend.store(matrix, hermitian=symmetry is Symmetry.EXACT, sole=sole)
             if isinstance(matrix, RowBlock):
                 stored = Coupled(backend, matrix, stored)
         else:
-            stored = ScaledFunction(backend, A, n, A.space, scaling.A)
+            stored, earlier = ScaledFunction(backend, A, n, A.space, scaling.A), None
         super().__init__(backend, stored, A.space, scaling, inputs.options)
 
-        M = inputs.M.build(Ingredients(self, scaling, matrix, diagonal, narrate))
-        self.M = M or Identity()
-        self.preconditioner = inputs.M.name if M else None
-        if inputs.M.operator is None and not isinstance(self.M, Identity):
-            scaling.invert_A_for_M()
+        self.method = inputs.method
+        self._built: dict[str | None, Linear | None] = {}
+        self.costs: Costs | None = None
+        self.policy: Policy | None = None
+        if self.matrix is not None and inputs.strict and not inputs.ranks.distributed:
+            self.costs = backend.costs(stored, self.matrix)
+            self.policy = offers.policy_for(self.costs, self.matrix, self._diagonal, inputs.M)
+        if not (earlier and self._took_over_multigrid(earlier, narrate)):
+            self.use(inputs.M, narrate)
+        if inputs.lasting and self.matrix is not None:
+            same_pattern = earlier.likeness if earlier else None
+            self.likeness = Likeness(backend, self.given, self.matrix, same_pattern)
+
+    def use(
+        self,
+        source: Preconditioner,
+        narrate: Narrator,
+        *,
+        afresh: bool = False,
+        earlier: Linear | None = None,
+    ) -> None:
+        """Take this M, and build it unless that has been done."""
+        inputs = self.inputs
+        if afresh or source.name not in self._built:
+            if self._built:
+                self.forget(but="x r")  # to make room
+            optional = inputs.M is AUTOMATIC
+            matrix, diagonal = self.matrix, self._diagonal
+            given = Ingredients(
+                self, self.scaling, matrix, diagonal, narrate, optional, inputs.lasting, earlier
+            )
+            self._built[source.name] = source.build(given)
+        M = self._built[source.name]
+        self.source, self.preconditioner = source, source.name if M else None
+        self.start_over(self.method, M or Identity())
+        if source.operator is None:
+            self.scaling.note_M(inverts_A=not isinstance(self.M, Identity))
         self.costly_preconditioner = self.space.any(not self.M.pointwise)
+
+    def discard(self, source: Preconditioner) -> None:
+        self._built.pop(source.name, None)
+
+    def use_method(self, method: str) -> None:
+        if method != self.method:
+            self.start_over(method, self.M)
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on if the caller has changed A's entries since they were stored."""
+        self.inputs.A.check_unchanged()
+        if self.likeness is not None:
+            self.likeness.require_unchanged(self.backend, self.given)
+
+    def _took_over_multigrid(self, earlier: "StoredSystem", narrate: Narrator) -> bool:
+        """Build on the earlier coarsening, and offer a fresh one for when that no longer serves."""
+        if not (self.policy and earlier.policy and earlier.source is earlier.policy.current.M):
+            return False
+        if earlier.source.name != "amg" or self.backend.order is not earlier.backend.order:
+            return False
+        stale = replace(earlier.policy.current)
+        fresh = next((replace(o) for o in earlier.policy.others if o.M.name == "amg"), None)
+        if fresh is None:
+            assert self.costs and self.matrix
+            fresh = replace(offers.multigrid(self.costs, self.matrix, stale.M), gain=stale.gain)
+            fresh.wait = stale.last_work
+        overdue = fresh.saved > fresh.set_up / 2
+        failures = (MemoryError, ValueError, CompileError) if self.inputs.M is AUTOMATIC else ()
+        with suppress(*failures):
+            self.use(stale.M, narrate, earlier=None if overdue else earlier.M)
+            others = [offer for offer in self.policy.others if offer.M.name != "amg"]
+            self.policy = Policy(stale, others if overdue else [*others, fresh])
+            return True
+        return False
 
     def _examine(self, backend: Backend, A: Matrix) -> tuple[Matrix, Array, Symmetry]:
         """Return the matrix to iterate with, its diagonal, and how symmetric it is."""
+        if not (self.inputs.strict or backend.gains_from_symmetry or A.space.ranks.distributed):
+            A.check_structure()
+            A.require_finite()
+            return A, A.diagonal(), Symmetry.NONE
         diagonal, symmetry = probe_symmetry(backend, A)
         if not self.inputs.strict:
             return A, diagonal, symmetry

@@ -27,7 +27,7 @@ def probe_symmetry(backend: Backend, A: Matrix) -> tuple[Array, Symmetry]:
     if certified and not isinstance(A, RowBlock):
         return diagonal, Symmetry.EXACT
     gap, eps = A.space.peak(_gaps(A, diagonal)[0]), arrays.epsilon(A.dtype)
-    terms = A.space.total(math.prod(A.values.shape)) / A.space.total(A.size)
+    terms = A.space.total(A.stored) / A.space.total(A.size)
     if gap <= 4 * eps * math.sqrt(max(terms, 16)):
         return diagonal, Symmetry.EXACT
     if gap <= math.sqrt(eps):

@@ -3,7 +3,7 @@
 Carrying q = Ap by recurrence, after Chronopoulos and Gear (1989), puts all the inner products in
 one batch. With a few eigenvalues far above the rest, that q drifts from Ap, and the iteration would
 stall. The batch shows it, since ⟨q, z⟩ = ⟨p, Az⟩ only while q is sound. The textbook's
-CG then takes over.
+CG then takes over. It also serves where a batch would save nothing.
 
 Storage: x, r, p, q, u; and Mr if M is costly.
 """
@@ -20,8 +20,10 @@ CANCELLATION = 1000
 
 
 def cg(system: System) -> Recurrence:
-    p, q, u = system.vectors("p q u")
-    return conjugate_steps(system, p, q, u)
+    p, q = system.vectors("p q")
+    if system.backend.gains_from_batching or system.space.ranks.distributed:
+        return conjugate_steps(system, p, q, system.vectors("u")[0])
+    return textbook_cg(system, p, q)
 
 
 def conjugate_steps(
@@ -29,7 +31,7 @@ def conjugate_steps(
 ) -> Recurrence:
     """Run CG. Go on from the direction p, with q = Ap, if there is one once `move` is made."""
     A, M, x, r = system.A, system.M, system.x, system.r
-    z = system.preconditioned(r)
+    z = system.preconditioned_residual()
 
     def step(s: Sweep, alpha: Coefficient, beta: Coefficient) -> None:
         s[p, q] = z + beta * p, u + beta * q

@@ -39,6 +39,10 @@ def cme(system: System) -> Recurrence:
         s[q1, q2] = u1 + b11 * q1 + b21 * q2, u2 - l * u1 + b12 * q1 + b22 * q2
         s[x, r] = x + a1 * p1 + a2 * p2, r - a1 * q1 - a2 * q2
 
+    def follow_first(s: Sweep, *coefficients: Coefficient) -> None:
+        move(s, *coefficients)
+        s[p2, q2] = p1, q1
+
     def measure(s: Sweep, tau: Coefficient) -> None:
         plane.measure(s, tau)
         s.dots((q1, plane.z1), (q2, plane.z1), (q1, plane.z2), (q2, plane.z2))
@@ -70,10 +74,10 @@ def cme(system: System) -> Recurrence:
         pivot = W22 - l * W12
         sound = GUARD * pivot > abs(G22) + l * l * G11
         a1, a2 = c1 / W11, (c2 - l * c1) / pivot if sound else 0.0
-        step = (move, a1, a2, b11, b21, b12 - l * b11, b22 - l * b21, l, 1 / tau)
+        numbers = (a1, a2, b11, b21, b12 - l * b11, b22 - l * b21, l, 1 / tau)
         if not sound:
-            yield from conjugate_steps(system, p1, q1, plane.u2, step)
-        batch = yield Iteration(step, (measure, t))
+            yield from conjugate_steps(system, p2, q2, plane.u2, (follow_first, *numbers))
+        batch = yield Iteration((move, *numbers), (measure, t))
         tau = t
 
     # The last plane has drifted, or the curvature has cancelled: CG finds out if A is at fault.

@@ -10,7 +10,7 @@ from .system import System
 
 class Plane:
     def __init__(self, system: System) -> None:
-        self.system, self.z1 = system, system.preconditioned(system.r)
+        self.system, self.z1 = system, system.preconditioned_residual()
         self.z2, self.u2 = system.vectors("z2 u2")
         self._u1 = None if system.M.inverse else system.vectors("u1")[0]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from ..arrays import epsilon
 from ..backends.contract import Backend
-from ..backends.sweep import Expression, Identity, Linear, Vector
+from ..backends.sweep import Expression, External, Identity, Linear, Stored
 from ..backends.workspace import Part, Workspace
 from ..scaling import Geometry, Scaling
 from ..solution import Breakdown, Status
@@ -39,6 +39,7 @@ class System(Workspace):
     The driver does the shifting and scaling. Throughout, r is the residual: r = −∇f(x).
     """
 
+    method = ""
     M: Linear = Identity()
     #: If False, negative curvature is stepped through, as SciPy's `cg` does.
     definite = True
@@ -59,14 +60,25 @@ class System(Workspace):
         self.eps = epsilon(backend.dtype)
         self.x, self.r = self.vectors("x r")
 
-    def preconditioned(self, v: Vector) -> Expression:
-        """Return a name for Mv, which ``s[name] = M @ v`` brings up to date.
+    def start_over(self, method: str, M: Linear) -> None:
+        """Take another method or M. Sweeps and vectors were made for the last ones."""
+        self.forget(but="x r")
+        self.method, self.M, A = method, M, self.A
+        self.maps = {"A": A, "M": M, "1/M": M.inverse or M}
+        self.form = None
+        # Any other map expands into steps that hold numbers of its own.
+        if isinstance(M, (Identity, Stored, External)) and not self.space.ranks.distributed:
+            maps = (type(A), A.pointwise, type(M), M.pointwise, M.inverse is None)
+            self.form = (type(self.backend), A.rows, method, maps)
 
-        It has storage only if M is too costly to apply again wherever Mv is read.
+    def preconditioned_residual(self) -> Expression:
+        """Return a name for Mr, which ``s[name] = M @ r`` brings up to date.
+
+        It has storage only if M is too costly to apply again wherever Mr is read.
         """
-        return self.keep(
-            v, lambda: self.M @ v if self.M.pointwise else self.vectors(f"M{id(v)}")[0]
-        )
+        if self.M.pointwise:
+            return self.keep("Mr", lambda: self.M @ self.r)
+        return self.vectors("Mr")[0]
 
     def measure(self, *parts: Part) -> list[float]:
         """Run a sweep that does not move x, and return its batch."""
@@ -82,8 +94,11 @@ class System(Workspace):
             doubtful = pAp >= -math.sqrt(self.eps) * abs(scale)
             raise Breakdown(Status.NOT_POSITIVE_DEFINITE, doubtful=doubtful)
 
-    def check_descent(self, rMr: float, zAz: float) -> None:
-        """Stop unless both M, at the residual, and A, at z = Mr, are positive."""
+    def check_preconditioner(self, rMr: float) -> None:
         if (rMr <= 0 and self.definite) or rMr == 0:
             raise Breakdown(Status.INDEFINITE_PRECONDITIONER)
+
+    def check_descent(self, rMr: float, zAz: float) -> None:
+        """Stop unless both M, at the residual, and A, at z = Mr, are positive."""
+        self.check_preconditioner(rMr)
         self.check_curvature(zAz)

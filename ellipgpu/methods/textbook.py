@@ -9,10 +9,12 @@ from ..backends.sweep import Coefficient, Sweep, Vector
 from .system import Iteration, Recurrence, System
 
 
-def textbook_cg(system: System, p: Vector, q: Vector, rz: float, beta: float) -> Recurrence:
-    """Go on along z + βp, where z = Mr has been measured and rz = ⟨r, z⟩."""
+def textbook_cg(
+    system: System, p: Vector, q: Vector, rz: float | None = None, beta: float = 0.0
+) -> Recurrence:
+    """Start, or go on along z + βp if z = Mr has been measured and rz = ⟨r, z⟩."""
     A, M, x, r = system.A, system.M, system.x, system.r
-    z = system.preconditioned(r)
+    z = system.preconditioned_residual()
 
     def turn(s: Sweep, beta: Coefficient) -> None:
         s[p] = z + beta * p
@@ -27,12 +29,14 @@ def textbook_cg(system: System, p: Vector, q: Vector, rz: float, beta: float) ->
         s.dots((r, z))
 
     pAp = 0.0
+    if rz is None:
+        (rz,) = system.measure((measure,))
     while True:
+        system.check_preconditioner(rz)
         cancelled = beta * beta * pAp  # ⟨p, Ap⟩ = ⟨z, Az⟩ less this much
         (pAp,) = system.measure((turn, beta))
         if not system.is_curved(pAp):
             system.check_curvature(pAp, cancelled)
         last_rz = rz
         (rz,) = yield Iteration((step, rz / pAp), (measure,))
-        system.check_descent(rz, pAp)
         beta = rz / last_rz

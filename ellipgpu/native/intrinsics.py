@@ -65,6 +65,12 @@ def jump(b: Builder, address: Value, first: Value, second: Value) -> Value:
 
 
 @Intrinsic
+def outside(b: Builder, index: Value, bound: Value) -> Value:
+    """Tell whether an index is not in range(bound), by one comparison."""
+    return b.zext(b.icmp_unsigned(">=", index, bound), index.type)
+
+
+@Intrinsic
 def bits(b: Builder, real: Value) -> Value:
     from llvmlite import ir
 

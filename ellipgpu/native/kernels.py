@@ -8,6 +8,7 @@ import ctypes
 import struct
 import sys
 from collections.abc import Callable, Hashable
+from functools import cache
 from types import CodeType, FunctionType
 from typing import TypeAlias
 
@@ -23,6 +24,7 @@ Reals: TypeAlias = NDArray[np.floating]
 Argument: TypeAlias = NDArray[np.generic] | np.integer | int | float
 
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+_function_at = cache(_KERNEL)
 
 
 def table_of(*arguments: Argument) -> NDArray[np.int64]:
@@ -30,11 +32,20 @@ def table_of(*arguments: Argument) -> NDArray[np.int64]:
     return np.array([_word(argument) for argument in arguments], np.int64)
 
 
+def address_of(array: NDArray[np.generic]) -> int:
+    flags = array.flags
+    if flags.carray and array.size:  # this takes a quarter of the time of `array.ctypes`
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    if not (flags.c_contiguous and flags.aligned):
+        raise ValueError("a kernel takes only contiguous, aligned arrays")
+    return array.ctypes.data
+
+
 def _word(argument: Argument) -> int:
+    if type(argument) is int:
+        return argument
     if isinstance(argument, np.ndarray):
-        if not (argument.flags.c_contiguous and argument.flags.aligned):
-            raise ValueError("a kernel takes only contiguous, aligned arrays")
-        return argument.ctypes.data
+        return address_of(argument)
     if isinstance(argument, float):
         return struct.unpack("q", struct.pack("d", argument))[0]
     return int(argument)
@@ -71,10 +82,10 @@ class BoundLoop:
     def __init__(self, address: int, arguments: tuple[Argument, ...]) -> None:
         self.address, self.table = address, table_of(0, *arguments)
         self._arguments = arguments  # the table holds bare addresses
-        self._kernel, self._table_address = _KERNEL(address), self.table.ctypes.data
+        self.table_address = address_of(self.table)
 
     def __call__(self) -> int:
-        self._kernel(self._table_address, None)
+        _function_at(self.address)(self.table_address, None)
         return self.result
 
     @property
@@ -82,9 +93,14 @@ class BoundLoop:
         return int(self.table[0])
 
 
+@cache
+def _type_name(dtype: np.dtype[np.generic]) -> str:
+    return dtype.str
+
+
 def _kind(argument: Argument) -> str:
     if isinstance(argument, np.ndarray):
-        return argument.dtype.str
+        return _type_name(argument.dtype)
     return "float" if isinstance(argument, float) else "int"
 
 
@@ -113,10 +129,10 @@ class Emitter:
         self._addresses: dict[tuple[Hashable, ...], int] = {}
 
     def address(self, *description: Hashable) -> int:
-        if description not in self._addresses:
+        if (address := self._addresses.get(description)) is None:
             package = self._name.partition(":")[0].rpartition(".")[0]
-            self._addresses[description] = loader.load(
+            address = self._addresses[description] = loader.load(
                 f"{self._name}{loader.source_digest(package)}{description}",
                 lambda compiler: compiler.from_emitter(self._name, description),
             )
-        return self._addresses[description]
+        return address

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import tasks
-from .kernels import Argument, BoundLoop, Loop
+from .kernels import Argument, BoundLoop, Loop, address_of
 
 #: Turns for which an idle worker looks for the next job before it sleeps: about 0.2 ms.
 PATIENCE = 400
@@ -66,43 +66,49 @@ def side_by_side(loops: Sequence[BoundLoop]) -> list[int]:
     """Run the loops at the same time, and return their results."""
     if len(loops) == 1:
         return [loops[0]()]
-    calls = np.zeros((len(loops), 1, tasks.CALL_WORDS), np.int64)
-    calls[:, 0, tasks.KERNEL] = [loop.address for loop in loops]
-    calls[:, 0, tasks.TABLE] = [loop.table.ctypes.data for loop in loops]
-    Job([list(calls)])()
+    calls = np.array([(loop.address, loop.table_address, 0, 0, 0) for loop in loops], np.int64)
+    Job(calls, [[1] * len(loops)])()
     return [loop.result for loop in loops]
 
 
 class Job:
     """Phases that follow one another, ready to be run again and again.
 
-    A phase is a list of tasks that may run at the same time, and a task is an array of calls.
+    A phase is a list of tasks that may run at the same time, and a task is a run of `calls`.
+    `phases` gives each task's length.
     """
 
-    def __init__(self, phases: list[list[NDArray[np.int64]]]) -> None:
-        self._phases = phases  # the table below holds bare addresses
+    def __init__(self, calls: NDArray[np.int64], phases: list[list[int]]) -> None:
+        self._calls = calls  # the table below holds bare addresses
         records: list[tuple[int, int, int]] = []
+        address = address_of(calls)
         for phase in phases:
             after = len(records)
-            records += [(calls.ctypes.data, len(calls), after) for calls in phase]
+            for length in phase:
+                records.append((address, length, after))
+                address += length * calls.itemsize * tasks.CALL_WORDS
         self._table = np.array(records, np.int64)
         self._helpers = max(map(len, phases)) - 1
-        self._alone = self._lead(_mailbox())
-        self._together: dict[_Workers, BoundLoop] = {}
+        #: The loop that leads the job, with each process's workers, or with none.
+        self._leads: dict[_Workers | None, BoundLoop] = {}
+        self._lead(_workers() if self._helpers else None)  # a compiler must fail now, if at all
 
-    def _lead(self, mailbox: NDArray[np.int64]) -> BoundLoop:
-        return tasks.lead.bind(mailbox, self._table.ctypes.data, len(self._table))
+    def _lead(self, workers: "_Workers | None") -> BoundLoop:
+        if workers not in self._leads:
+            mailbox = workers.mailbox if workers else _mailbox()
+            table = (address_of(self._table), len(self._table))
+            self._leads[workers] = tasks.lead.bind(mailbox, *table)
+        return self._leads[workers]
 
     def __call__(self) -> None:
         workers = _workers()
         if not self._helpers or workers.busy.locked():
-            self._alone()  # the job is small, or another has the workers
+            self._lead(None)()  # the job is small, or another has the workers
             return
         with workers.busy:
-            if workers not in self._together:
-                self._together[workers] = self._lead(workers.mailbox)
+            lead = self._lead(workers)
             workers.wake(self._helpers)
-            self._together[workers]()
+            lead()
 
 
 class _Workers:

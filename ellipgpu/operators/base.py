@@ -1,6 +1,7 @@
 """What every form of A or M provides."""
 
-from abc import ABC, abstractmethod
+import math
+from abc import abstractmethod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from ..scaling import Power
 from ..space import LOCAL, Space
 
 
-class Operator(ABC):
+class Operator:  # not an ABC, whose isinstance is slow
     """A linear map. Of a bare function, neither `size`, `dtype` nor `place` is known."""
 
     name: str
@@ -25,10 +26,10 @@ class Operator(ABC):
     def product(self, v: Array) -> Array:
         """Apply the map, by the caller's own library or code."""
 
-    def check_structure(self) -> None:  # noqa: B027
+    def check_structure(self) -> None:
         """Refuse indices that point outside the matrix."""
 
-    def check_unchanged(self) -> None:  # noqa: B027
+    def check_unchanged(self) -> None:
         """Refuse a matrix that the caller has changed so that a product would leave its arrays."""
 
 
@@ -63,6 +64,11 @@ class Matrix(Operator):
     def values(self) -> Array:
         """The stored entries."""
 
+    @property
+    def stored(self) -> int:
+        """How many entries are stored."""
+        return math.prod(self.values.shape)
+
     @abstractmethod
     def with_values(self, values: Array) -> "Matrix":
         """Return a matrix of the same pattern, at the place of `values`."""
@@ -96,7 +102,7 @@ class Matrix(Operator):
         if layout != self._layout:
             raise ValueError(
                 f"{self.name} was changed while in use: it now has shape {shape} and dtype "
-                f"{dtype}. Make a new Solver for it"
+                f"{dtype}. Call solver.update(A), or for another size make a new Solver"
             )
         self.check_structure()
 

@@ -13,8 +13,9 @@ def malformed(name: str, fault: str) -> ValueError:
 def check_pointers(matrix: sparray, lines: int, name: str) -> None:
     """Check what can be checked of a compressed matrix without a pass over its arrays."""
     indptr, indices, data = matrix.indptr, matrix.indices, matrix.data
-    if any(index.ndim != 1 or index.dtype.kind not in "iu" for index in (indptr, indices)):
-        raise malformed(name, "indptr and indices must be vectors of integers")
+    for index in (indptr, indices):
+        if index.ndim != 1 or index.dtype.kind not in "iu":
+            raise malformed(name, "indptr and indices must be vectors of integers")
     if data.ndim != (3 if matrix.format == "bsr" else 1):
         raise malformed(name, f"data has shape {data.shape}")
     stored = min(indices.shape[0], data.shape[0])
@@ -26,7 +27,7 @@ def check_compressed(matrix: sparray, lines: int, bound: int, name: str) -> None
     """Refuse a CSR, CSC or BSR matrix whose index arrays point outside it."""
     check_pointers(matrix, lines, name)
     indptr = matrix.indptr
-    if bool(arrays.namespace(indptr).any(indptr[1:] < indptr[:-1])):
+    if arrays.namespace(indptr).count_nonzero(indptr[1:] < indptr[:-1]):
         raise malformed(name, "indptr decreases")
     check_range(matrix.indices[: int(indptr[-1])], bound, name)
 
@@ -34,8 +35,7 @@ def check_compressed(matrix: sparray, lines: int, bound: int, name: str) -> None
 def check_range(indices: Array, bound: int, name: str) -> None:
     if not indices.shape[0]:
         return
-    xp = arrays.namespace(indices)
-    for index in (int(xp.min(indices)), int(xp.max(indices))):
+    for index in map(int, arrays.extremes(indices)):
         if not 0 <= index < bound:
             raise malformed(name, f"the index {index} is outside the range 0 to {bound - 1}")
 

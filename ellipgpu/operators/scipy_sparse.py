@@ -1,9 +1,31 @@
-"""SciPy's sparse formats, brought to CSR."""
+"""SciPy's sparse formats, brought to CSR, and their products."""
 
+import scipy.sparse
 from scipy.sparse import csr_array, sparray
 
 from .. import arrays
+from ..arrays import HostArray
 from .indices import check_compressed, check_for_conversion, check_pointers, malformed
+
+#: The loops behind SciPy's `@`, whose own overhead is that of a product with 5,000 entries. They
+#: are private, and so are used only if they are there.
+_LOOPS = getattr(scipy.sparse, "_sparsetools", None)
+_BY_ROWS, _BY_COLUMNS = (getattr(_LOOPS, f"{kind}_matvec", None) for kind in ("csr", "csc"))
+
+
+def add_product(A: csr_array, v: HostArray, total: HostArray) -> None:
+    """Add Av to `total`. The lengths must fit, and the type of `total` must hold the result."""
+    if _BY_ROWS is None:
+        total += A @ v
+    else:
+        _BY_ROWS(len(total), len(v), A.indptr, A.indices, A.data, v, total)
+
+
+def add_transposed_product(A: csr_array, v: HostArray, total: HostArray) -> None:
+    if _BY_COLUMNS is None:
+        total += A.T @ v
+    else:
+        _BY_COLUMNS(len(total), len(v), A.indptr, A.indices, A.data, v, total)
 
 
 def to_csr(matrix: sparray, name: str) -> csr_array:

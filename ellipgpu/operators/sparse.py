@@ -47,6 +47,8 @@ class Sparse(Matrix):
         return Sparse(self.entries, self.name).at(HOST, self.dtype).entries
 
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
+        if self.place.is_host:
+            return csr_array(self.entries[rows])
         return csr_array(self.on_host()[rows])
 
     def row_and_column(self, i: int) -> tuple[HostArray, HostArray]:

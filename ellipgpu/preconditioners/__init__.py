@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..backends.sweep import Linear
 from ..controls import check_choice
 from ..operators import Operator, as_operator
-from . import chebyshev, custom, jacobi
+from . import chebyshev, cholesky, custom, jacobi
 from .ingredients import Ingredients
 from .multigrid import Multigrid, is_hierarchy, v_cycle
 
@@ -36,6 +36,7 @@ PRECONDITIONERS = {
     "jacobi": Preconditioner("jacobi", jacobi.inverse_diagonal, any_numbering=True),
     "chebyshev": Preconditioner("chebyshev", chebyshev.chebyshev, any_numbering=True),
     "amg": _multigrid(Multigrid()),
+    "cholesky": Preconditioner("cholesky", cholesky.cholesky, any_numbering=True),
 }
 NONE = Preconditioner(None, lambda given: None, any_numbering=True)
 AUTOMATIC = Preconditioner("jacobi", jacobi.jacobi_if_possible, any_numbering=True)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..arrays import Array
+from ..backends.sweep import Linear
 from ..backends.workspace import Workspace
 from ..controls import Narrator
 from ..operators import Matrix
@@ -18,3 +19,8 @@ class Ingredients(NamedTuple):
     diagonal: Array
     #: Tells the caller what a long set-up is doing.
     narrate: Narrator
+    #: The caller did not ask for this M, so it is better refused than built poorly.
+    optional: bool = False
+    #: Whether A may be updated, and the same M as it was built for a matrix of A's pattern.
+    lasting: bool = False
+    earlier: Linear | None = None

@@ -14,17 +14,22 @@ from ... import arrays
 from ...arrays import HOST, DType, HostArray
 from ...operators import Dense, Matrix, Operator, Sparse
 from .. import formats
-from ..contract import Backend, Program, Survey
+from ..contract import Backend, Costs, Program, Recipe, Survey
 from ..formats.csr import Csr, Structure, realified, study
 from ..formats.padding import zeros
-from ..stages import Scratch, Stage, plan
-from ..sweep import Call, External, Linear, Sweep, Vector
+from ..formats.slices import Slices, refilled
+from ..scratch import Scratch
+from ..stages import Plan, Stage
+from ..sweep import Call, External, Linear, Operand, Sweep, Vector
 from .edges import around_edges
 from .lanes import LANES
 from .matrices import CpuMatrix, for_kernels
 from .program import Pass, Piece, extents
 from .residual import residual
 from .schedule import Reach, schedule
+
+#: Nanoseconds for an entry of a product, by format.
+ENTRY_COSTS = {"diagonal": 0.3, "bands": 0.3, "slices": 0.65, "compressed_rows": 1.4}
 
 
 class FusedCpu(Backend):
@@ -37,6 +42,15 @@ class FusedCpu(Backend):
         self._scratch = Scratch()
         #: The matrix that was last surveyed, which is usually the next to be stored.
         self._studied: dict[Matrix, Structure] = {}
+        #: The sole matrix, if it is stored so. Bands have no structure that is worth keeping.
+        self._slices: Slices | None = None
+
+    def costs(self, A: Linear, matrix: Matrix) -> Costs:
+        """The threads are left out: the set-ups that these are weighed against use them too."""
+        entry = ENTRY_COSTS[A.kind[0]] if isinstance(A, CpuMatrix) else 0.25
+        product = self.width**2 * entry * matrix.stored
+        costs = Costs(20_000, product, vector=0.35 * self.width * A.rows, operation=0)
+        return costs._replace(bandwidth=self._slices.bandwidth) if self._slices else costs
 
     def vector(self, size: int) -> Vector:
         return Vector(size, zeros(size * self.width, self.real, LANES))
@@ -69,6 +83,10 @@ class FusedCpu(Backend):
         stored.inverse = CpuMatrix(v.size, Reach(0), ("divisor",), v.data)
         return stored
 
+    def follow(self, earlier: Backend) -> None:
+        if isinstance(earlier, FusedCpu):
+            self._slices, self.order = earlier._slices, earlier.order
+
     def survey(self, matrix: Matrix) -> Survey:
         if isinstance(matrix, Dense) or self.width == 2:
             return super().survey(matrix)
@@ -88,10 +106,17 @@ class FusedCpu(Backend):
         self._studied = {}
         if structure is None and A.shape[0] == A.shape[1]:
             structure = study(A, LANES, self.threads)
-        liberties = formats.Liberties(hermitian, sole and self.width == 1, rough)
-        stored, order = formats.choose(A, structure, LANES, self.threads, liberties)
-        if order is not None:
-            self.order = order
+        sole = sole and self.width == 1
+        stored: formats.Format
+        if sole and self._slices:
+            stored = refilled(self._slices, A, LANES, self.threads, self.order)
+        else:
+            liberties = formats.Liberties(hermitian, sole, rough)
+            stored, order = formats.choose(A, structure, LANES, self.threads, liberties)
+            if order is not None:
+                self.order = order
+        if sole and isinstance(stored, Slices):
+            self._slices = stored
         return for_kernels(stored, matrix.size, A.shape)
 
     def _dense(self, matrix: Dense, hermitian: bool) -> Linear:
@@ -116,22 +141,25 @@ class FusedCpu(Backend):
             A.check_unchanged()  # which names the fault
         return super().residual(A, x, b)
 
-    def compile(self, sweep: Sweep) -> Program:
-        pieces = around_edges(self, sweep) or self._pieces(sweep)
+    def prepare(self, sweep: Sweep) -> Recipe:
         count = len(sweep.pairs)
+        if pieces := around_edges(self, sweep):
+            return lambda *_: _program(pieces, count)  # under MPI, no recipe is shared
+        plan = Plan(sweep)
 
-        def program(parameters: Sequence[float]) -> list[float]:
-            batch = [0.0] * count
-            for piece in pieces:
-                piece(parameters, batch)
-            return batch
+        def recipe(backend: Backend, operands: Sequence[Operand]) -> Program:
+            assert isinstance(backend, FusedCpu)
+            return _program(backend._passes(backend.bind(plan, operands)), count)
 
-        return program
+        return recipe
 
-    def _pieces(self, sweep: Sweep) -> list[Piece]:
+    def bind(self, plan: Plan, operands: Sequence[Operand]) -> list[Stage | Call]:
+        return plan.bind(operands, self._scratch, self.vector)
+
+    def _passes(self, planned: list[Stage | Call]) -> list[Piece]:
         """Make one pass of each run of stages between two external calls."""
         pieces: list[Piece] = []
-        for _, run in groupby(self.plan(sweep), type):
+        for _, run in groupby(planned, type):
             steps = list(run)
             pieces += [step.run for step in steps if isinstance(step, Call)]
             if stages := [step for step in steps if isinstance(step, Stage)]:
@@ -139,5 +167,12 @@ class FusedCpu(Backend):
                 pieces.append(Pass(stages, phases, self.real))
         return pieces
 
-    def plan(self, sweep: Sweep) -> list[Stage | Call]:
-        return plan(sweep, self._scratch, self.vector)
+
+def _program(pieces: list[Piece], count: int) -> Program:
+    def program(parameters: Sequence[float]) -> list[float]:
+        batch = [0.0] * count
+        for piece in pieces:
+            piece(parameters, batch)
+        return batch
+
+    return program

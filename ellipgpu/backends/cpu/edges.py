@@ -12,7 +12,7 @@ import numpy as np
 
 from ..halo import Coupled
 from ..instructions import Multiply
-from ..stages import Stage
+from ..stages import Plan, Stage
 from ..sweep import Call, Sweep, Vector
 from .lanes import padded
 from .program import Pass, Piece, extents
@@ -71,7 +71,8 @@ def around_edges(backend: "FusedCpu", sweep: Sweep) -> list[Piece] | None:
 
 
 def _stages(backend: "FusedCpu", local: Sweep) -> list[Stage]:
-    return [stage for stage in backend.plan(local) if isinstance(stage, Stage)]
+    planned = backend.bind(Plan(local), local.operands)
+    return [stage for stage in planned if isinstance(stage, Stage)]
 
 
 def _uncoupled(sweep: Sweep, A: Coupled, ghosts: Vector | None) -> Sweep:

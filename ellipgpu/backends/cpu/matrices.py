@@ -13,6 +13,7 @@ from .schedule import Reach, reach_of
 
 #: Up to this many bands get a kernel of their own.
 UNROLLED = 4
+_BITS = np.unpackbits(np.arange(2**LANES, dtype=np.uint8)).astype(np.float32)
 
 
 class CpuMatrix(KernelMatrix):
@@ -54,5 +55,5 @@ def _bands(bands: Bands, rows: int) -> CpuMatrix:
 def _groups(values: Reals) -> Reals:
     """Return for each band the 256 groups of entries that a byte of its bits can stand for."""
     groups = zeros(len(values) * 2**LANES * LANES, values.dtype, LANES).reshape(len(values), -1)
-    groups[:] = np.outer(values, np.unpackbits(np.arange(2**LANES, dtype=np.uint8)))
+    np.multiply(values[:, None], _BITS, groups)
     return groups

@@ -1,19 +1,19 @@
 """Binds a run of stages to their kernels, their arrays and a schedule."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...arrays import DType
 from ...native import Emitter, Job
-from ...native.kernels import table_of
+from ...native.kernels import address_of, table_of
 from ...native.tasks import END, FIRST, RESULTS
 from ..stages import Stage
 from .lanes import SUM_LANES
 from .matrices import CpuMatrix
-from .schedule import Extent, Phase, Task, widest
+from .schedule import Extent, Phase, widest
 
 #: Part of a sweep. It takes the parameters, and adds to the batch.
 Piece: TypeAlias = Callable[[Sequence[float], list[float]], None]
@@ -35,23 +35,22 @@ class Pass:
 
         # For each stage, a call with no rows yet, whose sums go to the first row.
         self._tables, blank_calls = [], []
-        numbers, sums = self._numbers.ctypes.data, self._partial.ctypes.data
+        numbers, sums = address_of(self._numbers), address_of(self._partial)
         for stage in stages:
             table = table_of(numbers, *stage.arguments)
             self._tables.append(table)
             kernel = _KERNELS.address(real.char, *stage.signature)
-            blank_calls.append((kernel, table.ctypes.data, 0, 0, sums))
+            blank_calls.append((kernel, address_of(table), 0, 0, sums))
             numbers += len(stage.coefficients) * self._numbers.itemsize
             sums += len(stage.sums) * self._partial.strides[1]
-        blanks = np.array(blank_calls, np.int64)
 
-        def calls(row: int, task: Task) -> NDArray[np.int64]:
-            records = blanks[task[:, 0]]
-            records[:, FIRST], records[:, END] = task[:, 1], task[:, 2]
-            records[:, RESULTS] += row * self._partial.strides[0]
-            return records
-
-        self._job = Job([[calls(row, task) for row, task in enumerate(phase)] for phase in phases])
+        lengths = [[len(task) for task in phase] for phase in phases]
+        visits = np.concatenate([task for phase in phases for task in phase])
+        calls = np.array(blank_calls, np.int64).take(visits[:, 0], axis=0)
+        calls[:, FIRST : END + 1] = visits[:, 1:]
+        rows = [row * self._partial.strides[0] for phase in phases for row in range(len(phase))]
+        calls[:, RESULTS] += np.array(rows).repeat([*chain(*lengths)])
+        self._job = Job(calls, lengths)
 
     def __call__(self, parameters: Sequence[float], batch: list[float]) -> None:
         """Run the stages, and add their inner products to the `batch`."""

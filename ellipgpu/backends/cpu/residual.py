@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...native import Loop, shared_out
+from ...native.intrinsics import outside
 from ...native.kernels import Integers, Reals
-from ..formats.csr import Csr
+from ..formats.csr import Csr, plain
 
 
 def residual(A: Csr, x: Reals, b: Reals, threads: int) -> Reals | None:
@@ -12,7 +13,7 @@ def residual(A: Csr, x: Reals, b: Reals, threads: int) -> Reals | None:
     n = len(x)
     if (len(b), len(A.indptr), A.shape) != (n, n + 1, (n, n)):
         return None
-    x, b = (np.require(v, None, ["C", "A"]) for v in (x, b))
+    x, b = plain(x, x.dtype.type), plain(b, b.dtype.type)
     r, stored = np.empty(n), min(len(A.indices), len(A.data))
     sound = shared_out(threads, n, _residual, *A.arrays, stored, n, x, b, r)
     return r if all(sound) else None
@@ -32,13 +33,16 @@ def _residual(
     end: int,
 ) -> int:
     """The roundings are those of SciPy's product. The caller may have changed the indices."""
+    k = indptr[first]
     for i in range(first, end):
-        if not 0 <= indptr[i] <= indptr[i + 1] <= stored:
+        stop = indptr[i + 1]
+        if not 0 <= k <= stop <= stored:
             return 0
         total = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            if not 0 <= indices[k] < n:
+        while k < stop:
+            if outside(indices[k], n):
                 return 0
             total += (1.0 * data[k]) * x[indices[k]]
+            k += 1
         r[i] = b[i] - total
     return 1

@@ -8,9 +8,10 @@ import numpy as np
 from ... import arrays
 from ...arrays import Array, DType, Place
 from ...operators import Dense, Matrix
-from ..contract import Backend, Program
-from ..stages import KernelMatrix, Scratch, Stage, plan
-from ..sweep import Call, External, Linear, Sweep, Vector
+from ..contract import Backend, Costs, Program, Recipe
+from ..scratch import Scratch
+from ..stages import KernelMatrix, Plan, Stage
+from ..sweep import Call, External, Linear, Operand, Sweep, Vector
 from .kernels import BLOCK, kernel
 
 #: Enough blocks to fill a multiprocessor, and few enough that their sums are a small copy.
@@ -36,6 +37,13 @@ class FusedCuda(Backend):
         sweep, v = Sweep(), self.vector(1)
         sweep.dots((v, v))
         self.compile(sweep)
+
+    def costs(self, A: Linear, matrix: Matrix) -> Costs:
+        """Counted bytes at an assumed 500 GB/s, and 10 GB/s to the host. None was measured."""
+        size = self.dtype.itemsize
+        product = matrix.stored * (size + 4) / 500
+        vector, round_trip = 2 * size * A.rows / 500, 2 * size * A.rows / 10
+        return Costs(50_000, product, vector, operation=0, flop=0.02, round_trip=round_trip)
 
     def vector(self, size: int) -> Vector:
         return Vector(size, self._cupy.zeros(size, self.dtype))
@@ -72,8 +80,16 @@ class FusedCuda(Backend):
         kind = ("csr", "Complex" if matrix.dtype.kind == "c" else "Real", index.name)
         return OnDevice(matrix.size, kind, width, indptr, indices, data, np.int32(width))
 
-    def compile(self, sweep: Sweep) -> Program:
-        planned = plan(sweep, self._scratch, self.vector)
+    def prepare(self, sweep: Sweep) -> Recipe:
+        plan = Plan(sweep)
+
+        def recipe(backend: Backend, operands: Sequence[Operand]) -> Program:
+            assert isinstance(backend, FusedCuda)
+            return backend._program(plan.bind(operands, backend._scratch, backend.vector))
+
+        return recipe
+
+    def _program(self, planned: list[Stage | Call]) -> Program:
         stages = [stage for stage in planned if isinstance(stage, Stage)]
         # Each inner product has a run of per-block sums, and a stage's runs lie together.
         lengths = [self._grid(stage)[0] for stage in stages for _ in stage.sums]

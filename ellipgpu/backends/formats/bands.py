@@ -34,31 +34,94 @@ def to_bands(A: Csr, structure: Structure, width: int, threads: int) -> Bands | 
     n, offsets = A.shape[0], structure.distances
     if len(offsets) > MOST_BANDS or (len(offsets) + 1) * n > A.entries:
         return None
+    numbers = np.zeros(offsets[-1] + 1, np.int64)
+    numbers[offsets] = np.arange(len(offsets))
+    if constants := _constants(A, offsets, numbers, width, threads):
+        return Bands(structure.diagonal, offsets, constants)
     stride = padded(n, width) + width
     stride += (192 - stride) % 512 + width  # as in `zeros`: keep off each other's cache sets
     storage = zeros(len(offsets) * stride, A.data.dtype, width)
-    starts = np.zeros(offsets[-1] + 1, np.int64)
-    starts[offsets] = stride * np.arange(len(offsets))
-    shared_out(threads, n, _fill, *A.arrays, starts, storage)
-    upper = storage.reshape(-1, stride)
-    constants = _constants(upper[:, : padded(n, width)], offsets, width)
-    return Bands(structure.diagonal, offsets, constants or upper)
+    shared_out(threads, n, _fill, *A.arrays, stride * numbers, storage)
+    return Bands(structure.diagonal, offsets, storage.reshape(-1, stride))
 
 
-def _constants(upper: Reals, offsets: Integers, width: int) -> Constants | None:
-    values = np.zeros(len(upper), upper.dtype)
-    for sample in (upper[:, :256], upper):  # most matrices fail on their first entries
-        for k, band in enumerate(sample):
-            filled = band != 0
-            values[k] = band[np.argmax(filled)]
-            if np.any(filled & (band != values[k])):
-                return None
-    present = np.empty((upper.shape[1] // width, len(upper), 2, width // 8), np.uint8)
-    for k, (band, offset) in enumerate(zip(upper, offsets, strict=True)):
-        right = band != 0
-        for side, filled in enumerate((right, np.roll(right, offset))):
-            present[:, k, side] = np.packbits(filled).reshape(-1, width // 8)
-    return Constants(values, present)
+def _constants(
+    A: Csr, offsets: Integers, numbers: Integers, width: int, threads: int
+) -> Constants | None:
+    n, count, groups = A.shape[0], len(offsets), padded(A.shape[0], width) // width
+    values = np.zeros(count, A.data.dtype)
+    _first_values(*A.arrays, n, numbers, count, values)
+    present = np.zeros((groups, count, 2, width // 8), np.uint8)
+    arguments = (*A.arrays, n, numbers, count, values, width, present)
+    sound = shared_out(threads, groups, _mark, *arguments, size=width)
+    return Constants(values, present) if all(sound) else None
+
+
+@Loop
+def _first_values(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    n: int,
+    numbers: Integers,
+    count: int,
+    values: Reals,
+) -> int:
+    """The band at distance d has the number numbers[d]."""
+    for i in range(n):
+        for k in range(indptr[i], indptr[i + 1]):
+            if indices[k] != i and data[k] != 0 and values[numbers[abs(indices[k] - i)]] == 0:
+                values[numbers[abs(indices[k] - i)]] = data[k]
+                count -= 1
+        if not count:
+            break
+    return 0
+
+
+@Loop
+def _mark(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    n: int,
+    numbers: Integers,
+    count: int,
+    values: Reals,
+    width: int,
+    present: Integers,
+    first: int,
+    end: int,
+) -> int:
+    """Set the bits of these groups. Return 0 at an entry that differs from its band, or repeats."""
+    size = width // 8
+    for eighth in range(first * size, min(end * size, (n + 7) // 8)):
+        top, own = 8 * eighth, 2 * count * size * (eighth // size) + eighth % size
+        # Inside a grid, one row stands for all eight.
+        alike = top + 8 <= n and _rows_repeat(indptr, indices, data, top)
+        for i in range(top, top + 1 if alike else min(top + 8, n)):
+            mask = 255 if alike else 128 >> (i - top)
+            for k in range(indptr[i], indptr[i + 1]):
+                j = indices[k]
+                if j != i and data[k] != 0:
+                    band = numbers[abs(j - i)]
+                    byte = own + (2 * band + (j < i)) * size
+                    if data[k] != values[band] or present[byte] & mask:
+                        return 0
+                    present[byte] |= mask
+    return 1
+
+
+def _rows_repeat(indptr: Integers, indices: Integers, data: Reals, top: int) -> bool:
+    """Tell whether each of the seven rows after `top` is the one before, moved by a column."""
+    start, length = indptr[top], indptr[top + 1] - indptr[top]
+    differences = 0
+    for row in range(2, 9):
+        differences |= indptr[top + row] - start - row * length
+    if differences:
+        return False
+    for k in range(start, start + 7 * length):
+        differences |= (indices[k + length] - indices[k] - 1) | (data[k + length] != data[k])
+    return not differences
 
 
 @Loop

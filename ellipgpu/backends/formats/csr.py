@@ -1,16 +1,21 @@
 """Compressed rows as compiled loops take them, and what one pass over them finds."""
 
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
+from ...arrays import HostArray
 from ...native import Loop, shared_out
-from ...native.intrinsics import bits
+from ...native.intrinsics import bits, outside
 from ...native.kernels import Integers, Reals
 from .padding import zeros
 
-_PLAIN: Final = ("CONTIGUOUS", "ALIGNED")
+
+def plain(array: HostArray, dtype: type[np.generic]) -> HostArray:
+    """Return a contiguous, aligned array, with no copy if it is one."""
+    result = np.ascontiguousarray(array, dtype)
+    return result if result.flags.aligned else result.copy()
 
 
 class Csr(NamedTuple):
@@ -24,9 +29,9 @@ class Csr(NamedTuple):
         """Take SciPy's arrays as they are, if compiled code can."""
         narrow_indices = matrix.indices.dtype == np.int32
         narrow_pointers = narrow_indices and matrix.indptr.dtype == np.int32
-        indptr = np.require(matrix.indptr, np.int32 if narrow_pointers else np.int64, _PLAIN)
-        indices = np.require(matrix.indices, np.int32 if narrow_indices else np.int64, _PLAIN)
-        return cls(indptr, indices, np.require(matrix.data, None, _PLAIN), matrix.shape)
+        indptr: Integers = plain(matrix.indptr, np.int32 if narrow_pointers else np.int64)
+        indices: Integers = plain(matrix.indices, np.int32 if narrow_indices else np.int64)
+        return cls(indptr, indices, plain(matrix.data, matrix.data.dtype.type), matrix.shape)
 
     @property
     def arrays(self) -> tuple[Integers, Integers, Reals]:
@@ -81,29 +86,32 @@ def _study(
     end: int,
 ) -> int:
     """The checksums that are returned add up to zero, modulo 2⁶⁴, if A is exactly symmetric."""
-    checksum, stored, finite = 0, indptr[n], True
+    checksum, stored, k = 0, indptr[n], indptr[first]
+    poison = 0.0  # NaN once an entry is not finite
     for i in range(first, end):
-        if not 0 <= indptr[i] <= indptr[i + 1] <= stored:
+        stop = indptr[i + 1]
+        if not 0 <= k <= stop <= stored:
             flags[UNSOUND] = 1
             return 0
         on_diagonal = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
+        while k < stop:
             j, value = indices[k], data[k]
-            finite &= value - value == 0
+            k += 1
+            poison += value - value
             if j == i:
                 on_diagonal += value
-            elif not 0 <= j < n:
+            elif outside(j, n):
                 flags[UNSOUND] = 1
                 return 0
-            elif value != 0:
+            elif bits(value) << 1:  # neither of the two zeros
                 distance = abs(j - i)
                 if not seen[distance]:  # writing every time would bounce the line between cores
                     seen[distance] = 1
-                key = bits(value) ^ ((i + j) * 0x2545F4914F6CDD1D + distance * 0x1B873593)
+                key = bits(value) ^ (((distance << 32) + i + j) * 0x2545F4914F6CDD1D)
                 key = (key ^ (key >> 31)) * 0x5851F42D4C957F2D
                 key ^= key >> 29
                 checksum += key if j > i else -key
         diagonal[i] = on_diagonal
-    if not finite:
+    if poison != 0:
         flags[NON_FINITE] = 1
     return checksum

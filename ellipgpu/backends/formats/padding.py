@@ -6,6 +6,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ...native.kernels import address_of
+
 Entry = TypeVar("Entry", bound=np.generic)
 
 _turn = itertools.count()
@@ -23,5 +25,5 @@ def zeros(size: int, dtype: np.dtype[Entry], width: int) -> NDArray[Entry]:
     """
     length, margin = padded(size, width) * dtype.itemsize, width * dtype.itemsize
     block = np.zeros(length + 2 * margin + 4096, np.uint8)
-    start = margin + (next(_turn) * 320 - block.ctypes.data - margin) % 4096
+    start = margin + (next(_turn) * 320 - address_of(block) - margin) % 4096
     return block[start : start + length].view(dtype)

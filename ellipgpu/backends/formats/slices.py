@@ -64,6 +64,39 @@ def to_slices(
     return Slices(values, columns, starts, bases, bandwidth)
 
 
+def refilled(like: Slices, A: Csr, width: int, threads: int, order: Integers | None) -> Slices:
+    """Return slices that share their structure with `like`, which was made from A's pattern."""
+    values = zeros(len(like.values), like.values.dtype, width)
+    renumbering = (A.indices, False) if order is None else (order, True)
+    arguments = (A.indptr, A.data, *renumbering, A.shape[0], width, like.starts, values)
+    shared_out(threads, len(like.bases), _refill, *arguments, size=width)
+    return like._replace(values=values)
+
+
+@Loop
+def _refill(
+    indptr: Integers,
+    data: Reals,
+    order: Integers,
+    renumbered: int,
+    rows: int,
+    width: int,
+    starts: Integers,
+    values: Reals,
+    first: int,
+    end: int,
+) -> int:
+    for number in range(first, end):
+        top = number * width
+        for i in range(top, min(rows, top + width)):
+            row = order[i] if renumbered else i
+            place = starts[number] + i - top
+            for k in range(indptr[row], indptr[row + 1]):
+                values[place] = data[k]
+                place += width
+    return 0
+
+
 @Loop
 def _measure(
     indptr: Integers,

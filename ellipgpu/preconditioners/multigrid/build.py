@@ -16,11 +16,12 @@ from ...native.kernels import Integers
 from ...operators import Sparse
 from ..ingredients import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
-from .coarsening import Aggregation, Classical, Coarsening, Step
+from .coarsening import Aggregation, Classical, Coarsening, Galerkin, Step
 from .cycle import Level, VCycle, smoother
 from .foreign import Foreign, Hierarchy
 from .level import HostLevel
 from .nodes import find_nodes
+from .repeated import Repeated, Reusable, Transfer
 from .rows import for_loops, permuted, with_values
 from .settings import Multigrid
 
@@ -38,7 +39,8 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
     if isinstance(A, Coupled):  # each rank coarsens its own block
         A = A.own
     given.narrate(f"multigrid: coarsening {A.rows:,} unknowns")
-    host, coarsening = _begin(given, source)
+    earlier = given.earlier if isinstance(given.earlier, Reusable) else None
+    host, coarsening = _begin(given, source, earlier)
     # An empty row's residual is zero if the system is consistent, and must not be hidden if not.
     D = np.where(host.D > 0, host.D, host.D.max() or 1)
     if backend.order is not None:
@@ -48,22 +50,34 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
     del D
 
     # Each matrix is let go as soon as it is stored: memory peaks here.
-    while step := _step(coarsening, host):
+    transfers = []
+    while step := coarsening.step(host) if given.optional else _step(coarsening, host):
         P, R, host = step
         del step
-        prolong = _store(backend, P)
+        if earlier:  # more updates are likely to follow the first
+            transfers.append(Transfer(P, R, (host.A.indices, host.A.indptr)))
+        elif given.lasting:
+            transfers.append(Transfer(P))
+        prolong = earlier.levels[len(levels)].prolong if earlier else _store(backend, P)
         del P
-        restrict = _store(backend, R)
+        restrict = earlier.levels[len(levels)].restrict if earlier else _store(backend, R)
         del R
         A = _store(backend, host.A, hermitian=True, rough=_fits_single(host))
         levels.append(Level(smoother(A, _diagonal(backend, host.D), n), restrict, prolong))
         given.narrate(f"multigrid: level {len(levels)} has {A.rows:,} unknowns")
-    if A.rows > DIRECT:
-        return VCycle(levels, levels[-1].smoother)
-    return VCycle(levels, _store(backend, host.pseudo_inverse(), rough=False))
+    if given.optional and A.rows == n > DIRECT:
+        raise ValueError("A does not coarsen")
+    coarsest: Linear = levels[-1].smoother
+    if A.rows <= DIRECT:
+        coarsest = _store(backend, host.pseudo_inverse(), rough=False)
+    if given.lasting and isinstance(coarsening, Galerkin | Repeated):
+        return Reusable(levels, coarsest, transfers, coarsening.noise_power)
+    return VCycle(levels, coarsest)
 
 
-def _begin(given: Ingredients, source: Multigrid | Hierarchy) -> tuple[HostLevel, Coarsening]:
+def _begin(
+    given: Ingredients, source: Multigrid | Hierarchy, earlier: Reusable | None
+) -> tuple[HostLevel, Coarsening]:
     """Return the finest level, numbered as the back end has it, and the way to coarsen it."""
     assert given.matrix is not None
     workspace = given.workspace
@@ -72,8 +86,10 @@ def _begin(given: Ingredients, source: Multigrid | Hierarchy) -> tuple[HostLevel
         return HostLevel.finest(A, eps), Foreign(source, given.scaling.A)
     threads = thread_count(workspace.space.ranks.neighbours)
     order: Integers | None = workspace.backend.order
-    system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real)))
     finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps)
+    if earlier:
+        return finest, Repeated(earlier, threads)
+    system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real)))
     if system is None:
         return finest, Classical(A.nnz, threads)
     nodes, modes = system

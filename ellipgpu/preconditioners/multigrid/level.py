@@ -10,7 +10,7 @@ from ...native.kernels import Reals
 #: The finest level's entries are taken to be this many roundings off.
 ROUNDINGS = 8
 #: Entries whose magnitudes are taken at a time, so that they stay in cache.
-CHUNK = 2**17
+CHUNK = 2**16
 
 
 class HostLevel:

@@ -46,6 +46,11 @@ def with_values(A: csr_array, values: Reals) -> csr_array:
     return csr_array((np.ascontiguousarray(values), A.indices, A.indptr), A.shape)
 
 
+def shares(rows: int, threads: int) -> list[tuple[int, int]]:
+    count = threads if rows > FEW else 1
+    return list(pairwise(rows * k // count for k in range(count + 1)))
+
+
 def build_rows(
     loop: Loop, arguments: Arguments, shape: tuple[int, int], threads: int, most: float = np.inf
 ) -> csr_array:
@@ -56,9 +61,8 @@ def build_rows(
     No row depends on another, so the result does not depend on the number of threads.
     """
     rows = shape[0]
-    count = threads if rows > FEW else 1
-    shares = list(pairwise(rows * k // count for k in range(count + 1)))
-    own = [arguments() for _ in shares]
+    ranges = shares(rows, threads)
+    own = [arguments() for _ in ranges]
     lengths = np.zeros(rows, np.int32)
 
     def attempt(rooms: list[int], step: int) -> tuple[Integers, Reals, list[int]]:
@@ -66,12 +70,12 @@ def build_rows(
             raise TooDense
         columns, values = np.empty(sum(rooms), np.int32), np.empty(sum(rooms))
         starts, loops = np.cumsum([0, *rooms]), []
-        for given, start, room, (first, end) in zip(own, starts, rooms, shares, strict=False):
+        for given, start, room, (first, end) in zip(own, starts, rooms, ranges, strict=False):
             outputs = (lengths, columns[start:], values[start:], room)
             loops.append(loop.bind(*given, *outputs, ceil(first / step), ceil(end / step), step))
         return columns, values, side_by_side(loops)
 
-    sampled = attempt([0] * count, SAMPLE)[2]
+    sampled = attempt([0] * len(ranges), SAMPLE)[2]
     # One long row, as that of a hub, says little about the rest.
     if SAMPLE * (sum(sampled) - lengths.max(initial=0)) > 1.1 * most:
         raise TooDense

@@ -1,0 +1,235 @@
+"""The portable path on NumPy: a sweep as BLAS calls that work in place, with nothing compiled.
+
+Every coefficient is real, so a complex vector is held as its real and imaginary parts side by side.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from .. import arrays
+from ..arrays import HOST, DType, HostArray
+from ..operators import Dense, Matrix, Operator, Sparse
+from ..operators.scipy_sparse import add_product, add_transposed_product
+from ..space import LOCAL
+from .contract import Backend, Costs, Program, Recipe, Survey
+from .scratch import Scratch
+from .sweep import (
+    ONE,
+    Coefficient,
+    Combine,
+    External,
+    Linear,
+    Operand,
+    Row,
+    Stored,
+    Sweep,
+    Vector,
+    reads,
+    writes,
+)
+
+#: All have the arguments of BLAS's axpy: the source, the target, their length, and a number.
+Routine: TypeAlias = Callable[[HostArray, HostArray, int, float], object]
+
+
+class InPlace(Stored):
+    """A matrix whose `routine` writes a product into its target."""
+
+    def __init__(self, rows: int, routine: Routine, pointwise: bool = False) -> None:
+        self.rows, self.routine, self.pointwise = rows, routine, pointwise
+
+
+class Operation(NamedTuple):
+    """Vectors and maps are positions among a sweep's operands, which its spare vectors follow."""
+
+    what: Literal["add", "scale", "copy", "set"] | int
+    source: int
+    target: int
+    number: Coefficient = ONE
+
+
+class Blas(Backend):
+    name = "portable (numpy)"
+    gains_from_batching = gains_from_symmetry = False
+
+    def __init__(self, dtype: DType) -> None:
+        super().__init__(HOST, dtype)
+        self._real = arrays.real_dtype(dtype)
+        self._width = dtype.itemsize // self._real.itemsize
+        self._scratch = Scratch()
+
+    def costs(self, A: Linear, matrix: Matrix) -> Costs:
+        entry = 0.4 if isinstance(matrix, Dense) else 1.0
+        product = 20_000 + entry * matrix.stored
+        return Costs(sweep=0, product=product, vector=0, operation=400 + 0.3 * A.rows)
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, np.zeros(size * self._width, self._real))
+
+    def clear(self, v: Vector) -> None:
+        v.data.fill(0)
+
+    def write(self, v: Vector, array: HostArray) -> None:
+        self.read(v)[:] = array
+
+    def read(self, v: Vector) -> HostArray:
+        return v.data if self._width == 1 else v.data.view(self.dtype)
+
+    def diagonal(self, entries: HostArray) -> Linear:
+        reals = entries.real.astype(self._real)
+        if self._width == 2:
+            reals = reals.repeat(2)
+        return InPlace(len(entries), lambda v, out, *_: np.multiply(reals, v, out), pointwise=True)
+
+    def store(
+        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
+    ) -> Linear:
+        entries, dtype = matrix.entries, self.dtype
+
+        def sparse(v: HostArray, out: HostArray, size: int, number: float) -> None:
+            out.fill(0)
+            add_product(entries, v, out)
+
+        def dense(v: HostArray, out: HostArray, size: int, number: float) -> None:
+            out[:] = matrix.product(v)
+
+        routine = dense if isinstance(matrix, Dense) else sparse
+        if self._width == 1:
+            return InPlace(matrix.size, routine)
+
+        def on_pairs(v: HostArray, out: HostArray, size: int, number: float) -> None:
+            routine(v.view(dtype), out.view(dtype), size, number)
+
+        return InPlace(matrix.size, on_pairs)
+
+    def survey(self, matrix: Matrix) -> Survey:
+        """With sorted rows, a symmetric matrix and its transpose give the very same sums."""
+        diagonal, _ = super().survey(matrix)
+        if isinstance(matrix, Dense) or matrix.dtype.kind == "c":
+            return Survey(diagonal, certified=False)
+        v = np.add(LOCAL.random(matrix.size), 0.5, dtype=matrix.dtype)
+        forwards, backwards = np.zeros((2, matrix.size), matrix.dtype)
+        add_product(matrix.entries, v, forwards)
+        add_transposed_product(matrix.entries, v, backwards)
+        same = forwards.tobytes() == backwards.tobytes()
+        return Survey(diagonal, certified=same and math.isfinite(arrays.peak(forwards)))
+
+    def residual(self, A: Operator, x: HostArray, b: HostArray) -> HostArray:
+        if type(A) is not Sparse or A.entries.shape != (len(b), len(x)):
+            return super().residual(A, x, b)
+        Ax = np.zeros(len(b), b.dtype)
+        add_product(A.entries, x, Ax)
+        return np.subtract(b, Ax, Ax)
+
+    def prepare(self, sweep: Sweep) -> Recipe:
+        return _Listing(sweep).bind
+
+
+@cache
+def _routines(real: DType) -> tuple[dict[str, Routine], Callable[[HostArray, HostArray], float]]:
+    """Return the routines by name, and the inner product, which adds up in double precision."""
+    axpy, scal, copy, dot = get_blas_funcs(("axpy", "scal", "copy", "dot"), dtype=real)
+    routines: dict[str, Routine] = {
+        "add": axpy,
+        "scale": lambda source, target, size, number: scal(number, target),
+        "copy": lambda source, target, size, number: copy(source, target),
+        "set": lambda source, target, size, number: np.multiply(source, number, target),
+    }
+    if real == np.float64:
+        return routines, dot
+    return routines, lambda u, v: float(np.einsum("i,i", u, v, dtype=np.float64))
+
+
+class _Listing:
+    """A sweep's operations. It holds none of the sweep's vectors and maps."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        places: dict[Operand, int] = {operand: k for k, operand in enumerate(sweep.operands)}
+        self._first_spare = len(places)
+        self._spare_sizes: list[int] = []
+        self._free: list[int] = []
+        self._operations: list[Operation] = []
+
+        measured = {v for pair in sweep.pairs for v in pair}
+        last_use = {v: step for step in sweep.steps for v in reads(step) if v not in measured}
+        for step in sweep.steps:
+            for out in writes(step):
+                if out not in places:
+                    places[out] = self._spare(out.size)
+            if isinstance(step, Combine):
+                self._combine(step, places)
+            else:
+                operation = Operation(places[step.linear], places[step.v], places[step.out])
+                self._operations.append(operation)
+            for v in dict.fromkeys(reads(step)):
+                if v.temporary and last_use.get(v) is step:
+                    self._free.append(places[v])
+        self._pairs = [(places[u], places[v]) for u, v in sweep.pairs]
+
+    def _spare(self, size: int) -> int:
+        for place in self._free:
+            if self._spare_sizes[place - self._first_spare] == size:
+                self._free.remove(place)
+                return place
+        self._spare_sizes.append(size)
+        return self._first_spare + len(self._spare_sizes) - 1
+
+    def _combine(self, step: Combine, places: dict[Operand, int]) -> None:
+        """A result is put aside for as long as its vector's old value is still to be read."""
+        aside = {}
+        for k, (out, row) in enumerate(zip(step.outs, step.rows, strict=True)):
+            later = [v for other in step.rows[k + 1 :] for _, v in other]
+            if out in later or [v for _, v in row].count(out) > 1:
+                aside[out] = self._spare(out.size)
+            self._sum(row, aside.get(out, places[out]), places)
+        for out, place in aside.items():
+            self._operations.append(Operation("copy", place, places[out]))
+            self._free.append(place)
+
+    def _sum(self, row: Row, target: int, places: dict[Operand, int]) -> None:
+        """Begin with the target's own term, or else with one that needs only copying."""
+        terms = [(number, places[v]) for number, v in row]
+        terms.sort(key=lambda term: (term[1] != target, term[0].sign != 1))
+        (number, source), *rest = terms
+        if source != target:
+            what: Literal["copy", "set"] = "copy" if number.sign == 1 else "set"
+            self._operations.append(Operation(what, source, target, number))
+        elif number.sign != 1:
+            self._operations.append(Operation("scale", source, target, number))
+        self._operations += [Operation("add", source, target, number) for number, source in rest]
+
+    def bind(self, backend: Backend, operands: Sequence[Operand]) -> Program:
+        assert isinstance(backend, Blas)
+        routines, dot = _routines(backend._real)
+        found = [*operands, *backend._scratch.take(self._spare_sizes, backend.vector)]
+        data: list[HostArray] = [getattr(operand, "data", None) for operand in found]  # type: ignore[misc]
+        calls = []
+        for what, source, target, number in self._operations:
+            if isinstance(what, str):
+                routine = routines[what]
+            else:
+                routine = _applying(found[what], found[source], found[target])
+            parameter = -1 if number.parameter is None else number.parameter
+            arrays = (data[source], data[target], len(data[target]))
+            calls.append((routine, *arrays, number.factor, parameter))
+        pairs = [(data[u], data[v]) for u, v in self._pairs]
+
+        def program(parameters: Sequence[float]) -> list[float]:
+            values = (*parameters, 1.0)
+            for routine, source, target, size, factor, parameter in calls:
+                routine(source, target, size, factor * values[parameter])
+            return [dot(u, v) for u, v in pairs]
+
+        return program
+
+
+def _applying(linear: Operand, v: Operand, out: Operand) -> Routine:
+    if isinstance(linear, InPlace):
+        return linear.routine
+    assert isinstance(linear, External) and isinstance(v, Vector) and isinstance(out, Vector)
+    return lambda *_: linear.action(out, v)

@@ -1,0 +1,148 @@
+"""Follows the policy through one column's solve: looks at the residuals, and changes M."""
+
+import math
+from contextlib import suppress
+
+from ..arrays import Array
+from ..controls import Controls
+from ..native import CompileError
+from ..preconditioners import AUTOMATIC
+from ..solution import Status
+from . import offers
+from .columns import Column
+from .policy import TRIAL, Course, Offer
+from .stored import StoredSystem
+
+
+class Pilot:
+    def __init__(self, system: StoredSystem, column: Column, controls: Controls) -> None:
+        self._system, self._column, self._controls = system, column, controls
+        self._policy = system.policy
+        #: The length of the history at which to look next.
+        self.next_look = math.inf
+        #: Set when a run has been cut short for another M.
+        self.wanted: Offer | None = None
+        #: The iterate that a stronger M was given.
+        self.handed_over: Array = column.x
+        self._first, self._start, self._aim = 0, 1.0, 0.0
+        # The last column may have gone back from the policy's M.
+        if self._policy and self._policy.current.M is not system.source:
+            system.use(self._policy.current.M, controls.narrate)
+        self._choose_method()
+
+    def _choose_method(self, *, stick_to_cme: bool = False) -> None:
+        """A caller's `maxiter` must never buy less than that many iterations of `cme`."""
+        system = self._system
+        if system.inputs.automatic and system.costs and system.source.ours:
+            costly = system.source.name in ("amg", "cholesky")
+            limited = self._controls.maxiter is not None and not (costly and self._on_trial)
+            products = self._policy.products if self._policy else math.inf
+            cheaper = offers.cheaper_method(system.costs, system.source, products)
+            system.use_method("cme" if stick_to_cme or limited else cheaper)
+            if self._policy and not costly:
+                self._policy.current.iteration = offers.iteration(system.costs, system.method)
+
+    def begin(self, norm: float, aim: float) -> None:
+        """Before a run from a residual of this norm, make whatever change is due."""
+        if self._policy is None:
+            return
+        if self.wanted:
+            self._change(self.wanted, self._course())
+        self.wanted, self._start, self._aim = None, norm, aim
+        self._first = len(self._column.history)
+        if not (first_look := self._policy.first_look(self._column.after)):
+            course = self._course()
+            self._change(self._advice(course), course)
+        self.next_look = self._first + max(first_look, TRIAL)
+
+    def look(self) -> bool:
+        """Tell whether to cut the run short."""
+        course = self._course()
+        self.next_look += 1 + course.done // 6
+        self.wanted = self._advice(course)
+        return self.wanted is not None
+
+    def end(self) -> None:
+        """Note a run that has reached its aim."""
+        if self._policy and (self._column.after or self._system.inputs.lasting):
+            self._policy.record(self._course())
+            self._policy.products = self._system.products
+
+    def goes_back(self, status: Status, shortfall: float) -> bool:
+        """After a failure under an M that "auto" chose, take up Jacobi for the rest of the column.
+
+        `shortfall` is the residual over the tolerance.
+        """
+        if not self._on_trial or status in (Status.STOPPED, Status.MAX_ITERATIONS):
+            return False
+        if status is Status.STAGNATED and shortfall > 10:
+            return False  # the precision's limit is the same under any M
+        self._take_up_jacobi()
+        return True
+
+    def gives_up(self) -> bool:
+        """When memory has run out under an M that "auto" chose, drop that M for good."""
+        if not self._on_trial:
+            return False
+        self._system.discard(self._system.source)
+        self._system.policy = None
+        self._take_up_jacobi()
+        return True
+
+    @property
+    def _on_trial(self) -> bool:
+        return self._system.inputs.M is AUTOMATIC and self._system.source is not AUTOMATIC
+
+    def _take_up_jacobi(self) -> None:
+        self._note(self._system.source.name, AUTOMATIC.name)
+        self._policy, self.next_look, self.wanted = None, math.inf, None
+        self._system.use(AUTOMATIC, self._controls.narrate)
+        self._choose_method(stick_to_cme=True)
+
+    def _course(self) -> Course:
+        history = self._column.history
+        left = self._controls.limit(self._system.unknowns) - len(history)
+        norms = [self._start, *history[self._first :]]
+        return Course(norms, self._aim, left, self._column.after)
+
+    def _advice(self, course: Course) -> Offer | None:
+        policy, system = self._policy, self._system
+        assert policy is not None
+        offer = policy.advice(course)
+        if offer is None or offer.firm:
+            return offer
+        assert system.costs is not None and system.matrix is not None
+        system.require_unchanged()
+        policy.others.remove(offer)
+        with suppress(MemoryError):
+            policy.others.append(firm := offers.firm_cholesky(system.costs, system.matrix))
+            firm.saved = offer.saved
+        return policy.advice(course)
+
+    def _change(self, offer: Offer | None, course: Course) -> None:
+        while offer and not self._take(offer, course):
+            offer = self._advice(course)
+
+    def _take(self, offer: Offer, course: Course) -> bool:
+        """Build the offer's M and take it, or strike it off."""
+        policy, system = self._policy, self._system
+        assert policy is not None
+        before = system.source
+        system.require_unchanged()
+        try:
+            system.use(offer.M, self._controls.narrate, afresh=offer.M.name == before.name)
+        except (MemoryError, ValueError, CompileError):
+            policy.others.remove(offer)
+            system.use(before, self._controls.narrate)
+            return False
+        if before is AUTOMATIC:
+            self.handed_over = self._column.x
+        if self._column.history:
+            self._note(before.name, offer.M.name)
+        policy.change(offer, course)
+        self._choose_method()
+        return True
+
+    def _note(self, old: str | None, new: str | None) -> None:
+        what = "Multigrid coarsened afresh" if old == new else f"M changed from {old!r} to {new!r}"
+        self._column.changes.append(f"{what} after iteration {len(self._column.history):,}.")

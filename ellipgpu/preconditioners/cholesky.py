@@ -1,0 +1,94 @@
+"""A Cholesky factorisation as M, by LAPACK, SuperLU or the array library.
+
+What is factorised is A with its diagonal raised by a few roundings. So a singular A has a factor
+too, which does not magnify rounding errors along its null vectors without bound.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from .. import arrays
+from ..arrays import Array, HostArray
+from ..backends.sweep import Linear
+from ..operators import Dense
+from .envelope import Envelope
+from .ingredients import Ingredients
+from .jacobi import inverse_diagonal, usable_diagonal
+
+#: The roundings by which the diagonal is raised, at the first try and at the second.
+RAISES = (16, 16_000)
+
+Inverse: TypeAlias = Callable[[Array], Array]
+
+
+def cholesky(given: Ingredients, envelope: Envelope | None = None) -> Linear:
+    """A sparse A's `envelope` is found if it is not given."""
+    A, backend = given.matrix, given.workspace.backend
+    diagonal = usable_diagonal(given, "cholesky")
+    assert A is not None
+    if not A.size:
+        return inverse_diagonal(given)
+    given.narrate(f"cholesky: factorising {A.size:,} unknowns")
+
+    def factorise(roundings: int) -> Inverse | None:
+        if isinstance(A, Dense):
+            raised = diagonal * (1 + roundings * arrays.epsilon(A.dtype))
+            return _by_lapack(A.entries, raised) if A.place.is_host else _by_library(A, raised)
+        assert envelope is not None
+        # Its factor is in double precision, but a null vector is null only to A's own.
+        raised = arrays.to_host(diagonal).astype(float)
+        raised *= 1 + roundings * arrays.epsilon(A.dtype) / (8 if A.dtype.char in "fF" else 1)
+        if (inverse := envelope.factorise(raised)) is None:
+            return None
+        return lambda v: backend.place.take(inverse(arrays.to_host(v)), A.dtype)
+
+    if not isinstance(A, Dense):
+        envelope = envelope or Envelope(A.on_host())
+    for roundings in RAISES:
+        if inverse := factorise(roundings):
+            by_parts = A.dtype.kind != backend.dtype.kind
+            return backend.external(A.size, _by_parts(inverse) if by_parts else inverse)
+    raise ValueError(
+        "A is not positive definite: its Cholesky factorisation breaks down. If it is indefinite, "
+        "use MINRES"
+    )
+
+
+def _by_lapack(A: HostArray, diagonal: HostArray) -> Inverse | None:
+    arrays.HOST.require_memory(A.nbytes, "M='cholesky'")
+    # LAPACK wants Fortran's order, which is that of Aᴴ = A if A has C's.
+    L = A.copy("F") if A.flags.f_contiguous else np.conjugate(A.T)
+    np.fill_diagonal(L, diagonal)
+    L, failed = get_lapack_funcs("potrf", (L,))(L, lower=True, clean=False, overwrite_a=True)
+    solve = get_blas_funcs("trsv", (L,))
+    return None if failed else lambda v: solve(L, solve(L, v, lower=True), lower=True, trans=2)
+
+
+def _by_library(A: Dense, diagonal: Array) -> Inverse | None:
+    """The array API has no triangular solve, so this holds W = L⁻¹."""
+    place, xp = A.place, A.place.xp
+    place.require_memory(4 * A.stored * A.dtype.itemsize, "M='cholesky'")
+    index = xp.arange(A.size, device=place.device)
+    raised = xp.where(index[:, None] == index, arrays.cast(diagonal, A.dtype), A.entries)
+    try:
+        L = xp.linalg.cholesky(raised)
+    except (np.linalg.LinAlgError, RuntimeError):  # NumPy's and PyTorch's; others return NaN
+        return None
+    if not arrays.peak(L) < np.inf:
+        return None
+    W = Dense(xp.linalg.inv(L), "M")
+    return lambda v: W.adjoint_product(W.product(v))
+
+
+def _by_parts(inverse: Inverse) -> Inverse:
+    """Apply a real inverse to a complex vector."""
+
+    def on_complex(v: Array) -> Array:
+        xp, dtype = arrays.namespace(v), arrays.working_dtype(v.dtype)
+        real, imaginary = (arrays.cast(inverse(part(v)), dtype) for part in (xp.real, xp.imag))
+        return real + 1j * imaginary
+
+    return on_complex

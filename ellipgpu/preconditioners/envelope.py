@@ -1,0 +1,103 @@
+"""Predicts a sparse matrix's Cholesky factor from its envelope, and makes it the cheaper way.
+
+A band is factorised at LAPACK's speed, and its cost is known exactly. SuperLU's minimum-degree
+order has less fill on a large matrix. That is predicted from the envelope's mean width, which is
+about the size of a separator, and so of the last dense block.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse import csr_array, diags_array
+
+from .. import arrays
+from ..arrays import HOST, HostArray
+from ..extras import UNFORKED
+
+
+class Forecast(NamedTuple):
+    """A factorisation's nominal nanoseconds on the host, a solve's, and the numbers it holds."""
+
+    factorise: float
+    solve: float
+    numbers: float
+
+
+def band_forecast(n: int, entries: int, width: int) -> Forecast:
+    factorise = 600_000 + 40 * entries + n * width * (25 + 0.02 * width)
+    return Forecast(factorise, n * (20 + 1.3 * width), n * (width + 1))
+
+
+def superlu_forecast(n: int, entries: int, mean_width: float) -> Forecast:
+    separator = min(mean_width, max(entries - 3 * n, 0) / 2)  # a tree has no fill, however wide
+    fill = min(n * (mean_width + 1), 8 * entries + 40 * separator**2)
+    # L, U and the copy in which U's pivots are read, each with its indices.
+    return Forecast(1_000_000 + 800 * entries + 8 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
+
+
+class Envelope:
+    """Numbers A as it is or by reverse Cuthill–McKee, whichever leaves the narrower band."""
+
+    def __init__(self, A: csr_array) -> None:
+        n, stored = A.shape[0], int(A.indptr[-1])
+        self._A, self._order = A, np.arange(n)
+        rows, columns = np.repeat(self._order, np.diff(A.indptr)), A.indices[:stored]
+        self._rows, self._columns = rows, columns
+        self._width = int(abs(rows - columns).max(initial=0))
+        if n * self._width > 2 * stored:
+            with UNFORKED:
+                from scipy.sparse.csgraph import reverse_cuthill_mckee
+            # It takes no read-only arrays.
+            order = reverse_cuthill_mckee(A if A.indices.flags.writeable else A.copy(), True)
+            position = np.empty(n, np.intp)
+            position[order] = self._order
+            rows, columns = position[rows], position[columns]
+            if (width := int(abs(rows - columns).max())) < self._width:
+                self._order, self._rows, self._columns, self._width = order, rows, columns, width
+        first = np.arange(n)
+        np.minimum.at(first, rows, columns.astype(np.intp, copy=False))
+        mean_width = (n - 1) / 2 - first.mean()
+
+        band = band_forecast(n, stored, self._width)
+        general = superlu_forecast(n, stored, mean_width)
+        self._as_band = band.factorise < general.factorise and band.numbers < 3 * general.numbers
+        self.forecast = band if self._as_band else general
+
+    def factorise(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:
+        """Return the inverse of A with this diagonal, or None if that is not positive definite."""
+        dtype = arrays.double(self._A.dtype)
+        HOST.require_memory(self.forecast.numbers * dtype.itemsize, "M='cholesky'")
+        return self._band(diagonal) if self._as_band else self._superlu(diagonal)
+
+    def _band(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:
+        order, below = self._order, self._rows > self._columns
+        band = np.zeros((len(order), self._width + 1), arrays.double(self._A.dtype))
+        values = self._A.data[: len(below)][below].astype(band.dtype, copy=False)
+        places = self._columns[below].astype(np.intp) * self._width + self._rows[below]
+        np.add.at(band.reshape(-1), places, values)
+        band[:, 0] = diagonal[order]
+        factorise, solve = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
+        L, failed = factorise(band.T, lower=True, overwrite_ab=True)
+
+        def inverse(v: HostArray) -> HostArray:
+            result = np.empty(len(v), L.dtype)
+            result[order] = solve(L, v[order], lower=True)[0]
+            return result
+
+        return None if failed else inverse
+
+    def _superlu(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:
+        with UNFORKED:
+            from scipy.sparse.linalg import splu
+        A = self._A + diags_array(diagonal - self._A.diagonal().real)
+        settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+        try:
+            factors = splu(A.tocsc(), diag_pivot_thresh=0, **settings)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise MemoryError(f"M='cholesky' ran out of memory in SuperLU: {error}") from None
+            return None
+        unpivoted = np.array_equal(factors.perm_r, factors.perm_c)
+        return factors.solve if unpivoted and factors.U.diagonal().real.min() > 0 else None

@@ -1,0 +1,205 @@
+"""`solve` with no settings, and Cholesky."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.spatial
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ellipgpu
+from bench.kinds import workload
+from ellipgpu import ConvergenceWarning, Status
+from ellipgpu.arrays import Place
+from ellipgpu.backends.cpu import FusedCpu
+from ellipgpu.driver import offers
+from ellipgpu.native import CompileError
+from ellipgpu.preconditioners import envelope
+from ellipgpu.preconditioners.multigrid import build
+from ellipgpu.problems import poisson_2d, poisson_3d
+
+from .helpers import gaussian, laplacian, python, relative_residual, system
+
+
+def solved(A, b, rtol=1e-8, **settings):
+    solution = ellipgpu.solve(A, b, rtol=rtol, **settings)
+    assert relative_residual(A, solution.x, b) <= rtol
+    return solution
+
+
+def rbf(n):
+    points = np.random.default_rng(0).random((n, 2))
+    K = np.exp(-5 * scipy.spatial.distance.cdist(points, points, "sqeuclidean"))
+    return K + 1e-6 * np.eye(n), np.sin(6 * points[:, 0])
+
+
+def neumann(side):
+    A = poisson_2d(side).A
+    return (A - scipy.sparse.diags_array(A.sum(axis=1))).tocsr()
+
+
+@pytest.fixture(scope="module")
+def image():
+    return workload("image", 0.05)[:2]
+
+
+@pytest.mark.parametrize(
+    ("problem", "M"),
+    [
+        (lambda: workload("heat-step", 0.05)[:2], "jacobi"),
+        (lambda: workload("power-law", 0.05)[:2], "jacobi"),
+        (lambda: workload("porous-3d", 0.05)[:2], "amg"),
+        (lambda: (laplacian(3000), np.ones(3000)), "cholesky"),
+        (lambda: rbf(600), "cholesky"),
+    ],
+)
+def test_the_choice_and_its_bits(problem, M):
+    first, second = solved(*problem()), solved(*problem())
+    assert first.preconditioner == M and first.iterations < 150
+    assert_array_equal(first.x, second.x)
+
+
+def test_the_count_runs_on_across_the_change(image):
+    steps = []
+    solution = solved(*image, callback=steps.append)
+    assert [step.iteration for step in steps] == list(range(1, solution.iterations + 1))
+    assert len(solution.history) == solution.iterations
+    before, _, after = solution.message.partition(
+        "M changed from 'jacobi' to 'amg' after iteration"
+    )
+    assert before.startswith("Converged") and 0 < solution.iterations - int(after[:-1]) <= 14
+    assert_array_equal(steps[-1].x, solution.x)
+
+
+def test_maxiter_buys_no_less_than_that_many_iterations_of_cme():
+    A, b, _ = poisson_2d(20)
+    needed = solved(A, b, method="cme", M="jacobi").iterations
+    assert solved(A, b, maxiter=needed).iterations <= needed
+
+
+def test_an_eigenvector_needs_no_set_up():
+    wave = np.sin(np.pi * np.arange(1, 401) / 401)
+    assert solved(poisson_2d(400).A, np.outer(wave, wave).ravel()).preconditioner == "jacobi"
+
+
+def test_a_solver_counts_its_solves_and_keeps_what_it_built(monkeypatch):
+    built, factorise = [], envelope.Envelope.factorise
+    monkeypatch.setattr(envelope.Envelope, "factorise", lambda *a: built.append(1) or factorise(*a))
+    A, b, _ = poisson_3d(12)
+    assert solved(A, b).preconditioner == "jacobi"
+    solver = ellipgpu.Solver(A)
+    last = [solver.solve(b, rtol=1e-8) for _ in range(12)][-1]
+    assert (last.preconditioner, last.iterations, len(built)) == ("cholesky", 1, 1)
+    assert relative_residual(A, last.x, b) <= 1e-8
+    many = solved(A, np.tile(b[:, None], 12))
+    assert many.columns[0].preconditioner == "cholesky" and "Column 0: M changed" in many.message
+
+
+@pytest.mark.parametrize("error", [MemoryError, CompileError])
+def test_it_carries_on_if_multigrid_cannot_be_built(error, monkeypatch):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(build, "_store", fail)
+    assert solved(*workload("porous-3d", 0.03)[:2], rtol=1e-6).preconditioner != "amg"
+
+
+def test_it_goes_back_if_memory_runs_out_in_the_cycle(image, monkeypatch):
+    vector = FusedCpu.vector
+
+    def only_the_finest(backend, size):
+        if size != len(image[1]) and len(backend._scratch._vectors) > 1:
+            raise MemoryError
+        return vector(backend, size)
+
+    monkeypatch.setattr(FusedCpu, "vector", only_the_finest)
+    assert "from 'amg' to 'jacobi'" in solved(*image, rtol=1e-5).message
+
+
+@pytest.mark.parametrize("side", [30, 200])
+def test_singular_and_indefinite_matrices_keep_their_diagnosis(side):
+    A, b, _ = poisson_2d(side)
+    singular = neumann(side)
+    assert abs(solved(singular, singular @ b).x).max() < 10 * abs(b).max()
+    for wrong in (singular, A - 40 / side**2 * scipy.sparse.eye_array(side**2)):
+        with pytest.warns(ConvergenceWarning):
+            solution = ellipgpu.solve(wrong, b + 1, rtol=1e-8)
+        assert solution.status is Status.NOT_POSITIVE_DEFINITE and solution.iterations < 20 * side
+
+
+@pytest.mark.parametrize("room", [True, False])
+def test_jacobi_is_left_where_it_does_harm(room, monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    if not room:
+        monkeypatch.setattr(Place, "require_memory", refuse)
+    X = np.random.default_rng(1).random((700, 3)) * [80, 9, 1]
+    K, y = (X @ X.T + 1) ** 2 + np.eye(700), np.cos(X[:, 2])
+    assert solved(K, y, rtol=1e-5).matvecs < 150
+
+
+def test_an_operator_stays_with_cme():
+    A, b, _ = poisson_2d(30)
+    solution = ellipgpu.solve(A.__matmul__, b)
+    assert (solution.method, solution.preconditioner) == ("cme", None)
+
+
+def test_a_small_problem_never_waits_for_a_compiler():
+    python("""
+        import sys, ellipgpu
+        solver = ellipgpu.Solver(ellipgpu.problems.poisson_2d(70).A)
+        assert solver.solve([[1.0] * 9] * 4900).preconditioner == "cholesky"
+        assert "llvmlite" not in sys.modules
+    """)
+
+
+def test_a_gpu_changes_later_than_a_cpu(machine):
+    from ellipgpu.driver import Inputs, SystemCache
+
+    looks = []
+    for device in ("cpu", "cuda"):
+        cache = SystemCache(Inputs(poisson_3d(30).A, device=device))
+        cache.prepare()
+        (stored,) = cache.systems.values()
+        amg = offers.multigrid(stored.costs, stored.matrix, stored.source)
+        looks.append(amg.set_up / stored.policy.current.iteration)
+    assert looks[1] > 3 * looks[0]
+
+
+@pytest.mark.parametrize("dtypes", ["dd", "DD", "dD", "ff"])
+def test_cholesky_by_name(on, dtypes):
+    A, b = system(40, 1000, dtypes[0])[0], system(40, dtype=dtypes[1])[1]
+    rtol = 1e-3 if dtypes == "ff" else 1e-9
+    for form in (A, np.asfortranarray(A), scipy.sparse.csr_array(A)):
+        solution = on.solve(form, b, M="cholesky", rtol=rtol)
+        assert relative_residual(A, on.get(solution.x), b) <= rtol
+        assert solution.preconditioner == "cholesky" and solution.iterations <= 2
+    with pytest.raises(ValueError, match="not positive definite"):
+        on.solve(np.array([[1.0, 2], [2, 1]]), np.ones(2), M="cholesky")
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("way", ["_band", "_superlu"])
+def test_both_sparse_factorisations_on_shuffled_rows_with_duplicates(way, dtype):
+    rng = np.random.default_rng(0)
+    phases = np.exp(1j * rng.random(144)) if dtype is complex else np.ones(144)
+    order = rng.permutation(144)
+    A = (poisson_2d(12).A * phases * phases.conj()[:, None]).tocsr()[order][:, order]
+    twice = scipy.sparse.csr_array((A.data.repeat(2) / 2, A.indices.repeat(2), 2 * A.indptr))
+    for part in (twice.data, twice.indices, twice.indptr):
+        part.flags.writeable = False
+    factorise, b = getattr(envelope.Envelope(twice), way), gaussian(rng, 144, dtype)
+    assert_allclose(factorise(np.full(144, 4.0))(b), np.linalg.solve(A.toarray(), b))
+    assert factorise(np.full(144, 3.5)) is None
+
+
+def test_cholesky_refuses_what_will_not_fit_and_takes_a_wide_tree(monkeypatch):
+    monkeypatch.setattr(Place, "free_memory", lambda _: 10**8)
+    with pytest.raises(MemoryError, match=r"cholesky.*GB"):
+        ellipgpu.solve(*poisson_3d(40), M="cholesky")
+    n = 30_000
+    tree = scipy.sparse.coo_array(
+        (-np.ones(n - 1), (np.arange(1, n), np.arange(n - 1) // 3)), (n, n)
+    )
+    A = (tree + tree.T + 4.01 * scipy.sparse.eye_array(n)).tocsr()
+    assert solved(A, np.ones(n), M="cholesky").iterations == 1

@@ -1,0 +1,98 @@
+"""When "auto" changes M, on made-up residuals. Nothing is solved here."""
+
+import numpy as np
+import pytest
+
+from bench.kinds import workload
+from ellipgpu.backends.contract import Costs
+from ellipgpu.driver import offers
+from ellipgpu.driver.policy import TRIAL, Course, Offer, Policy
+from ellipgpu.operators import as_operator
+from ellipgpu.preconditioners import AUTOMATIC, PRECONDITIONERS
+from ellipgpu.problems import poisson_2d
+
+
+def policy(set_up=200):
+    """Multigrid takes 8 iterations of 5 to gain 8 digits."""
+    return Policy(Offer(AUTOMATIC, 0, 1, 0.2), [Offer(PRECONDITIONERS["amg"], set_up, 5, 1)])
+
+
+def course(rate, done, left=10**6, columns=0):
+    return Course(list(10.0 ** (-rate * np.arange(done + 1))), 1e-8, left, columns)
+
+
+def changes_after(policy, rate, **ahead):
+    whole = int(8 / rate) if rate else 10**4
+    return next((k for k in range(whole) if policy.advice(course(rate, k, **ahead))), None)
+
+
+@pytest.mark.parametrize("rate", np.geomspace(1e-4, 2, 25))
+def test_it_is_never_much_worse_than_hindsight(rate):
+    done = changes_after(policy(), rate)
+    work = 8 / rate if done is None else done + 200 + 5 * np.ceil(8 - rate * done)
+    assert work <= 1.8 * min(8 / rate, 240)
+
+
+def test_a_short_plateau_is_sat_out():
+    assert 20 < changes_after(policy(), 0) < 60
+
+
+def test_a_set_up_that_is_cheaper_than_the_trial_needs_none():
+    cheap = Policy(Offer(AUTOMATIC, 0, 1, 0.2), [Offer(PRECONDITIONERS["cholesky"], 1, 2, 10)])
+    assert changes_after(cheap, 0.1) == 0 == cheap.first_look(0)
+
+
+@pytest.mark.parametrize("set_up", [3, 50, 1000])
+@pytest.mark.parametrize("columns", [0, 4])
+def test_nothing_is_missed_before_the_first_look(set_up, columns):
+    assert changes_after(policy(set_up), 0, columns=columns) >= policy(set_up).first_look(columns)
+
+
+def test_no_change_for_iterations_that_will_not_be_made():
+    assert changes_after(policy(), 0, left=100) is None
+
+
+def test_columns_to_come_and_solves_gone_by_count():
+    assert changes_after(policy(), 0.06) is None
+    assert changes_after(policy(), 0.06, columns=5) < 30
+    kept = policy()
+    for _ in range(3):
+        kept.record(course(0.06, 133))
+    assert changes_after(kept, 0.06) < 30
+
+
+def test_solves_that_jacobi_wins_never_add_up():
+    kept = policy()
+    for _ in range(1000):
+        kept.record(course(0.5, 16))
+    assert changes_after(kept, 0.5) is None
+
+
+def test_an_M_that_does_no_better_is_left_but_not_for_ever():
+    moving = policy()
+    moving.change(moving.others[0], course(0.01, 50))
+    done = changes_after(moving, 0.001)
+    assert done > 100, "it has time to get over a plateau"
+    moving.change(moving.advice(course(0.001, done)), course(0.001, done))
+    assert moving.current.M is AUTOMATIC
+    done = changes_after(moving, 0)
+    moving.change(moving.advice(course(0, done)), course(0, done))
+    assert moving.current.M.name == "amg" and not moving.others
+
+
+def test_a_wide_grid_with_varying_coefficients_needs_no_trial():
+    A = as_operator(workload("anisotropic", 0.5).A, "A")
+    costs = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0)
+    plain = offers.policy_for(costs, A, A.diagonal(), AUTOMATIC)
+    assert plain.advice(Course([1.0], 1e-10, 10**6)).M.name == "amg"
+    assert plain.advice(Course([1.0], 1e-3, 10**6)) is None
+
+
+def test_a_grid_needs_hardly_any_trial_but_a_gpu_waits():
+    A = as_operator(poisson_2d(500).A, "A")
+    cpu, gpu = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0), Costs(5e4, A.stored / 40, 8000, 0)
+    on_cpu, on_gpu = (
+        changes_after(offers.policy_for(costs, A, A.diagonal(), AUTOMATIC), 0.001)
+        for costs in (cpu, gpu)
+    )
+    assert on_cpu == TRIAL and on_gpu > 200

@@ -1,0 +1,167 @@
+"""Solves in a loop: what the process keeps, `Solver.update`, and copies of a `Solver`."""
+
+import copy
+import gc
+import pickle
+import weakref
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ellipgpu
+from bench.kinds import finite_volumes, smooth_noise, workload
+from ellipgpu.backends import formats, workspace
+from ellipgpu.operators import scipy_sparse
+from ellipgpu.preconditioners.multigrid import coarsening
+from ellipgpu.problems import poisson_2d
+
+from .helpers import METHODS, ROOT, laplacian, relative_residual, system
+
+
+def solves(solver, A, b, **settings):
+    solution = solver.solve(b, rtol=1e-8, **settings)
+    assert relative_residual(A, solution.x, b) <= 1e-8
+    return solution
+
+
+def counted(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a: calls.append(1) or function(*a))
+    return calls
+
+
+def rock(seed, contrast):
+    field = smooth_noise(np.random.default_rng(seed), (150, 150), 2)
+    return finite_volumes(np.exp(contrast * field)).tocsr()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_kept_sweeps_serve_another_matrix_with_the_same_bits(kernels, method, monkeypatch):
+    (A, b), (other, _) = system(), system(seed=1)
+    A, other = map(scipy.sparse.csr_array, (A, other))
+    settings = {"method": method, "kernels": kernels}
+    monkeypatch.setattr(workspace, "_traced", {})
+    cold = ellipgpu.solve(A, b, **settings).x
+    workspace._traced.clear()
+    ellipgpu.solve(other, b, **settings)
+    traces = counted(monkeypatch, workspace, "_trace")
+    assert_array_equal(ellipgpu.solve(A, b, **settings).x, cold)
+    assert not traces or method in ("bfgs", "nesterov")
+
+
+def test_the_process_keeps_nothing_of_a_matrix(kernels, monkeypatch):
+    monkeypatch.setattr(workspace, "_traced", {})
+    A, b = system()
+    ellipgpu.solve(A, b, method="cme", kernels=kernels)
+    entries = weakref.ref(A)
+    del A
+    gc.collect()
+    assert workspace._traced and entries() is None
+
+
+def test_a_solver_that_hands_over_to_cg_in_either_way(kernels):
+    """`cme` leaves its planes at two places, which share the sweeps that follow."""
+    A = scipy.sparse.diags_array(np.r_[np.linspace(1, 30, 57), 1e3, 1e5, 1e7]).tocsr()
+    solver, rng = ellipgpu.Solver(A, method="cme", kernels=kernels), np.random.default_rng(0)
+    for _ in range(12):
+        b = rng.normal(size=60) * 10.0 ** rng.integers(-6, 1, 60)
+        alone = ellipgpu.solve(A, b, method="cme", kernels=kernels, rtol=1e-8)
+        assert_array_equal(solves(solver, A, b).x, alone.x)
+
+
+def test_without_scipys_private_loops(monkeypatch):
+    A, b, _ = poisson_2d(9)
+    expected = ellipgpu.solve(A, b, method="cg").x
+    for name in ("_BY_ROWS", "_BY_COLUMNS"):
+        monkeypatch.setattr(scipy_sparse, name, None)
+    assert_array_equal(ellipgpu.solve(A, b, method="cg").x, expected)
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "chebyshev", "amg", "cholesky"])
+def test_update_with_any_pattern_and_form(on, M):
+    A, b, _ = poisson_2d(12)
+    solver = ellipgpu.Solver(on.put(A), M=M, kernels=on.kernels)
+    turned = 0.1j * scipy.sparse.triu(A, 1)
+    others = [3 * A, 1e100 * A, A.toarray(), laplacian(144), A @ A, 2 * A @ A]
+    for other in [*others, *(k * A + turned + turned.conj().T for k in (9, 10, 11))]:
+        solver.update(on.put(other))
+        assert relative_residual(other, on.get(solver.solve(on.put(b)).x), b) <= 1e-5
+
+
+@pytest.mark.parametrize("kind", ["mesh-2d", "topology"])
+def test_update_reuses_the_numbering_and_the_coarsening(kind, monkeypatch):
+    A, b, coordinates = workload(kind, 0.03, seed=2)
+    solver = ellipgpu.Solver(A, M=ellipgpu.Multigrid(coordinates=coordinates))
+    first = solves(solver, A, b).iterations
+    searches = counted(monkeypatch, formats, "narrower_order")
+    coarsenings = counted(monkeypatch, coarsening.Galerkin, "step")
+    for _ in range(3):
+        A.data *= 4
+        solver.update(A)
+        assert solves(solver, A, b).iterations == first
+    assert not searches and not coarsenings
+
+
+@pytest.mark.parametrize("M", [None, "amg"])
+def test_update_coarsens_afresh_when_it_must(M):
+    A, b = rock(0, 2), np.random.default_rng(0).normal(size=150**2)
+    solver = ellipgpu.Solver(A, M=M)
+    assert solves(solver, A, b).preconditioner == "amg"
+    solver.update(A := rock(0, 2.1))
+    assert solves(solver, A, b).iterations <= 14
+    solver.update(A := rock(1, 3))
+    assert sum(solves(solver, A, b).iterations for _ in range(2)) > 30
+    assert solves(solver, A, b).iterations <= 14
+
+
+def test_a_refused_update_leaves_the_solver_as_it_was(kernels):
+    A, b, _ = poisson_2d(15)
+    solver = ellipgpu.Solver(A, M="amg", kernels=kernels)
+    before = solves(solver, A, b).x
+    skewed, infinite, wild = A.copy(), A.copy(), A.copy()
+    skewed.data[1], infinite.data[7], wild.indices[3] = 9, np.inf, 10**6
+    refusals = [("symmetric", skewed), ("finite", infinite), ("malformed", wild)]
+    for words, wrong in [*refusals, ("same size", laplacian(7)), ("positive diagonal", -A)]:
+        with pytest.raises(ValueError, match=words):
+            solver.update(wrong)
+        assert_array_equal(solver.solve(b, rtol=1e-8).x, before)
+    solves(copy.deepcopy(solver), A, b)
+
+
+@pytest.mark.parametrize("M", [None, "amg", "cholesky"])
+@pytest.mark.parametrize("change", ["scale", "slight", "skew", "negate", "nan"])
+def test_a_change_in_place_is_answered_or_named(kernels, M, change):
+    A, b, _ = poisson_2d(25)
+    old, solver = A.copy(), ellipgpu.Solver(A, M=M, kernels=kernels)
+    if change == "skew":
+        A.data[1::5] *= 3
+    else:
+        A.data *= {"scale": 3, "slight": 1.001, "negate": -1, "nan": np.nan}[change]
+    try:
+        x = solver.solve(b).x
+    except ValueError as error:
+        assert "update" in str(error)
+    else:
+        assert min(relative_residual(old, x, b), relative_residual(A, x, b)) <= 1e-5
+
+
+def test_copies_solve_and_hold_the_arguments_alone(kernels):
+    A, b, _ = poisson_2d(20)
+    solver = ellipgpu.Solver(A, M=ellipgpu.Multigrid(modes=np.ones(400)), kernels=kernels)
+    solver.update(2 * A)
+    solves(solver, 2 * A, b)
+    saved = pickle.dumps(solver)
+    assert len(saved) < len(pickle.dumps(A)) + 8 * 400 + 600
+    for twin in (pickle.loads(saved), copy.deepcopy(solver), copy.copy(solver)):
+        assert solves(twin, 2 * A, b).preconditioner == "amg"
+        twin.update(A)
+    solves(solver, 2 * A, b)
+
+
+def test_the_first_format_of_pickle_loads_and_a_later_one_is_named():
+    saved = (ROOT / "tests/released/solver-1.pickle").read_bytes()
+    assert_allclose(pickle.loads(saved).solve([6, 7]).x, [1, 2])
+    with pytest.raises(ValueError, match="format 2"):
+        pickle.loads(saved.replace(b"version\x94K\x01", b"version\x94K\x02"))
