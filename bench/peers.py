@@ -13,7 +13,7 @@ from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.operators import Sparse
 from ellipgpu.problems import Problem, paper_diagonal, poisson_3d
 
-from . import harness, petsc
+from . import gpu, harness, petsc
 from .harness import Row, clocked, say
 from .matrices import finite_elements, stencil
 
@@ -79,7 +79,7 @@ def _compare(problem: Problem, method: str, M: str | None, tolerance: float, rep
         preconditioner = "jacobi" if jacobi else "none"
         contenders["PETSc"] = petsc.contender(problem, tolerance, preconditioner, check)
     if not cuda.why_unavailable():
-        contenders |= _on_gpu(problem, method, M, limits, check)
+        contenders |= gpu.contenders(problem, {"method": method, "M": M}, bool(M), limits, check)
     seconds = harness.medians(contenders, repeats)
 
     row: Row = {"iterations": iterations} | {f"{name}, s": s for name, s in seconds.items()}
@@ -102,31 +102,6 @@ def _compare(problem: Problem, method: str, M: str | None, tolerance: float, rep
 def _stored_bytes(A: Any) -> int:
     stored: Any = FusedCpu(A.dtype, 1).store(Sparse(A, "A"), hermitian=True, sole=True)
     return sum(getattr(word, "nbytes", 0) for word in stored.words)
-
-
-def _on_gpu(
-    problem: Problem, method: str, M: str | None, limits: Row, check: Callable[[Any], None]
-) -> dict[str, Callable[[], float]]:
-    """Both start with A and b on the device, and end with x on the host."""
-    import cupy
-    import cupyx.scipy.sparse
-    import cupyx.scipy.sparse.linalg
-
-    A = cupyx.scipy.sparse.csr_matrix(problem.A)
-    b, x0 = (None if v is None else cupy.asarray(v) for v in problem[1:])
-
-    def theirs() -> Any:
-        jacobi = cupyx.scipy.sparse.diags(1 / A.diagonal(), format="csr") if M else None
-        return cupyx.scipy.sparse.linalg.cg(A, b, x0, M=jacobi, **limits)[0].get()
-
-    contenders = {
-        "ours on GPU": clocked(
-            lambda: ellipgpu.solve(A, b, x0, method=method, M=M, **limits).x.get(), check
-        ),
-        "CuPy": clocked(theirs, check),
-    }
-    harness.medians(contenders, 1)  # both compile on their first run
-    return contenders
 
 
 def _plot(rows: list[Row], path: Path) -> None:

@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import multiprocessing
+import os
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -14,21 +15,25 @@ from ellipgpu.problems import Problem
 
 from . import harness, petsc
 
-#: Takes a limit on its seconds. Returns them, or inf for no right answer within the limit.
+#: Takes a limit on its seconds, or 0 for none. Returns them, or inf for no right answer in time.
 Limited = Callable[[float], float]
 
 
 def limited(solve: Callable[[], Any], check: Callable[[Any], None]) -> Limited:
-    """Solve in a forked child, which can be ended in the middle of a library's call."""
-    context = multiprocessing.get_context("fork")
+    """With a limit, solve in a forked child, which can be ended in the middle of a library's call.
+
+    A child pays for every page that it writes to, so only the times without a limit are published.
+    """
+    context, timed = multiprocessing.get_context("fork"), _forgiving(harness.clocked(solve, check))
 
     def report(pipe: Any) -> None:
-        try:
-            pipe.send(harness.clocked(solve, check)())
-        except (harness.WrongAnswer, MemoryError):
-            pipe.send(math.inf)
+        for stream in (1, 2):  # a peer that breaks down can print a line for each row
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        pipe.send(timed())
 
     def contender(limit: float) -> float:
+        if not limit:
+            return timed()
         receiver, sender = context.Pipe(duplex=False)
         child = context.Process(target=report, args=(sender,))
         with warnings.catch_warnings(action="ignore"):
@@ -37,7 +42,8 @@ def limited(solve: Callable[[], Any], check: Callable[[Any], None]) -> Limited:
         try:
             return receiver.recv() if receiver.poll(limit) else math.inf
         except EOFError:
-            raise RuntimeError("a contender failed") from None
+            harness.say("a contender broke down")
+            return math.inf
         finally:
             child.kill()
             child.join()
@@ -77,10 +83,10 @@ def rivals(A: Any, b: Any, rtol: float, check: Callable[[Any], None]) -> dict[st
     return found
 
 
-def _forgiving(contender: Limited) -> Limited:
-    def run(limit: float) -> float:
+def _forgiving(contender: Callable[..., float]) -> Callable[..., float]:
+    def run(*limit: float) -> float:
         try:
-            return contender(limit)
+            return contender(*limit)
         except harness.WrongAnswer:
             return math.inf
 
@@ -92,4 +98,10 @@ def _pardiso(A: Any, b: Any) -> Callable[[], Any]:
     import pypardiso
 
     solver, upper = pypardiso.PyPardisoSolver(mtype=2), scipy.sparse.triu(A, format="csr")
-    return lambda: solver.solve(upper, b)
+
+    def solve() -> Any:
+        x = solver.solve(upper, b)
+        solver.free_memory(everything=True)
+        return x
+
+    return solve

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 import ellipgpu
+from ellipgpu.backends import cuda
+from ellipgpu.problems import Problem
 
-from . import harness, rivals
+from . import gpu, harness, rivals
 from .harness import Row, say
 from .kinds import KINDS, Workload, workload
 from .rivals import Limited
@@ -35,14 +37,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--patience",
         type=float,
-        default=2.0,
-        help="end a peer after this many times the best peer's seconds, and ours likewise",
+        default=1.5,
+        help="drop a peer that takes this many times the best peer's seconds",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
     for reason in rivals.absent().values():
         say(reason)
+    if cause := cuda.why_unavailable():
+        say(f"CuPy is skipped: {cause}")
     rows = []
     for kind in arguments.kinds:
         say(kind)
@@ -72,32 +76,34 @@ def _compare(problem: Workload, arguments: argparse.Namespace) -> Row:
             solutions[name] = solve(maxiter={"jacobi": 200, "me with amg": 100}.get(name))
         ours[name] = rivals.limited(lambda solve=solve: solve().x, check)
     peers = rivals.rivals(A, b, RTOL, check)
-    seconds = _race([ours, peers], arguments)
+    seconds = _race([(ours, 3.0), (peers, arguments.patience)], arguments)
 
     best = min(peers, key=seconds.__getitem__)
     row: Row = {"default's M": solutions["default"].preconditioner, "best peer": best}
     for name in ("default", "amg"):
         ratio = seconds[best] / seconds[name]
         row[f"{name} × best peer"] = ratio if 0 < ratio < math.inf else None
+    if not cuda.why_unavailable():
+        limits = {"rtol": RTOL, "maxiter": 50_000}  # a forked child cannot use the GPU
+        on_gpu = gpu.contenders(Problem(A, b), {}, True, limits, check)
+        seconds |= harness.medians(on_gpu, arguments.repeats)
     row |= {f"{name}, s": s if s < math.inf else None for name, s in seconds.items()}
     counts = {name: s.iterations if s.converged else None for name, s in solutions.items()}
     return row | {f"{name}, iterations": count for name, count in counts.items()}
 
 
-def _race(teams: list[dict[str, Limited]], arguments: argparse.Namespace) -> dict[str, float]:
-    """Return medians of interleaved runs. Whoever misses a limit in the first round drops out."""
-    times: dict[str, list[float]] = {}
-    for team in teams:
+def _race(
+    teams: list[tuple[dict[str, Limited], float]], arguments: argparse.Namespace
+) -> dict[str, float]:
+    """Return medians of interleaved runs, or inf for whoever drops out in a trial with limits."""
+    seconds, finalists = {}, {}
+    for team, patience in teams:
         limit = arguments.limit
         for name, contender in team.items():
-            times[name] = [contender(limit)]
-            limit = min(limit, arguments.patience * times[name][0] + 1)
-    for _ in range(arguments.repeats - 1):
-        for team in teams:
-            for name, contender in team.items():
-                if times[name][0] < math.inf:
-                    times[name].append(contender(2 * arguments.limit))
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+            seconds[name] = contender(limit)
+            limit = min(limit, patience * seconds[name] + 0.5)
+        finalists |= {name: partial(team[name], 0) for name in team if seconds[name] <= limit}
+    return dict.fromkeys(seconds, math.inf) | harness.medians(finalists, arguments.repeats)
 
 
 def _plot(rows: list[Row], path: Path) -> None:

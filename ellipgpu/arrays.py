@@ -66,12 +66,34 @@ class Place:
         if self.is_host and type(array) is np.ndarray:
             return array if dtype is None else array.astype(dtype, copy=False)
         if place_of(array) != self:
-            array = to_host(array)
-            if not self.is_host:
-                # PyTorch takes neither read-only arrays nor negative strides.
-                array = self.xp.asarray(np.require(array, None, ["C", "W"]), device=self.device)
+            array = self._from_host(to_host(array))
         with self.current():
             return array if dtype is None else cast(array, dtype)
+
+    def _from_host(self, array: HostArray) -> Array:
+        if self.is_host:
+            return array
+        if not self.is_cupy:
+            # PyTorch takes neither read-only arrays nor negative strides.
+            return self.xp.asarray(np.require(array, None, ["C", "W"]), device=self.device)
+        # `asarray` would stage it in pinned memory, and keep that.
+        array = np.require(array, array.dtype.newbyteorder("="), "C")
+        there = self.xp.empty(array.shape, dtype=array.dtype, device=self.device)
+        with self.current():
+            there.set(array)
+        return there
+
+    def take_exactly(self, array: Array, dtype: DType) -> Array:
+        """Like `take`. But CuPy's cast would take float32's denormals for zero."""
+        if not (self.is_cupy and working_dtype(array.dtype).char in "fF" and dtype.char in "dD"):
+            return self.take(array, dtype)
+        cupy, array = sys.modules["cupy"], self.take(array, working_dtype(array.dtype))
+        reals = cupy.ascontiguousarray(array).view(np.float32)
+        bits = reals.view(np.int32)
+        denormal = (bits & 0x7FFFFF).astype(float) * 2.0**-149
+        denormal = cupy.where(bits < 0, -denormal, denormal)
+        wide = cupy.where((bits & 0x7F800000) == 0, denormal, reals.astype(float))
+        return cast(wide.view(double(array.dtype)), dtype)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
         return self.xp.zeros(shape, dtype=getattr(self.xp, _name(dtype)), device=self.device)
@@ -94,7 +116,9 @@ class Place:
     def free_memory(self) -> int:
         """Return the bytes that can still be allocated: on the host, unless this is CuPy."""
         if self.is_cupy:
-            return int(self.device.mem_info[0])
+            with self.current():
+                idle = sys.modules["cupy"].get_default_memory_pool().free_bytes()
+            return int(self.device.mem_info[0] + idle)
         free: int = psutil.virtual_memory().available
         for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
             with suppress(OSError, ValueError):
@@ -195,6 +219,18 @@ def as_called(function: Callable[[T], Result]) -> Callable[[T], Result]:
     return np.errstate(**np.geterr())(lambda argument: function(argument))
 
 
+def is_out_of_gpu_memory(error: BaseException) -> bool:
+    """CuPy's pool raises a MemoryError of its own. cuBLAS, cuSPARSE and the driver do not."""
+    if isinstance(error, MemoryError):
+        return type(error).__name__ == "OutOfMemoryError"
+    signs = ("_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or is_out_of_gpu_memory(error)
+
+
 def silenced() -> AbstractContextManager[object]:
     """Silence NumPy's floating-point warnings: we look at what comes out instead."""
     return np.errstate(all="ignore")
@@ -236,7 +272,8 @@ def extremes(array: Array) -> tuple[float, float]:
     if isinstance(array, np.ndarray) and array.size <= 8 * SHORT:
         return array.item(array.argmin()), array.item(array.argmax())  # the quickest calls
     xp = namespace(array)
-    return float(xp.min(array)), float(xp.max(array))
+    least, greatest = to_host(xp.stack([xp.min(array), xp.max(array)])).tolist()
+    return least, greatest
 
 
 def peak(array: Array) -> float:
@@ -277,11 +314,22 @@ def inner(u: Array, v: Array) -> float:
     return float(xp.real(total) if working_dtype(total.dtype).kind == "c" else total)
 
 
+def inners(*pairs: tuple[Array, Array]) -> list[float]:
+    """Return several, and wait for a device only once."""
+    xp = namespace(pairs[0][0])
+    if xp is np:
+        return [inner(u, v) for u, v in pairs]
+    return list(to_host(xp.stack([xp.vecdot(u, v) for u, v in pairs])).real.tolist())
+
+
 def norm(
-    v: Array, inner: Callable[[Array, Array], float] = inner, peak: Callable[[Array], float] = peak
+    v: Array,
+    inner: Callable[[Array, Array], float] = inner,
+    peak: Callable[[Array], float] = peak,
+    square: float | None = None,
 ) -> float:
     """Return ‖v‖₂, also where the squares overflow or underflow."""
-    square = inner(v, v)
+    square = inner(v, v) if square is None else square
     if 1e-30 < square < 1e30:
         return math.sqrt(square)
     largest = peak(v)

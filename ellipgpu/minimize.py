@@ -98,12 +98,14 @@ def _minimize(
     settings = check_options(options, method, METHODS[method].options)
     controls = Controls(atol=non_negative(gtol, "gtol"), maxiter=maxiter, callback=callback)
     controls.check()
-    objective = Objective(fun, jac, arrays.as_array(x0, "x0"))
-    with progress_bar(method, progress, controls) as watched:
+    x0 = arrays.as_array(x0, "x0")
+    with arrays.place_of(x0).current(), progress_bar(method, progress, controls) as watched:
+        objective = Objective(fun, jac, x0)
         solution, point = descend(objective, method, settings, watched)
+        gradient = None if point.known_g is None else objective.shaped(point.g)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
-    return solution, None if point.known_g is None else objective.shaped(point.g)
+    return solution, gradient
 
 
 def _for_scipy(

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import arrays
-from .arrays import Array
+from .arrays import HOST, Array, Place
 from .ranks import ALONE, Ranks
 
-KEPT_RANDOM = 2**15
+#: A prime, to keep out of step with a grid.
+PERIOD = 32_749
 
 
 class Space:
@@ -31,8 +32,12 @@ class Space:
     def inner(self, u: Array, v: Array) -> float:
         return self.sums([arrays.inner(u, v)])[0]
 
-    def norm(self, v: Array) -> float:
-        return arrays.norm(v, self.inner, self.peak)
+    def inners(self, *pairs: tuple[Array, Array]) -> list[float]:
+        return self.sums(arrays.inners(*pairs))
+
+    def norm(self, v: Array, square: float | None = None) -> float:
+        """Return ‖v‖₂, from ⟨v, v⟩ if that is given."""
+        return arrays.norm(v, self.inner, self.peak, square)
 
     def peak(self, v: Array) -> float:
         """Return the largest magnitude of an entry, or NaN if there is one."""
@@ -42,11 +47,13 @@ class Space:
     def least(self, v: Array) -> float:
         return min(self.ranks.gather(arrays.least(v)))
 
-    def random(self, rows: int) -> NDArray[np.float32]:
-        """Return our rows of a vector that is uniform on [0, 1), and the same every time."""
-        if rows <= KEPT_RANDOM:
-            return _first_random(self.ranks.rank)[:rows].copy()
-        return np.random.default_rng(self.ranks.rank).random(rows, np.float32)
+    def random(self, rows: int, place: Place = HOST) -> Array:
+        """Return our rows of a float32 vector that is uniform on [0, 1), and the same every time.
+
+        It repeats itself, so that little is drawn on the host, and little sent from there.
+        """
+        period = place.take(_period(self.ranks.rank)[:rows].copy())
+        return period if rows <= PERIOD else place.xp.tile(period, (-(-rows // PERIOD),))[:rows]
 
 
 class _Local(Space):
@@ -72,9 +79,9 @@ class _Local(Space):
 
 
 @cache
-def _first_random(seed: int) -> NDArray[np.float32]:
+def _period(seed: int) -> NDArray[np.float32]:
     """Seeding a generator takes as long as a small product."""
-    return np.random.default_rng(seed).random(KEPT_RANDOM, np.float32)
+    return np.random.default_rng(seed).random(PERIOD, np.float32)
 
 
 LOCAL: Space = _Local(ALONE)

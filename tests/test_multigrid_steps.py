@@ -91,7 +91,7 @@ def test_renumbering(A):
 
 
 def test_the_smoothers_diagonal_bounds_the_spectrum(A):
-    root = np.sqrt(HostLevel.finest(A, 1e-16).D)
+    root = np.sqrt(HostLevel.finest(A, 1e-16, 2).D)
     assert 0.5 < np.linalg.eigvalsh(A.toarray() * root * root[:, None]).max() <= 1 + 1e-12
 
 
@@ -118,7 +118,7 @@ def test_aggregation_and_its_prolongation():
     T, coarse_modes = prolongation.tentative(aggregate[node], count, modes, 2)
     assert_allclose((T.T @ T).toarray(), np.eye(3 * count), atol=1e-12)
     assert_allclose(T @ coarse_modes, modes)
-    level = HostLevel.finest(A, 1e-16)
+    level = HostLevel.finest(A, 1e-16, 2)
     steps = prolongation.OMEGA * np.sqrt(level.D / (2 * diagonal))
     P = prolongation.smoothed(level, A, T, 2, np.inf)
     assert_allclose(P.toarray(), (np.eye(n) - steps[:, None] * a) @ T.toarray(), atol=1e-13)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bench.kinds import workload
-from ellipgpu.backends.contract import Costs
+from ellipgpu.backends.contract import Costs, Survey
 from ellipgpu.driver import offers
 from ellipgpu.driver.policy import TRIAL, Course, Offer, Policy
 from ellipgpu.operators import as_operator
@@ -83,7 +83,7 @@ def test_an_M_that_does_no_better_is_left_but_not_for_ever():
 def test_a_wide_grid_with_varying_coefficients_needs_no_trial():
     A = as_operator(workload("anisotropic", 0.5).A, "A")
     costs = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0)
-    plain = offers.policy_for(costs, A, A.diagonal(), AUTOMATIC)
+    plain = offers.policy_for(costs, A, Survey.of(A.diagonal()), AUTOMATIC)
     assert plain.advice(Course([1.0], 1e-10, 10**6)).M.name == "amg"
     assert plain.advice(Course([1.0], 1e-3, 10**6)) is None
 
@@ -92,7 +92,7 @@ def test_a_grid_needs_hardly_any_trial_but_a_gpu_waits():
     A = as_operator(poisson_2d(500).A, "A")
     cpu, gpu = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0), Costs(5e4, A.stored / 40, 8000, 0)
     on_cpu, on_gpu = (
-        changes_after(offers.policy_for(costs, A, A.diagonal(), AUTOMATIC), 0.001)
+        changes_after(offers.policy_for(costs, A, Survey.of(A.diagonal()), AUTOMATIC), 0.001)
         for costs in (cpu, gpu)
     )
     assert on_cpu == TRIAL and on_gpu > 200

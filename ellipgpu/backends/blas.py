@@ -109,15 +109,16 @@ class Blas(Backend):
 
     def survey(self, matrix: Matrix) -> Survey:
         """With sorted rows, a symmetric matrix and its transpose give the very same sums."""
-        diagonal, _ = super().survey(matrix)
         if isinstance(matrix, Dense) or matrix.dtype.kind == "c":
-            return Survey(diagonal, certified=False)
+            return super().survey(matrix)
+        matrix.check_structure()
         v = np.add(LOCAL.random(matrix.size), 0.5, dtype=matrix.dtype)
         forwards, backwards = np.zeros((2, matrix.size), matrix.dtype)
         add_product(matrix.entries, v, forwards)
         add_transposed_product(matrix.entries, v, backwards)
         same = forwards.tobytes() == backwards.tobytes()
-        return Survey(diagonal, certified=same and math.isfinite(arrays.peak(forwards)))
+        finite = math.isfinite(arrays.peak(forwards))
+        return Survey.of(matrix.diagonal(), hermitian=same and finite)
 
     def residual(self, A: Operator, x: HostArray, b: HostArray) -> HostArray:
         if type(A) is not Sparse or A.entries.shape != (len(b), len(x)):

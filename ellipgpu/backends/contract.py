@@ -1,5 +1,6 @@
 """What every back end provides."""
 
+import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,7 +11,9 @@ from numpy.typing import NDArray
 
 from .. import arrays
 from ..arrays import HOST, Array, DType, Place
-from ..operators import Matrix, Operator
+from ..operators import Matrix, Operator, Sparse
+from ..scaling import Power
+from ..space import Space
 from .sweep import External, Linear, Operand, Sweep, Vector
 
 #: Runs a sweep with these parameters, and returns a float for each of its `pairs`.
@@ -43,8 +46,29 @@ class Survey(NamedTuple):
     """What one look at a matrix with sound indices found."""
 
     diagonal: Array
-    #: True if it is known to be finite and exactly Hermitian; False says nothing.
-    certified: bool
+    #: The diagonal's least entry, and its largest magnitude.
+    least: float
+    peak: float
+    #: If it is known to be finite: how far it is from Hermitian, against √(aᵢᵢaⱼⱼ).
+    gap: float | None = None
+    #: No diagonal entry is more than this many times the sum of its row's others.
+    dominance: float = math.inf
+
+    @classmethod
+    def of(cls, diagonal: Array, *, hermitian: bool = False) -> "Survey":
+        least, greatest = arrays.extremes(diagonal) if diagonal.shape[0] else (math.inf, 0.0)
+        return cls(diagonal, least, max(greatest, -least), 0.0 if hermitian else None)
+
+    def over(self, space: Space) -> "Survey":
+        """Take in what the other ranks have found of their own blocks."""
+        if not space.ranks.distributed:
+            return self
+        leasts, peaks = zip(*space.ranks.gather((self.least, self.peak)), strict=True)
+        return Survey(self.diagonal, min(leasts), max(peaks))
+
+    def scaled(self, power: Power) -> "Survey":
+        diagonal, least, peak = map(power.apply, self[:3])
+        return Survey(diagonal, least, peak, self.gap, self.dominance)
 
 
 class Backend(ABC):
@@ -52,6 +76,8 @@ class Backend(ABC):
 
     name: str
     shares_recipes = True
+    #: Whether a product would leave its arrays if the caller spoilt a stored matrix's indices.
+    trusts_indices = True
     #: Whether a batch of inner products costs less than so many single ones, and whether a
     #: Hermitian matrix is stored better than another.
     gains_from_batching = gains_from_symmetry = True
@@ -111,7 +137,7 @@ class Backend(ABC):
     def survey(self, matrix: Matrix) -> Survey:
         """Refuse a matrix whose indices are unsound, and read its diagonal."""
         matrix.check_structure()
-        return Survey(matrix.diagonal(), certified=False)
+        return Survey.of(matrix.diagonal())
 
     def residual(self, A: Operator, x: Array, b: Array) -> Array:
         """Return b − Ax in b's precision, from A as the caller gave it, not as it was stored."""
@@ -120,7 +146,9 @@ class Backend(ABC):
             # An operator may be bound to its own precision, and may write to its argument.
             return b - arrays.cast(A.product(arrays.copy(x)), wide)
         # Single precision cannot vouch for a residual, so without double the host works it out.
-        place = self.place if self.place.has_double else HOST
+        # It does so for CuPy too, whose sparse product would widen a copy of the whole matrix.
+        narrow = self.place.is_cupy and isinstance(A, Sparse) and A.dtype != arrays.double(A.dtype)
+        place = self.place if self.place.has_double and not narrow else HOST
         A = A if place is self.place else A.at(HOST, A.dtype)
         x, b = (place.take(v, arrays.double(wide)) for v in (x, b))
         return self.place.take(arrays.cast(b - A.product(x), wide))

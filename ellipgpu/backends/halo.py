@@ -85,6 +85,7 @@ class RowBlock(Sparse):
 
     def _with(self, own: Matrix, coupling: csr_array) -> Self:
         block = copy.copy(self)
+        vars(block).pop("canonical", None)
         Sparse.__init__(block, own.entries, self.name)
         block.coupling = coupling
         return block
@@ -98,7 +99,7 @@ class RowBlock(Sparse):
 
     def product(self, v: Array) -> Array:
         wait = self.exchange(v)
-        result = self.entries @ v
+        result = super().product(v)
         rows, foreign = wait()
         result[rows] += foreign
         return result

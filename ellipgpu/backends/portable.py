@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from .. import arrays
 from ..arrays import Array, DType, Place
-from ..operators import Matrix
+from ..operators import Matrix, Sparse
 from .contract import Backend, Costs, Recipe
 from .sweep import Apply, Call, Combine, Linear, Step, Stored, Sweep, Vector, reads, writes
 
@@ -61,8 +61,9 @@ class Portable(Backend):
         if matrix.place != self.place:  # a sparse matrix, which this library does not have
             there, here = matrix.place.take, self.place.take
             return Mapping(matrix.size, lambda v: here(matrix.product(there(v))))
-        same = matrix.dtype == self.dtype
-        return Mapping(matrix.size, matrix.entries.__matmul__ if same else matrix.product)
+        if isinstance(matrix, Sparse):
+            matrix = Sparse(matrix.entries, matrix.name)  # of a rank's rows, its own columns alone
+        return Mapping(matrix.size, matrix.product)
 
     def prepare(self, sweep: Sweep) -> Recipe:
         steps = _merged(sweep.steps)

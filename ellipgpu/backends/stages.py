@@ -96,6 +96,7 @@ def _pieces(sweep: Sweep) -> tuple[list[Stage | Call], list[Vector]]:
     drafts = _cut(sweep)
     _place_dots(drafts, sweep.pairs)
     last_use = {v: k for k, draft in enumerate(drafts) for v in _reads(draft)}
+    lasting_sizes = {v.size for v in sweep.operands if isinstance(v, Vector)}
     homes: dict[Vector, Vector] = {}
     spares: list[Vector] = []
     pieces: list[Stage | Call] = []
@@ -104,7 +105,7 @@ def _pieces(sweep: Sweep) -> tuple[list[Stage | Call], list[Vector]]:
         for v in _writes(draft):
             if v.temporary and (last_use.get(v, 0) > k or isinstance(draft, Call)):
                 busy = set(homes.values())
-                idle = _idle(drafts, k, last_use.get(v, k))
+                idle = _idle(drafts, k, last_use.get(v, k)) if v.size in lasting_sizes else []
                 fitting = [w for w in (*idle, *spares) if w.size == v.size and w not in busy]
                 if not fitting:
                     fitting.append(Vector(v.size))

@@ -48,7 +48,7 @@ def _version(name: str) -> str:
 
 
 def _cpu() -> bool:
-    cases = [Case(method, "jacobi", "float64", "int32") for method in ("me", "cme")]
+    cases = [Case(method, "jacobi", "float64", "split") for method in ("me", "cme")]
     if sound := _check("fused cpu", cases, HOST):
         cause = cache.why_unusable()
         kept = f"no cache, since {cause}" if cause else f"cache in {cache.folder()}"
@@ -61,7 +61,8 @@ def _gpu(quick: bool) -> bool:
         print(f"cuda       not available: {cause}")
         return True
     place = cuda.place(None)
-    sound = _check("cuda", selfcheck.cases(selfcheck.DTYPES[: 1 if quick else None]), place)
+    with place.current():
+        sound = _check("cuda", selfcheck.cases(selfcheck.DTYPES[: 1 if quick else None]), place)
     print(f"{'':<10} {cuda.describe(place)}")
     return sound
 

@@ -87,7 +87,10 @@ class SystemCache:
             with inputs.ranks.together():
                 place = choose_place(inputs.device, inputs.kernels, inputs.operators, home, dtype)
                 for operator in inputs.operators if self.systems else ():
-                    operator.check_unchanged()
+                    operator.check_layout()
+                    known = self.systems.get((place, dtype, n))
+                    if known is None or known.backend.trusts_indices:
+                        operator.check_structure()
             key = (place, dtype, n)
             try:
                 self._in_use = True
@@ -100,15 +103,17 @@ class SystemCache:
                     return work(self._latest)
             except ComplexProduct:
                 dtype = np.promote_types(dtype, np.complex64)
-            except (MemoryError, CompileError) as error:
+            except (MemoryError, RuntimeError) as error:
+                if not (isinstance(error, CompileError) or arrays.is_out_of_memory(error)):
+                    raise
                 self.systems.pop(key, None)
                 self._latest = self._earlier = None
-                self._retreat(error, place)
+                self._retreat(error, place, dtype)
             finally:
                 self._in_use = False
             return self._with_system(home, dtype, n, narrate, work)
 
-    def _retreat(self, error: Exception, place: Place) -> None:
+    def _retreat(self, error: Exception, place: Place, dtype: DType) -> None:
         """Change the inputs so that a second try may succeed, or raise."""
         inputs = self.inputs
         if isinstance(error, CompileError):
@@ -119,13 +124,14 @@ class SystemCache:
             message = f"{error}\nThe solve goes on without the fused kernels{where}."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             inputs.kernels = "portable"
-        elif not place.is_cupy or inputs.ranks.distributed:
+        elif not (place.is_cupy and arrays.is_out_of_gpu_memory(error)) or inputs.ranks.distributed:
             raise error
         elif inputs.device == "auto" and inputs.A.place is not None:
             inputs.device = "cpu"
         else:
+            single = "float32, " * (dtype.char in "dD")
             raise MemoryError(
-                f"the GPU has too little memory for this problem ({error}). Use float32, "
+                f"the GPU has too little memory for this problem ({error}). Use {single}"
                 "device='cpu', or several GPUs through ellipgpu.mpi"
             ) from error
 

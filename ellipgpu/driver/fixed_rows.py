@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .. import arrays
 from ..arrays import Array, HostArray
-from ..backends.contract import Backend
+from ..backends.contract import Backend, Survey
 from ..operators import Matrix
 
 #: The factor by which a penalty dwarfs.
@@ -44,13 +44,12 @@ class FixedRows(NamedTuple):
 
 
 def find_fixed_rows(
-    backend: Backend, A: Matrix, diagonal: Array, unsymmetric: bool
+    backend: Backend, A: Matrix, survey: Survey, unsymmetric: bool
 ) -> FixedRows | None:
-    space, place = A.space, backend.place
+    space, place, diagonal = A.space, backend.place, survey.diagonal
     is_diagonal = not space.any(A.stored > A.size)
-    if not unsymmetric and (
-        is_diagonal or space.peak(diagonal) < DOMINANCE * space.least(diagonal)
-    ):
+    is_even = survey.peak < DOMINANCE * survey.least or survey.dominance < DOMINANCE
+    if not unsymmetric and (is_diagonal or is_even):
         return None
 
     # One product leaves few rows to look at: those whose other entries sum to almost nothing.

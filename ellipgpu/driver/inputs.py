@@ -63,7 +63,7 @@ class Inputs:
         """Check the arguments of one solve, and return b and x0 as arrays."""
         with self.ranks.together():
             controls.check()
-            b = _finite(arrays.as_array(b, "b"), "b")
+            b = self._numbers(arrays.as_array(b, "b"), "b")
             shape = tuple(b.shape)
             # A rank's part may have no rows.
             if len(shape) not in (1, 2) or 0 in shape[self.ranks.distributed :]:
@@ -72,7 +72,7 @@ class Inputs:
                 if op.size not in (None, shape[0]):
                     raise ValueError(f"b has shape {shape}, but {op.name} has {op.size} rows")
             if x0 is not None:
-                x0 = _finite(arrays.as_array(x0, "x0"), "x0")
+                x0 = self._numbers(arrays.as_array(x0, "x0"), "x0")
                 if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
                     raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
             limits = {"rtol": controls.rtol, "atol": controls.atol, "maxiter": controls.maxiter}
@@ -87,8 +87,13 @@ class Inputs:
             of_b = np.promote_types(of_b, np.complex64)
         return arrays.common_dtype(*self.ranks.gather(of_b), self.A.dtype)
 
+    def checks_early(self, v: Array) -> bool:
+        """On a GPU, one vector's NaN is left to show in its norm, which has to be waited for."""
+        return v.ndim != 1 or self.ranks.distributed or not arrays.place_of(v).is_cupy
 
-def _finite(v: Array, name: str) -> Array:
-    with arrays.place_of(v).current():
-        arrays.require_finite(arrays.cast(v, arrays.dtype_of(v, name)), name)
-    return v
+    def _numbers(self, v: Array, name: str) -> Array:
+        dtype = arrays.dtype_of(v, name)
+        if self.checks_early(v):
+            with arrays.place_of(v).current():
+                arrays.require_finite(arrays.cast(v, dtype), name)
+        return v

@@ -43,5 +43,5 @@ def _pattern(A: Matrix) -> list[Array]:
 def _product(backend: Backend, A: Operator) -> Array:
     assert A.size is not None
     place = backend.place
-    v = place.take(A.space.random(A.size), backend.dtype)
+    v = arrays.cast(A.space.random(A.size, place), backend.dtype)
     return backend.residual(A, v, place.zeros(A.size, place.wide(backend.dtype)))

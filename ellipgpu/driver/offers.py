@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import arrays
-from ..arrays import Array
-from ..backends.contract import Costs
+from ..backends.contract import Costs, Survey
 from ..operators import Dense, Matrix
 from ..preconditioners import AUTOMATIC, NONE, PRECONDITIONERS, Preconditioner
 from ..preconditioners.cholesky import cholesky
@@ -44,7 +42,7 @@ def cheaper_method(costs: Costs, M: Preconditioner, products: float = math.inf) 
     return "cme" if saving * products > OPENING * cg else "cg"
 
 
-def policy_for(costs: Costs, A: Matrix, diagonal: Array, M: Preconditioner) -> Policy | None:
+def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Policy | None:
     """Return None for an M that is never changed."""
     if M.name == "amg" and M.ours:
         return Policy(multigrid(costs, A, M), [])  # an update may bring an offer to coarsen afresh
@@ -60,12 +58,14 @@ def policy_for(costs: Costs, A: Matrix, diagonal: Array, M: Preconditioner) -> P
         dense = Forecast(factorise, 2 * costs.product, entries)
         others = [_cholesky(costs, dense, PRECONDITIONERS["cholesky"])]
         # Jacobi spreads the cluster of eigenvalues that a low rank plus a multiple of I has.
-        if arrays.peak(diagonal) > 4 * arrays.least(diagonal):
+        if survey.peak > 4 * survey.least:
             others.append(cheap(costs, NONE))
         return Policy(first, others)
 
     policy, hope = Policy(first, []), band_forecast(n, entries, entries // n)
-    if entries >= HUGE:
+    if entries >= HUGE and not A.place.is_host:
+        hope = superlu_forecast(n, entries, 0)  # a sample would have to be fetched
+    elif entries >= HUGE:
         width, slack, uniform = _sample(A)
         band, general = band_forecast(n, entries, width), superlu_forecast(n, entries, 0)
         hope = min(band, general)

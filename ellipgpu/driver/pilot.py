@@ -5,13 +5,12 @@ from contextlib import suppress
 
 from ..arrays import Array
 from ..controls import Controls
-from ..native import CompileError
 from ..preconditioners import AUTOMATIC
 from ..solution import Status
 from . import offers
 from .columns import Column
 from .policy import TRIAL, Course, Offer
-from .stored import StoredSystem
+from .stored import StoredSystem, is_unbuildable
 
 
 class Pilot:
@@ -131,7 +130,9 @@ class Pilot:
         system.require_unchanged()
         try:
             system.use(offer.M, self._controls.narrate, afresh=offer.M.name == before.name)
-        except (MemoryError, ValueError, CompileError):
+        except Exception as error:
+            if not is_unbuildable(error):
+                raise
             policy.others.remove(offer)
             system.use(before, self._controls.narrate)
             return False

@@ -38,7 +38,7 @@ def choose_place(
         if functions:
             raise ValueError(f"device='cpu' cannot move {functions[0].name}, which is an operator")
         place = HOST
-    elif device == "auto" and on_cpu and not functions and not cuda.why_unavailable():
+    elif device == "auto" and on_cpu and not functions and not cuda.why_unavailable(None, turn):
         place = cuda.place(None, turn)
     elif str(device).startswith("cuda"):
         index = str(device).partition(":")[2]
@@ -56,7 +56,7 @@ def choose_place(
 def choose_backend(kernels: str, place: Place, dtype: DType, A: Operator, n: int) -> Backend:
     if kernels != "portable" and n:
         if place.is_cupy:
-            return cuda.backend(place, dtype)
+            return cuda.FusedCuda(place, dtype)
         if place.is_host and (kernels == "fused" or is_large(A, n)):
             return FusedCpu(dtype, thread_count(A.space.ranks.neighbours))
     return Blas(dtype) if place.is_host and n else Portable(place, dtype)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .. import arrays
-from ..arrays import Array
+from ..arrays import HOST, Array
 from ..controls import Controls
 from ..operators import ComplexProduct, Function
 from .columns import Column
@@ -19,6 +19,8 @@ class Point(NamedTuple):
     r: Array
     norm: float
     whole_norm: float
+    #: f(0) − f(x), which is ½⟨x, b + r⟩.
+    decrease: float = 0.0
 
 
 class Judge:
@@ -29,8 +31,8 @@ class Judge:
         self._wide = system.place.wide(system.dtype)
         #: The precision in which the caller will get x.
         self.delivered = column.home.nearest(system.dtype)
-        self.b = system.place.take(column.b, self._wide)
-        self._norm_b = self._finite_norm(self.b, "b")
+        self.b = system.place.take_exactly(column.b, self._wide)
+        self._norm_b = self._finite_norm(self.b, column.b, "b")
         #: For a point's `whole_norm`, and for its `norm`.
         self.tolerance = self.goal = controls.tolerance(self._norm_b)
         # Single precision cannot vouch for so small a residual: offer an operator a wider x.
@@ -48,9 +50,10 @@ class Judge:
             reference = max(system.space.norm(fixed.on_free(point.r)), load / 1000) or point.norm
             self.goal = min(self.tolerance, self._controls.tolerance(reference))
         if guess is not None:
-            guess = system.place.take(guess, system.dtype)
-            if self._finite_norm(guess, "x0") and self._norm_b:
-                point = self.evaluate(guess)
+            there = HOST if arrays.place_of(guess) is HOST else system.place
+            x = there.take(guess, system.dtype)
+            if self._finite_norm(x, guess, "x0") and self._norm_b:
+                point = self.evaluate(system.place.take(x))
         return point
 
     def evaluate(self, x: Array) -> Point:
@@ -60,11 +63,13 @@ class Judge:
         x = arrays.cast(arrays.cast(x, self.delivered), system.dtype)
         r = self._residual(x)
         system.products += 1
-        norm = whole_norm = space.norm(r)
-        if fixed and math.isfinite(norm):
+        whole_norm = space.norm(r) if fixed else None
+        if fixed and whole_norm is not None and math.isfinite(whole_norm):
             r = fixed.without_rounding(r, self.b, arrays.epsilon(self.delivered))
-            norm = space.norm(r)
-        return Point(x, r, norm, whole_norm)
+        wide = arrays.cast(x, self._wide)
+        rr, xb, xr = space.inners((r, r), (wide, self.b), (wide, r))
+        norm = space.norm(r, rr)
+        return Point(x, r, norm, norm if whole_norm is None else whole_norm, (xb + xr) / 2)
 
     def accepts(self, point: Point) -> bool:
         return point.whole_norm <= self.tolerance and point.norm <= self.goal
@@ -73,11 +78,6 @@ class Judge:
         whole = f"residual {point.whole_norm:.3g}, tolerance {self.tolerance:.3g}"
         others = f"; apart from the fixed values, {point.norm:.3g} and {self.goal:.3g}"
         return whole + others if self._system.fixed else whole
-
-    def twice_decrease(self, point: Point) -> float:
-        """Return 2(f(0) − f(x)), which is ⟨x, b + r⟩."""
-        x = arrays.cast(point.x, self._wide)
-        return self._system.space.inner(x, self.b) + self._system.space.inner(x, point.r)
 
     def _residual(self, x: Array) -> Array:
         backend, A = self._system.backend, self._system.given
@@ -90,8 +90,11 @@ class Judge:
                 self._widens = False  # the operator takes its own precision alone
         return backend.residual(A, x, self.b)
 
-    def _finite_norm(self, v: Array, name: str) -> float:
+    def _finite_norm(self, v: Array, original: Array, name: str) -> float:
         if not math.isfinite(norm := self._system.space.norm(v)):
+            if not self._system.inputs.checks_early(original):
+                with arrays.place_of(original).current():
+                    arrays.require_finite(original, name)
             raise ValueError(
                 f"{name} is too large for {self._system.dtype}: scale the problem down"
             )

@@ -38,7 +38,7 @@ def solve_column(system: StoredSystem, column: Column, controls: Controls) -> So
     if x is None:
         x = system.place.zeros(system.A.rows, system.dtype)
     else:
-        fun -= judge.twice_decrease(point) / 2
+        fun -= point.decrease
         if failure or not column.history:
             x = arrays.copy(x)  # it may be the caller's guess
     outcome = report(len(column.history), judge.figures(point), failure)
@@ -62,8 +62,8 @@ def _attempt(
 ) -> tuple[Point, Breakdown | None]:
     try:
         point, cause = _make_runs(system, column, controls, judge, pilot)
-    except MemoryError:
-        if not pilot.gives_up():
+    except (MemoryError, RuntimeError) as error:
+        if not (arrays.is_out_of_memory(error) and pilot.gives_up()):
             raise
         point, cause = _make_runs(system, column, controls, judge, pilot)
     if judge.accepts(point):

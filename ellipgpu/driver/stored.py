@@ -1,10 +1,9 @@
 """Checks A's entries, scales it, hands it to a back end, and builds M."""
 
-from contextlib import suppress
 from dataclasses import replace
 
-from ..arrays import Array, DType, Place
-from ..backends.contract import Backend, Costs
+from ..arrays import DType, Place, is_out_of_memory
+from ..backends.contract import Backend, Costs, Survey
 from ..backends.functions import ScaledFunction
 from ..backends.halo import Coupled, RowBlock
 from ..backends.sweep import Identity, Linear
@@ -22,6 +21,11 @@ from .likeness import Likeness
 from .placement import choose_backend
 from .policy import Policy
 from .symmetry import Symmetry, probe_symmetry, refuse_asymmetry
+
+
+def is_unbuildable(error: Exception) -> bool:
+    """Tell whether an error from building an M only means that this M is not to be had."""
+    return isinstance(error, ValueError | CompileError) or is_out_of_memory(error)
 
 
 class StoredSystem(System):
@@ -47,15 +51,15 @@ class StoredSystem(System):
         self.fixed: FixedRows | None = None
         #: Scaled, unless A is an operator.
         self.matrix: Matrix | None = None
-        self._diagonal: Array = None
+        self._survey: Survey | None = None
         self.likeness: Likeness | None = None
 
         stored: Linear
         if isinstance(self.given, Matrix):
-            self.symmetric, diagonal, symmetry = self._examine(backend, self.given)
-            scaling.A.fit(A.space.peak(diagonal))
+            self.symmetric, survey, symmetry = self._examine(backend, self.given)
+            scaling.A.fit(survey.peak)
             self.matrix = matrix = self.symmetric.scaled(scaling.A)
-            self._diagonal = scaling.A.apply(diagonal)
+            self._survey = survey.scaled(scaling.A)
             if earlier and earlier.likeness and earlier.likeness.has_pattern_of(matrix):
                 backend.follow(earlier.backend)
             else:
@@ -72,9 +76,9 @@ class StoredSystem(System):
         self._built: dict[str | None, Linear | None] = {}
         self.costs: Costs | None = None
         self.policy: Policy | None = None
-        if self.matrix is not None and inputs.strict and not inputs.ranks.distributed:
+        if self.matrix and self._survey and inputs.strict and not inputs.ranks.distributed:
             self.costs = backend.costs(stored, self.matrix)
-            self.policy = offers.policy_for(self.costs, self.matrix, self._diagonal, inputs.M)
+            self.policy = offers.policy_for(self.costs, self.matrix, self._survey, inputs.M)
         if not (earlier and self._took_over_multigrid(earlier, narrate)):
             self.use(inputs.M, narrate)
         if inputs.lasting and self.matrix is not None:
@@ -95,9 +99,9 @@ class StoredSystem(System):
             if self._built:
                 self.forget(but="x r")  # to make room
             optional = inputs.M is AUTOMATIC
-            matrix, diagonal = self.matrix, self._diagonal
+            matrix, survey = self.matrix, self._survey
             given = Ingredients(
-                self, self.scaling, matrix, diagonal, narrate, optional, inputs.lasting, earlier
+                self, self.scaling, matrix, survey, narrate, optional, inputs.lasting, earlier
             )
             self._built[source.name] = source.build(given)
         M = self._built[source.name]
@@ -133,27 +137,29 @@ class StoredSystem(System):
             fresh = replace(offers.multigrid(self.costs, self.matrix, stale.M), gain=stale.gain)
             fresh.wait = stale.last_work
         overdue = fresh.saved > fresh.set_up / 2
-        failures = (MemoryError, ValueError, CompileError) if self.inputs.M is AUTOMATIC else ()
-        with suppress(*failures):
+        try:
             self.use(stale.M, narrate, earlier=None if overdue else earlier.M)
-            others = [offer for offer in self.policy.others if offer.M.name != "amg"]
-            self.policy = Policy(stale, others if overdue else [*others, fresh])
-            return True
-        return False
+        except Exception as error:
+            if self.inputs.M is not AUTOMATIC or not is_unbuildable(error):
+                raise
+            return False
+        others = [offer for offer in self.policy.others if offer.M.name != "amg"]
+        self.policy = Policy(stale, others if overdue else [*others, fresh])
+        return True
 
-    def _examine(self, backend: Backend, A: Matrix) -> tuple[Matrix, Array, Symmetry]:
-        """Return the matrix to iterate with, its diagonal, and how symmetric it is."""
+    def _examine(self, backend: Backend, A: Matrix) -> tuple[Matrix, Survey, Symmetry]:
+        """Return the matrix to iterate with, its survey, and how symmetric it is."""
         if not (self.inputs.strict or backend.gains_from_symmetry or A.space.ranks.distributed):
             A.check_structure()
             A.require_finite()
-            return A, A.diagonal(), Symmetry.NONE
-        diagonal, symmetry = probe_symmetry(backend, A)
+            return A, Survey.of(A.diagonal()), Symmetry.NONE
+        survey, symmetry = probe_symmetry(backend, A)
         if not self.inputs.strict:
-            return A, diagonal, symmetry
-        self.fixed = find_fixed_rows(backend, A, diagonal, symmetry is Symmetry.NONE)
+            return A, survey, symmetry
+        self.fixed = find_fixed_rows(backend, A, survey, symmetry is Symmetry.NONE)
         if symmetry is Symmetry.NONE and self.fixed:
-            A = without_identity_rows(A, diagonal, self.fixed)
-            diagonal, symmetry = probe_symmetry(backend, A)
+            A = without_identity_rows(A, survey.diagonal, self.fixed)
+            survey, symmetry = probe_symmetry(backend, A)
         if symmetry is Symmetry.NONE:
-            refuse_asymmetry(A, diagonal)
-        return A, diagonal, symmetry
+            refuse_asymmetry(A, survey)
+        return A, survey, symmetry

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Array
-from ..backends.contract import Backend
+from ..backends.contract import Backend, Survey
 from ..backends.halo import RowBlock
 from ..operators import Matrix
 
@@ -21,40 +21,42 @@ class Symmetry(Enum):
     NONE = auto()
 
 
-def probe_symmetry(backend: Backend, A: Matrix) -> tuple[Array, Symmetry]:
-    """Refuse unsound indices and entries. Return the diagonal, and how symmetric A is."""
-    diagonal, certified = backend.survey(A)
-    if certified and not isinstance(A, RowBlock):
-        return diagonal, Symmetry.EXACT
-    gap, eps = A.space.peak(_gaps(A, diagonal)[0]), arrays.epsilon(A.dtype)
+def probe_symmetry(backend: Backend, A: Matrix) -> tuple[Survey, Symmetry]:
+    """Refuse unsound indices and entries. Return the survey, and how symmetric A is."""
+    survey = backend.survey(A).over(A.space)
+    if (gap := survey.gap) == 0:
+        return survey, Symmetry.EXACT
+    if gap is None:
+        gap = A.space.peak(_gaps(A, survey)[0])
+    eps = arrays.epsilon(A.dtype)
     terms = A.space.total(A.stored) / A.space.total(A.size)
     if gap <= 4 * eps * math.sqrt(max(terms, 16)):
-        return diagonal, Symmetry.EXACT
+        return survey, Symmetry.EXACT
     if gap <= math.sqrt(eps):
-        return diagonal, Symmetry.CLOSE
+        return survey, Symmetry.CLOSE
     A.require_finite()
-    return diagonal, Symmetry.NONE
+    return survey, Symmetry.NONE
 
 
-def _gaps(A: Matrix, diagonal: Array) -> tuple[Array, Array]:
+def _gaps(A: Matrix, survey: Survey) -> tuple[Array, Array]:
     """Compare Av with Aᴴv, row by row, for one seeded random v. Return the gaps, and √aᵢᵢ.
 
     In a positive definite matrix |aᵢⱼ| ≤ √(aᵢᵢaⱼⱼ). With v scaled to match, each entry is judged
     against that bound, however unevenly the rows are scaled.
     """
     xp = A.place.xp
-    root = xp.sqrt(xp.abs(diagonal))
-    root = xp.where(root > 0, root, xp.full_like(root, A.space.peak(root) or 1.0))
-    noise = A.place.take(A.space.random(A.size) + 0.5, arrays.real_dtype(A.dtype))
+    root = xp.sqrt(xp.abs(survey.diagonal))
+    root = xp.where(root > 0, root, xp.full_like(root, math.sqrt(survey.peak) or 1.0))
+    noise = arrays.cast(A.space.random(A.size, A.place) + 0.5, arrays.real_dtype(A.dtype))
     v = arrays.cast(noise / root, A.dtype)
     Av = A.product(v)
     return xp.abs(Av - A.adjoint_product(v)) / (root + xp.abs(Av)), root
 
 
-def refuse_asymmetry(A: Matrix, diagonal: Array) -> NoReturn:
+def refuse_asymmetry(A: Matrix, survey: Survey) -> NoReturn:
     """Name the entries that differ most."""
     fault = f"A is not {'Hermitian' if A.dtype.kind == 'c' else 'symmetric'}"
-    gaps, root = map(arrays.to_host, _gaps(A, diagonal))
+    gaps, root = map(arrays.to_host, _gaps(A, survey))
     if isinstance(A, RowBlock):
         raise ValueError(f"{fault}: row {A.row_of_peak(gaps)} differs from the matching column")
     i = int(np.argmax(gaps))

@@ -29,8 +29,13 @@ class Operator:  # not an ABC, whose isinstance is slow
     def check_structure(self) -> None:
         """Refuse indices that point outside the matrix."""
 
+    def check_layout(self) -> None:
+        """Refuse a matrix whose shape or dtype the caller has changed."""
+
     def check_unchanged(self) -> None:
         """Refuse a matrix that the caller has changed so that a product would leave its arrays."""
+        self.check_layout()
+        self.check_structure()
 
 
 class Matrix(Operator):
@@ -47,17 +52,9 @@ class Matrix(Operator):
         self.dtype = arrays.working_dtype(values.dtype, name)
         self.place = arrays.place_of(values)
 
-    def product(self, v: Array) -> Array:
-        return self._times(self.entries, v)
-
+    @abstractmethod
     def adjoint_product(self, v: Array) -> Array:
-        if self.dtype.kind != "c":
-            return self._times(self.entries.T, v)
-        conj = self.place.xp.conj
-        return conj(self._times(self.entries.T, conj(v)))
-
-    def _times(self, entries: Array, v: Array) -> Array:
-        return entries @ v
+        """Return Aᴴv."""
 
     @property
     @abstractmethod
@@ -97,14 +94,13 @@ class Matrix(Operator):
     def require_finite(self) -> None:
         """Refuse NaN and inf among the entries, naming the first."""
 
-    def check_unchanged(self) -> None:
+    def check_layout(self) -> None:
         shape, dtype = layout = (tuple(self.entries.shape), self.values.dtype)
         if layout != self._layout:
             raise ValueError(
                 f"{self.name} was changed while in use: it now has shape {shape} and dtype "
                 f"{dtype}. Call solver.update(A), or for another size make a new Solver"
             )
-        self.check_structure()
 
     def at(self, place: Place, dtype: DType) -> "Matrix":
         """Return the matrix at `place`, in the precision of `dtype`, and real if it is real."""

@@ -22,6 +22,15 @@ class Dense(Matrix):
     def with_values(self, values: Array) -> "Dense":
         return Dense(values, self.name)
 
+    def product(self, v: Array) -> Array:
+        return self._times(self.entries, v)
+
+    def adjoint_product(self, v: Array) -> Array:
+        if self.dtype.kind != "c":
+            return self._times(self.entries.T, v)
+        conj = self.place.xp.conj
+        return conj(self._times(self.entries.T, conj(v)))
+
     def _times(self, entries: Array, v: Array) -> Array:
         if entries.dtype == v.dtype:
             return entries @ v

@@ -10,16 +10,22 @@ def malformed(name: str, fault: str) -> ValueError:
     return ValueError(f"{name} is malformed: {fault}")
 
 
-def check_pointers(matrix: sparray, lines: int, name: str) -> None:
-    """Check what can be checked of a compressed matrix without a pass over its arrays."""
-    indptr, indices, data = matrix.indptr, matrix.indices, matrix.data
-    for index in (indptr, indices):
+def check_shapes(matrix: sparray, lines: int, name: str) -> None:
+    """Check what can be checked of a compressed matrix without reading its arrays."""
+    for index in (matrix.indptr, matrix.indices):
         if index.ndim != 1 or index.dtype.kind not in "iu":
             raise malformed(name, "indptr and indices must be vectors of integers")
-    if data.ndim != (3 if matrix.format == "bsr" else 1):
-        raise malformed(name, f"data has shape {data.shape}")
-    stored = min(indices.shape[0], data.shape[0])
-    if indptr.shape[0] != lines + 1 or int(indptr[0]) != 0 or not 0 <= int(indptr[-1]) <= stored:
+    if matrix.data.ndim != (3 if matrix.format == "bsr" else 1):
+        raise malformed(name, f"data has shape {matrix.data.shape}")
+    if matrix.indptr.shape[0] != lines + 1:
+        raise malformed(name, "indptr does not match its shape and its indices")
+
+
+def check_pointers(matrix: sparray, lines: int, name: str) -> None:
+    """Check what can be checked without a pass over the arrays."""
+    check_shapes(matrix, lines, name)
+    stored = min(matrix.indices.shape[0], matrix.data.shape[0])
+    if int(matrix.indptr[0]) != 0 or not 0 <= int(matrix.indptr[-1]) <= stored:
         raise malformed(name, "indptr does not match its shape and its indices")
 
 

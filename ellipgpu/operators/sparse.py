@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from .. import arrays
 from ..arrays import HOST, Array, DType, HostArray, Place
 from . import cupy_sparse
 from .base import Matrix
-from .indices import check_compressed
+from .indices import check_compressed, check_shapes
 
 
 class Sparse(Matrix):
@@ -37,11 +38,31 @@ class Sparse(Matrix):
         self.check_structure()
         A, stored = self.entries, int(self.entries.indptr[-1])
         parts = (values[:stored], place.take(A.indices[:stored]), place.take(A.indptr))
-        build = csr_array if place.is_host else cupy_sparse.from_parts
-        return Sparse(build(parts, shape=A.shape), self.name)
+        if place.is_host:
+            return Sparse(csr_array(parts, shape=A.shape), self.name)
+        with place.current():
+            return Sparse(cupy_sparse.from_parts(parts, shape=A.shape), self.name)
+
+    @cached_property
+    def canonical(self) -> csr_array:
+        """The entries in a form that a product will not rearrange. They must have been checked."""
+        return cupy_sparse.canonical(self.entries) if self.place.is_cupy else self.entries
+
+    def product(self, v: Array) -> Array:
+        return self.canonical @ v
+
+    def adjoint_product(self, v: Array) -> Array:
+        return (self.canonical.T @ v.conj()).conj()
+
+    def check_layout(self) -> None:
+        super().check_layout()
+        check_shapes(self.entries, self.size, self.name)
 
     def diagonal(self) -> Array:
-        return self.entries.diagonal().real
+        if self.place.is_host:
+            return self.entries.diagonal().real
+        # CuPy's own search overflows from 2³⁰ entries on. The fused path has a kernel for this.
+        return self.place.take(self.on_host().diagonal().real)
 
     def on_host(self) -> csr_array:
         return Sparse(self.entries, self.name).at(HOST, self.dtype).entries

@@ -12,8 +12,8 @@ def custom(given: Ingredients, M: Operator) -> Linear:
     if not isinstance(M, Matrix):
         return ScaledFunction(backend, M, workspace.A.rows, workspace.space, power)
     M = M.at(backend.place, backend.dtype)
-    diagonal, certified = backend.survey(M)
-    if not certified:
+    survey = backend.survey(M)
+    if survey.gap is None:
         M.require_finite()
-    power.fit(workspace.space.peak(diagonal))
-    return backend.store(M.scaled(power), hermitian=certified)
+    power.fit(survey.over(workspace.space).peak)
+    return backend.store(M.scaled(power), hermitian=survey.gap == 0)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..backends.contract import Survey
 from ..backends.sweep import Linear
 from ..backends.workspace import Workspace
 from ..controls import Narrator
@@ -16,7 +16,7 @@ class Ingredients(NamedTuple):
     workspace: Workspace
     scaling: Scaling
     matrix: Matrix | None
-    diagonal: Array
+    survey: Survey | None
     #: Tells the caller what a long set-up is doing.
     narrate: Narrator
     #: The caller did not ask for this M, so it is better refused than built poorly.

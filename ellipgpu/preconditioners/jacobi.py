@@ -13,13 +13,14 @@ def usable_diagonal(given: Ingredients, name: str) -> Array:
 
     An empty row, as of a graph's isolated node, may have any positive number.
     """
-    A, diagonal = given.matrix, given.diagonal
-    if A is None:
+    A, survey = given.matrix, given.survey
+    if A is None or survey is None:
         raise ValueError(
             f"M={name!r} needs the entries of A, which is an operator here. Use "
             "M='chebyshev', or pass an approximate inverse of your own"
         )
-    if arrays.least(diagonal) > 0:
+    diagonal = survey.diagonal
+    if survey.least > 0:
         return diagonal
     rows = np.flatnonzero(arrays.to_host(diagonal) <= 0)
     entries = A.host_rows(rows)
@@ -30,7 +31,7 @@ def usable_diagonal(given: Ingredients, name: str) -> Array:
             f"M={name!r} needs a positive diagonal, but A[{i}, {i}] is {sign}, so A is not "
             "positive definite. If A is negative definite, negate A and b"
         )
-    return _filled(diagonal, arrays.peak(diagonal) or 1.0)
+    return _filled(diagonal, survey.peak or 1.0)
 
 
 def inverse_diagonal(given: Ingredients, name: str = "jacobi") -> Linear:
@@ -39,10 +40,9 @@ def inverse_diagonal(given: Ingredients, name: str = "jacobi") -> Linear:
 
 def jacobi_if_possible(given: Ingredients) -> Linear | None:
     """Jacobi as "auto" wants it: left out, not refused, if the diagonal rules it out."""
-    diagonal, space = given.diagonal, given.workspace.space
-    if diagonal is None:
+    if given.survey is None:
         return None
-    least, greatest = space.least(diagonal), space.peak(diagonal)
+    diagonal, least, greatest = given.survey[:3]
     if least < 0 or greatest == 0:
         return None
     if least == greatest:

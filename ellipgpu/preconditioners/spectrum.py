@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .. import arrays
 from ..backends.sweep import Coefficient, Identity, Linear, Sweep
 from ..backends.workspace import Workspace
 
@@ -20,8 +21,7 @@ def eigenvalue_bound(owner: Workspace, D: Linear | None = None, steps: int = 20)
     backend, A, M = owner.backend, owner.A, D or Identity()
     own = Workspace(backend, A, owner.space)  # its vectors go when the estimate is done
     v, before, u = own.vectors("v before u")
-    start = owner.space.random(A.rows) - 0.5
-    backend.write(v, backend.place.take(start, backend.dtype))
+    backend.write(v, arrays.cast(owner.space.random(A.rows, backend.place) - 0.5, backend.dtype))
 
     def step(s: Sweep, k: Coefficient, a: Coefficient, b: Coefficient) -> None:
         s[v, before] = k * u + a * v + b * before, v

@@ -14,6 +14,8 @@ import numpy as np
 HERE = Path(__file__).parent
 SANITIZE = "libasan" in os.environ.get("LD_PRELOAD", "")
 C_TYPES = {"int": np.int32, "long long": np.int64, "float": np.float32, "double": np.float64}
+C_TYPES |= {"unsigned char": np.uint8, "unsigned short": np.uint16, "unsigned": np.uint32}
+C_TYPES |= {"unsigned long long": np.uint64}
 
 
 @cache
@@ -60,11 +62,18 @@ def runtime():
 
 class Kernel:
     def __init__(self, source, name, options):
-        declared = re.search(rf"\b{name}\((.*)\) \{{", source)[1].split(", ")
+        header, body = re.search(rf"\b{name}\(([^()]*)\) \{{(.*)", source, re.S).groups()
+        declared = re.split(r",\s+", header)
         self.types = [re.sub(r"const |( __restrict__)? \w+$", "", p) for p in declared]
-        real = C_TYPES[re.search(r"using Real = (\w+);", source)[1]]
-        self.dtypes = C_TYPES | {"Real": real, "Complex": np.result_type(real, np.complex64).type}
-        self.dtypes["Number"] = self.dtypes[re.search(r"using Number = (\w+);", source)[1]]
+        #: How often a stage goes through each of its arguments: to read it, and to write it.
+        self.passes = [
+            bool(re.search(rf"\b{word}\b(?!\[i\] =)", body)) + (f" {word}[i] =" in body)
+            for word in (p.split()[-1] for p in declared)
+        ]
+        self.dtypes = dict(C_TYPES)
+        for alias, meaning in re.findall(r"using (\w+) = ([\w ]+);", source):
+            self.dtypes[alias] = self.dtypes[meaning]
+            self.dtypes["Complex"] = np.result_type(self.dtypes["Real"], np.complex64).type
         values = ", ".join(f"*({kind}*)a[{k}]" for k, kind in enumerate(self.types))
         entry = f'extern "C" void entry(void** a) {{ {name}({values}); }}'
         flags = ["-fsanitize=address", "-g"] * SANITIZE + [o[1:] for o in options]
@@ -77,7 +86,10 @@ class Kernel:
         assert blocks > 0 and 0 < threads <= 1024 and threads % 32 == 0
         cells = [self._cell(kind, a) for kind, a in zip(self.types, arguments, strict=True)]
         table = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-        if not runtime().launch(self.entry, table, blocks, threads, reverse):
+        runtime().flush_denormals(self.dtypes["Real"] is np.float32)
+        sound = runtime().launch(self.entry, table, blocks, threads, reverse)
+        runtime().flush_denormals(False)
+        if not sound:
             raise RuntimeError("threads parted ways at a barrier or a shuffle")
 
     def _cell(self, kind, argument):

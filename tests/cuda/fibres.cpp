@@ -3,6 +3,9 @@
 // A warp runs alone until it reaches a barrier, so warps are as far out of step as CUDA allows,
 // and a missing barrier shows. Threads that part ways at a barrier or a shuffle are an error.
 #include <ucontext.h>
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
 
 #include "device.h"
 
@@ -24,6 +27,7 @@ struct Fibre {
 void* scheduler[5];
 void (*kernel)(void**);
 void** arguments;
+bool votes, outcome;
 
 [[gnu::noipa]] void leap(void** to) { __builtin_longjmp(to, 1); }
 
@@ -69,6 +73,7 @@ bool run_block(int threads, bool reversed) {
             } while (fibres[first].state == SHUFFLE);
         }
         if (!agree(0, threads)) return false;
+        outcome = votes, votes = false;
     } while (fibres[0].state != DONE);
     return true;
 }
@@ -76,11 +81,25 @@ bool run_block(int threads, bool reversed) {
 
 void __syncthreads() { pause(BARRIER); }
 
-double exchange(double value, int by, int width) {
+bool __syncthreads_or(bool vote) {
+    votes |= vote;
+    pause(BARRIER);
+    return outcome;
+}
+
+double exchange(double value, int by) {
     const int thread = threadIdx.x, slot = fibres[thread].turn ^= 1;
     fibres[thread].offered[slot] = value;
     pause(SHUFFLE);
-    return thread % width + by < width ? fibres[thread + by].offered[slot] : value;
+    return thread % WARP + by < WARP ? fibres[thread + by].offered[slot] : value;
+}
+
+// CuPy compiles with -ftz=true, which flushes float's denormals. The processor's mode flushes
+// double's too, so it is set only for kernels in single precision.
+extern "C" void flush_denormals(bool on) {
+#ifdef __SSE__
+    _mm_setcsr(on ? _mm_getcsr() | 0x8040 : _mm_getcsr() & ~0x8040);
+#endif
 }
 
 extern "C" bool launch(void (*entry)(void**), void** values, int blocks, int threads, bool reversed) {

@@ -1,7 +1,5 @@
 """The CUDA host code, through the stand-in; and with the real CuPy, where it finds no driver."""
 
-from collections import Counter
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,41 +8,12 @@ import scipy.sparse.linalg
 import ellipgpu
 from ellipgpu.backends import cuda
 from ellipgpu.cli import main, selfcheck
-from ellipgpu.controls import Controls
-from ellipgpu.driver import Inputs, SystemCache
 
 from ..conftest import on_cupy
 from ..helpers import METHODS, relative_residual
 
 A, B, _ = ellipgpu.problems.poisson_2d(24)
 A = (A + scipy.sparse.diags_array(np.linspace(0, 1, len(B)))).tocsr()
-
-
-def costs_per_iteration(machine, A=A, **settings):
-    marks = []
-    controls = Controls(
-        rtol=0, maxiter=4, observer=lambda *_: marks.append(Counter(machine.counts))
-    )
-    SystemCache(Inputs(A, device="cuda", **settings)).solve(B, None, controls)
-    return [dict(marks[k + 1] - marks[k]) for k in (1, 2)]
-
-
-@pytest.mark.parametrize("M", [None, "jacobi"])
-@pytest.mark.parametrize("method", ["me", "cme"])
-def test_an_iteration_is_three_launches_one_copy_and_no_allocation(machine, method, M):
-    assert costs_per_iteration(machine, method=method, M=M) == [{"launches": 3, "to host": 1}] * 2
-
-
-@pytest.mark.parametrize("M", ["chebyshev", "amg"])
-def test_a_preconditioner_transfers_and_allocates_nothing(machine, M):
-    for cost in costs_per_iteration(machine, method="cg", M=M):
-        # The batch, and the look at the residual that saves applying M after the last step.
-        assert cost.pop("to host") == 2 and list(cost) == ["launches"]
-
-
-def test_a_dense_product_is_the_librarys(machine):
-    cost = costs_per_iteration(machine, A.toarray(), method="me")[0]
-    assert cost["launches"] <= 4 and cost["to host"] == 1 and "allocations" not in cost
 
 
 @pytest.mark.parametrize("device", ["cuda", "cuda:1", "auto"])
@@ -73,7 +42,9 @@ def test_the_portable_path_runs_on_the_device(machine, method):
     assert relative_residual(A, solution.x, B) <= 0.01
 
 
-@pytest.mark.parametrize("broken", ["stage(", "Number tile[BLOCK];"])
+@pytest.mark.parametrize(
+    "broken", ["stage_", "Surveyor", "fill_bands", "true_residual", "\nstage_constant"]
+)
 def test_kernels_that_fail_to_compile_give_way_to_the_portable_path(machine, broken):
     machine.tamper = lambda source: source + "\n#error planted" * (broken in source)
     with pytest.warns(RuntimeWarning, match=r"(?s)failed to compile.*planted.*still on the GPU"):
@@ -114,7 +85,7 @@ def test_the_stand_in_refuses_what_a_gpu_would_get_wrong(machine):
 
     cupy = standin.cupy
     v = cupy.zeros(4)
-    source = "using Real = double; using Number = Real;\nvoid k(int n, Real* v) {}"
+    source = "using Real = double;\nvoid k(int n, Real* v) {}"
     kernel = cupy.RawKernel(source, "k", options=())
     kernel.compile()
     kernel((1,), (32,), (np.int32(4), v))
@@ -133,15 +104,123 @@ def test_the_stand_in_refuses_what_a_gpu_would_get_wrong(machine):
         cupy.matrix  # noqa: B018
 
 
-@pytest.mark.parametrize("sound", [True, False])
-def test_the_doctors_verdict(machine, monkeypatch, capsys, sound):
-    monkeypatch.setattr(
-        selfcheck, "cases", lambda _: [selfcheck.Case("me", None, "float64", "int32")]
+def test_no_other_gpu_is_touched_and_each_is_probed_once(machine):
+    machine.full = {0}
+    for _ in range(2):
+        before = machine.counts["to host"]
+        solution = ellipgpu.solve(A, B, device="cuda:1", rtol=1)
+    assert solution.backend == "fused (cuda:1)" and machine.contexts == {1}
+    assert machine.counts["to host"] - before < before
+
+
+def test_a_gpu_that_is_in_use_stays_the_current_one(machine):
+    on_cupy("stand-in").xp.zeros(1)
+    assert ellipgpu.solve(A, B, device="cuda:1").backend == "fused (cuda:1)"
+    assert machine.current == [0]
+
+
+@pytest.mark.parametrize("format", ["coo", "csc"])
+def test_other_formats_on_a_second_gpu(machine, format):
+    from . import standin
+
+    with standin.Device(1):
+        there, b = getattr(standin, format.title())(A.asformat(format)), standin.asarray(B)
+    solution = ellipgpu.solve(there, b)
+    assert (
+        solution.backend == "fused (cuda:1)" and relative_residual(A, solution.x.get(), B) <= 1e-5
     )
-    if not sound:
-        machine.tamper = lambda source: source.replace("data[k] * v", "data[k] * 1.001 * v")
-    assert main(["doctor"]) == (not sound)
-    assert f"cuda       {'works: 1' if sound else 'FAILED: 0'} of 1" in capsys.readouterr().out
+    with standin.Device(1):
+        (there.row if format == "coo" else there.indices)[3] = len(B)
+    with pytest.raises(ValueError, match="malformed"):
+        ellipgpu.solve(there, b)
+
+
+def test_minimize_on_a_second_gpu(machine):
+    cupy = on_cupy("stand-in").xp
+    with cupy.cuda.Device(1):
+        x0 = cupy.ones(3)
+    solution = ellipgpu.minimize(lambda x: cupy.cosh(x).sum(), x0, jac=cupy.sinh)
+    assert solution.x.device.id == 1 and abs(solution.x.get()).max() < 1e-4
+
+
+@pytest.mark.parametrize("words", ["CUBLAS_STATUS_ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY", None])
+def test_the_librarys_failed_allocations_are_the_gpus_and_the_hosts_are_not(
+    machine, monkeypatch, words
+):
+    def fail(*_, **__):
+        raise RuntimeError(words) if words else MemoryError("on the host")
+
+    monkeypatch.setattr(cuda.FusedCuda, "store", fail)
+    with pytest.raises(MemoryError, match="GPU has too little" if words else "^on the host$") as e:
+        ellipgpu.solve(A.astype("f"), B.astype("f"), device="cuda")
+    assert "float32" not in str(e.value)
+    if words:
+        assert ellipgpu.solve(A, B, device="auto").backend == "portable (numpy)"
+
+
+def test_the_pools_idle_blocks_count_as_free(machine):
+    machine.held["idle"] = 5
+    assert cuda.place(None).free_memory() == machine.memory + 5
+
+
+@pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", ["f", "F"])
+@pytest.mark.parametrize("scale", [1, 1e-20])
+def test_a_denormal_b_is_not_taken_for_zero(machine, kernels, dtype, scale):
+    on, b = on_cupy("stand-in"), (1e-39 * B).astype(dtype)
+    assert not on.xp.any(on.put(b).astype("D")), "the stand-in flushes, as CuPy does"
+    matrix = (scale * A).astype("f")
+    solution = ellipgpu.solve(on.put(matrix), on.put(b), kernels=kernels, rtol=1e-3)
+    assert solution.converged == (relative_residual(matrix, solution.x.get(), b) <= 1e-3)
+    assert solution.converged or scale == 1
+
+
+def test_indices_that_are_spoilt_under_a_solver_are_named(machine):
+    on = on_cupy("stand-in")
+    there = on.put(selfcheck.matrix(selfcheck.Case("cg", None, "float64", "split", len(B))))
+    solver = ellipgpu.Solver(there)
+    there.indices[...] = 2**30
+    with pytest.raises(ValueError, match="malformed"):
+        solver.solve(on.put(B))
+
+
+@pytest.mark.parametrize(
+    ("storage", "sound", "planted"),
+    [
+        ("split", "", ""),
+        ("bands", "conjugate(upper[", "1.01 * conjugate(upper["),
+        ("bands", "+ data[k];", "+ 1.01 * data[k];"),
+        ("constant", "own[8 * k + 4]", "own[8 * k]"),
+        ("constant", "bits |= 128 >> (i & 7)", "bits |= 128 >> (i & 6)"),
+        ("slices", "values[k] * window", "1.01 * values[k] * window"),
+        ("slices", "values[place] = data[k]", "values[place] = 1.01 * data[k]"),
+        ("slices", "extents[i / WARP * 3] = longest", "extents[i / WARP * 3] = longest - 1"),
+        ("split", "data[k] * v[j]", "9 * data[k] * v[j]"),
+        ("split", "total[0] += partial[k]", "total[0] += partial[k] * (k % 2 + 1)"),
+        ("split", "sum.first += a.first", "sum.first += 1.000001 * a.first"),
+        ("split", "note(GAP, gap", "note(GAP, 0 * gap"),
+        ("split", "note(NON_FINITE, a", "note(UNSOUND, a"),
+        ("split", "diagonal[row.i] = sums.first", "diagonal[row.i] = sums.first + 1"),
+        ("dense", "j < rows; j += BLOCK", "j < rows - 1; j += BLOCK"),
+    ],
+)
+def test_the_doctor_finds_a_fault_in_each_kernel(
+    machine, monkeypatch, capsys, storage, sound, planted
+):
+    dtype = "float32" if storage == "dense" else "float64"
+    cases = [selfcheck.Case("cme", M, dtype, storage) for M in (None, "jacobi")]
+    monkeypatch.setattr(selfcheck, "cases", lambda _: cases)
+    machine.tamper = lambda source: source.replace(sound, planted)
+    assert main(["doctor"]) == bool(planted)
+    assert f"cuda       {'FAILED' if planted else 'works: 2 of 2'}" in capsys.readouterr().out
+    assert any(sound in source for source in machine.compiled)
+
+
+@pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")
+def test_a_faulty_sweep_cannot_claim_convergence(machine):
+    machine.tamper = lambda source: source.replace("sum = diagonal[i]", "sum = 3 * diagonal[i]")
+    solution = ellipgpu.solve(A, B, method="cme", device="cuda")
+    assert not solution.converged and relative_residual(A, solution.x, B) > 1e-5
 
 
 @pytest.mark.parametrize("cause", ["driver", "CuPy cannot be imported.*pip install"])

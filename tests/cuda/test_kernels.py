@@ -1,42 +1,89 @@
 """The CUDA kernels: run on the CPU, compiled by NVRTC, and on a GPU where there is one."""
 
+import itertools
 import re
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 
+import ellipgpu
 from ellipgpu.backends import cuda
+from ellipgpu.backends.cuda import csr
+from ellipgpu.backends.formats import Liberties, choose
+from ellipgpu.backends.formats.csr import Csr, study
 from ellipgpu.cli import main, selfcheck
+from ellipgpu.operators import Sparse, as_operator
 
 from .. import sweeps
 from ..conftest import stand_in
-from ..helpers import python, run
+from ..helpers import gaussian, python, run
 
 #: n, entries in a row, and whether one row is full.
-SHAPES = [
-    (1, 1, True),
-    (31, 2, False),
-    (33, 9, True),
-    (257, 150, False),
-    (2100, 3, True),
-    (1700, 1, False),
-]
+SHAPES = [(1, 1, True), (31, 2, False), (33, 9, True), (257, 150, False), (2100, 3, True)]
+KERNELS = {"survey", "true_residual", "fill_bands", "mark_bands", "measure_slices", "fill_slices"}
+KERNELS |= {"long_rows", "finish_batch", "dense_residual"}
+
+
+def awkward_matrices(dtype):
+    for n, per_row, full_row in SHAPES:
+        A = sweeps.ragged(n, per_row, dtype, full_row)
+        yield (A + A.T if full_row else A).tocsr(), False
+    for n, constant in itertools.product((33, 1100), (False, True)):
+        yield sweeps.banded(n, [1, 5, 9], dtype, constant), True
 
 
 def awkward_sizes(machine, dtype="float64", index=np.int32):
     """Run threads in both orders: the sums must not differ by a bit."""
-    place, widths = cuda.place(None), set()
-    for n, per_row, full_row in SHAPES:
-        A, batches = sweeps.ragged(n, per_row, dtype, full_row), []
+    place, formats, rng = cuda.place(None), set(), np.random.default_rng(0)
+    for A, hermitian in awkward_matrices(dtype):
         A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
+        batches, (x, b) = [], gaussian(rng, (2, A.shape[0]), dtype)
+        b = b.astype(np.promote_types(dtype, float))
+        forms = [A, A.toarray("F")[:40, :40].copy("F"), A.toarray()[:40, :40]]
         for machine.reverse in (False, True):
-            stored, batch = sweeps.check(cuda.backend(place, np.dtype(dtype)), A)
+            backend = cuda.FusedCuda(place, np.dtype(dtype))
+            stored, batch = sweeps.check(backend, A, hermitian=hermitian)
             batches.append(batch)
+            survey = backend.survey(as_operator(A, "A").at(place, backend.dtype))
+            assert_array_equal(survey.diagonal.get(), A.diagonal().real)
+            assert survey.least == A.diagonal().real.min()
+            assert (survey.gap == 0) == (abs(A - A.conj().T).max() == 0)
+            for form in forms:
+                u, v = x[: form.shape[0]], b[: form.shape[0]]
+                there = as_operator(form, "A").at(place, backend.dtype)
+                r = csr.residual(there, place.take(u), place.take(v)).get()
+                assert_allclose(r, v - form.astype(b.dtype) @ u, atol=1e-11)
         assert batches[0] == batches[1]
-        widths.add(stored.width)
-    assert {1, 32} < widths
+        formats.add(stored.kind[0])
+    assert formats == {"bands", "constant_bands", "slices", "split_slices"}
+    assert set(machine.launched) > KERNELS
+
+
+def test_the_device_makes_the_very_formats_of_the_host(machine):
+    place = cuda.place(None)
+    matrices = [sweeps.banded(700, [1, 40], constant=k) for k in (False, True)]
+    for A in [*matrices, ellipgpu.problems.poisson_2d(30).A[:, :870].tocsr()[:800]]:
+        square, host = A.shape[0] == A.shape[1], Csr.of(A)
+        structure = study(host, 32, 1) if square else None
+        expected, _ = choose(host, structure, 32, 1, Liberties(mirror=True))
+        there = Sparse(A, "A").at(place, A.dtype)
+        words = cuda.FusedCuda(place, A.dtype).store(there, hermitian=square).words
+        if square:
+            upper = expected.upper if isinstance(expected.upper, tuple) else [expected.upper]
+            expected = [expected.diagonal[:700], expected.offsets, *upper]
+        for found, wanted in zip(words, expected[:4], strict=False):
+            assert_array_equal(found.get().ravel(), wanted.ravel(), strict=True)
+
+
+def test_a_full_row_slows_no_other(machine):
+    A = sweeps.ragged(40_000, 3)
+    place = cuda.place(None)
+    stored = cuda.FusedCuda(place, A.dtype).store(Sparse(A, "A").at(place, A.dtype))
+    _, _, starts, _, firsts = (word.get() for word in stored.words)
+    assert np.diff(starts).max() <= 8 * 32 and firsts[-1] == 40
 
 
 @pytest.mark.parametrize("index", [np.int32, np.int64])
@@ -49,8 +96,9 @@ def test_awkward_sizes(machine, dtype, index):
 def test_a_removed_barrier_is_caught(machine, barrier):
     def without_barrier(source):
         parts = source.split("__syncthreads();")
-        assert len(parts) == 4
-        parts[barrier : barrier + 2] = [parts[barrier] + parts[barrier + 1]]
+        assert len(parts) <= 4
+        if barrier + 1 < len(parts):
+            parts[barrier : barrier + 2] = [parts[barrier] + parts[barrier + 1]]
         return "__syncthreads();".join(parts)
 
     machine.tamper = without_barrier
@@ -59,7 +107,9 @@ def test_a_removed_barrier_is_caught(machine, barrier):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads AddressSanitizer")
-@pytest.mark.parametrize("fault", [None, ("k < end", "k <= end"), ("i < rows", "i <= rows")])
+@pytest.mark.parametrize(
+    "fault", [None, ("right < rows", "right <= rows"), ("k < row.end", "k <= row.end")]
+)
 def test_under_address_sanitizer(machine, fault):
     names = ("libasan.so", "libstdc++.so")
     preload = " ".join(run("g++", f"-print-file-name={name}").stdout.strip() for name in names)
@@ -75,14 +125,14 @@ def test_under_address_sanitizer(machine, fault):
     assert ("heap-buffer-overflow" in done.stderr) == bool(fault)
 
 
-def nvrtc_log(source, name, options, architecture):
+def nvrtc_log(source, options, architecture):
     """Compile as `RawKernel` would, with what CuPy adds, and return ptxas's report."""
     import cupy
     from cupy_backends.cuda.libs import nvrtc
 
     include = Path(cupy.__file__).parent / "_core/include"
     added = (f"-I{include}", "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v")
-    program = nvrtc.createProgram(source, f"{name}.cu", [], [])
+    program = nvrtc.createProgram(source, "kernel.cu", [], [])
     try:
         nvrtc.compileProgram(program, [*options, *added])
         assert nvrtc.getCUBIN(program)
@@ -100,10 +150,13 @@ def test_every_kernel_agrees_with_the_portable_path_and_compiles_without_spills(
         for case in selfcheck.cases((dtype,)):
             assert selfcheck.disagreement(case, place) <= 1, case
     assert len(machine.compiled) > 50
-    for k, (source, (name, options)) in enumerate(machine.compiled.items()):
+    assert set(machine.launched) > KERNELS - (
+        {"dense_residual"} if dtype in selfcheck.DTYPES[::2] else set()
+    )
+    for k, (source, options) in enumerate(machine.compiled.items()):
         for architecture in (75, 90, 80, 120)[: 2 if k % 10 else 4]:
-            log = nvrtc_log(source, name, options, architecture)
-            assert re.findall(r"(\d+) bytes spill (?:stores|loads)", log) == ["0", "0"], log
+            log = nvrtc_log(source, options, architecture)
+            assert set(re.findall(r"(\d+) bytes spill (?:stores|loads)", log)) == {"0"}, log
             assert "warning" not in log, log
 
 

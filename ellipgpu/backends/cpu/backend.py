@@ -94,7 +94,9 @@ class FusedCpu(Backend):
         if not structure.sound:
             matrix.check_structure()  # which names the fault
         self._studied = {matrix: structure}
-        return Survey(structure.diagonal[: matrix.size], structure.symmetric_and_finite)
+        return Survey.of(
+            structure.diagonal[: matrix.size], hermitian=structure.symmetric_and_finite
+        )
 
     def store(
         self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False

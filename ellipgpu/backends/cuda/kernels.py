@@ -1,110 +1,84 @@
-"""Writes a stage as CUDA C++, from the parts in stage.cuh, and has CuPy compile it."""
+"""Puts a kernel's source together from the .cuh files, has CuPy compile it, and launches it."""
 
 from functools import cache
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
-from ...arrays import DType, real_dtype
+import numpy as np
+
+from ... import arrays
+from ...arrays import Array, DType, Place
 from ...native import CompileError
-from ..instructions import Code, Dot, Instruction, Load, Multiply, Scale, Store, Sum, Term
-from ..stages import Stage
 
 if TYPE_CHECKING:
     from cupy import RawKernel
 
-#: Threads in a block.
-BLOCK = 256
-NAME, OPTIONS = "stage", ("--std=c++17",)
+#: Threads in a warp and in a block, and the entries of a long row that a warp takes.
+WARP, BLOCK, CHUNK = 32, 256, 1024
+OPTIONS = ("--std=c++17",)
 
-_C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long"}
-
-
-def kernel(stage: Stage, dtype: DType) -> "RawKernel":
-    """Return the stage's kernel, compiled for the current device."""
-    compiled = _raw_kernel(source(dtype, *stage.signature))
-    try:
-        compiled.compile()
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise CompileError(f"ellipgpu's CUDA kernels failed to compile: {error}") from error
-    return compiled
+C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long"}
+C_TYPES |= {"uint16": "unsigned short", "uint32": "unsigned", "uint64": "unsigned long long"}
+C_TYPES |= {"complex64": "Complex", "complex128": "Complex"}
 
 
 @cache
-def _raw_kernel(code: str) -> "RawKernel":
+def source(names: str, number: DType, **types: DType) -> str:
+    """Return these files, after the definitions of Real, Number and the further `types`."""
+    lines = [
+        f"using Real = {C_TYPES[arrays.real_dtype(number).name]};",
+        f"#define BLOCK {BLOCK}\n#define CHUNK {CHUNK}",
+        _text("numbers"),
+        *(f"using {k} = {C_TYPES[t.name]};" for k, t in {"Number": number, **types}.items()),
+        *map(_text, names.split()),
+    ]
+    return "\n".join(lines)
+
+
+def _text(name: str) -> str:
+    return files(__package__).joinpath(f"{name}.cuh").read_text("utf-8")
+
+
+class Kernel:
+    """Compiled for the current device, which is that of `place`."""
+
+    def __init__(self, place: Place, name: str, code: str) -> None:
+        self._raw = _raw_kernel(code, name)
+        try:
+            self._raw.compile()
+        except Exception as error:
+            if arrays.is_out_of_memory(error):
+                raise
+            raise CompileError(f"ellipgpu's CUDA kernels failed to compile: {error}") from error
+        # More blocks than can be resident at once would run as a second, half-empty wave.
+        limits = _attributes(place)
+        registers = BLOCK * -(-max(self._raw.num_regs, 1) // 8) * 8
+        resident = min(
+            limits["MaxRegistersPerMultiprocessor"] // registers,
+            limits["MaxThreadsPerMultiProcessor"] // BLOCK,
+        )
+        self._most_blocks = max(1, resident) * limits["MultiProcessorCount"]
+
+    def blocks(self, threads: int) -> int:
+        return max(1, min(self._most_blocks, -(-threads // BLOCK)))
+
+    def launch(self, blocks: int, *arguments: Array) -> None:
+        """RawKernel checks nothing. Arrays must be contiguous, and numbers of NumPy's types."""
+        self._raw((blocks,), (BLOCK,), arguments)
+
+    def __call__(self, threads: int, *arguments: Array) -> None:
+        """Launch enough blocks for so many threads. Python's integers go as `long long`."""
+        typed = (np.int64(a) if isinstance(a, int) else a for a in arguments)
+        self.launch(self.blocks(threads), *typed)
+
+
+@cache
+def _attributes(place: Place) -> dict[str, int]:
+    return dict(place.device.attributes)
+
+
+@cache
+def _raw_kernel(code: str, name: str) -> "RawKernel":
     import cupy
 
-    return cupy.RawKernel(code, NAME, options=OPTIONS)
-
-
-@cache
-def source(
-    dtype: DType, code: Code, kinds: tuple[tuple[str, ...], ...], counts: tuple[int, int, int]
-) -> str:
-    """Return a kernel. Its arguments: rows, height, partial, vectors, matrices, coefficients."""
-    coefficient_count, vector_count, sum_count = counts
-    parameters = ["long long rows", "int height", "double* partial"]
-    parameters += [f"Number* __restrict__ v{k}" for k in range(vector_count)]
-    for k, kind in enumerate(kinds):
-        parameters += _matrix_parameters(k, *kind)
-    parameters += [f"Real c{k}" for k in range(coefficient_count)]
-
-    # Nothing that a stage writes is gathered in it, so its products can all come first.
-    products: list[str] = []
-    statements: list[str] = []
-    for n, instruction in enumerate(code):
-        group = products if isinstance(instruction, Multiply) else statements
-        group.append(_statement(n, instruction, kinds))
-    lines = [
-        f"using Real = {_C_TYPES[real_dtype(dtype).name]};",
-        f"#define BLOCK {BLOCK}",
-        files(__package__).joinpath("stage.cuh").read_text("utf-8"),
-        f"using Number = {'Complex' if dtype.kind == 'c' else 'Real'};",
-        f'extern "C" __global__ void __launch_bounds__(BLOCK) {NAME}({", ".join(parameters)}) {{',
-        "    __shared__ Number tile[BLOCK];" if products else "",
-        f"    double sums[{sum_count}] = {{}};" if sum_count else "",
-        "    FOR_EACH_TILE(top, rows, height) {",
-        *(f"        {line}" for line in products),
-        "        const long long i = top + threadIdx.x;",
-        "        if (threadIdx.x < height && i < rows) {",
-        *(f"            {line}" for line in statements),
-        "        }",
-        "    }",
-        "    block_sums(sums, partial);" if sum_count else "",
-        "}",
-    ]
-    return "\n".join(filter(None, lines)) + "\n"
-
-
-def _matrix_parameters(k: int, kind: str, entry: str = "Real", index: str = "") -> list[str]:
-    data = f"const {entry}* data{k}"
-    if kind != "csr":
-        return [data]
-    arrays = [f"const {_C_TYPES[index]}* {name}{k}" for name in ("indptr", "indices")]
-    return [*arrays, data, f"int width{k}"]
-
-
-def _statement(n: int, instruction: Instruction, kinds: tuple[tuple[str, ...], ...]) -> str:
-    match instruction:
-        case Store(vector, operand):
-            return f"v{vector}[i] = t{operand};"
-        case Dot(total, left, right):
-            return f"sums[{total}] += dot(t{left}, t{right});"
-        case Load(vector):
-            value = f"v{vector}[i]"
-        case Sum(terms):
-            value = " ".join(map(_term, terms)).removeprefix("+ ")
-        case Scale(m, operand):
-            entry = f"(1 / data{m}[i])" if "divisor" in kinds[m] else f"data{m}[i]"
-            value = f"{entry} * t{operand}"
-        case Multiply(m, vector):
-            matrix = f"indptr{m}, indices{m}, data{m}, width{m}"
-            value = f"csr_product({matrix}, v{vector}, top, rows, height, tile)"
-    return f"const Number t{n} = {value};"
-
-
-def _term(term: Term) -> str:
-    if term.coefficient is not None:
-        return f"+ c{term.coefficient} * t{term.value}"
-    return f"{'+' if term.sign > 0 else '-'} t{term.value}"
+    return cupy.RawKernel(code, name, options=OPTIONS)

@@ -29,17 +29,25 @@ class Bands(NamedTuple):
     upper: Reals | Constants
 
 
+def suits_bands(n: int, entries: int, offsets: Integers) -> bool:
+    """There must not be too many diagonals, nor too empty ones."""
+    return len(offsets) <= MOST_BANDS and (len(offsets) + 1) * n <= entries
+
+
+def band_stride(n: int, width: int) -> int:
+    stride = padded(n, width) + width
+    return stride + (192 - stride) % 512 + width  # as in `zeros`: keep off each other's cache sets
+
+
 def to_bands(A: Csr, structure: Structure, width: int, threads: int) -> Bands | None:
-    """Return None if there are too many diagonals, or they are too empty."""
     n, offsets = A.shape[0], structure.distances
-    if len(offsets) > MOST_BANDS or (len(offsets) + 1) * n > A.entries:
+    if not suits_bands(n, A.entries, offsets):
         return None
     numbers = np.zeros(offsets[-1] + 1, np.int64)
     numbers[offsets] = np.arange(len(offsets))
     if constants := _constants(A, offsets, numbers, width, threads):
         return Bands(structure.diagonal, offsets, constants)
-    stride = padded(n, width) + width
-    stride += (192 - stride) % 512 + width  # as in `zeros`: keep off each other's cache sets
+    stride = band_stride(n, width)
     storage = zeros(len(offsets) * stride, A.data.dtype, width)
     shared_out(threads, n, _fill, *A.arrays, stride * numbers, storage)
     return Bands(structure.diagonal, offsets, storage.reshape(-1, stride))

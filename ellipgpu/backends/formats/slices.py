@@ -26,6 +26,26 @@ class Slices(NamedTuple):
     bandwidth: int
 
 
+class Layout(NamedTuple):
+    starts: Integers
+    bases: Integers
+    #: The narrowest type that holds a column, counted from its base.
+    column: np.dtype[np.integer]
+    bandwidth: int
+
+
+def lay_out(extents: Integers, width: int) -> Layout:
+    """`extents` has for each slice its longest row, and its least and greatest column."""
+    longest, least, greatest = extents.T
+    starts = np.concatenate([[0], np.cumsum(longest) * width])
+    column = np.promote_types(np.min_scalar_type(int(np.max(greatest - least))), np.uint16)
+    top = np.arange(len(extents)) * width
+    distances = np.maximum(greatest - top, top + width - least)
+    return Layout(
+        starts, least.copy(), column, int(np.max(distances, where=longest > 0, initial=0))
+    )
+
+
 def to_slices(
     A: Csr, width: int, threads: int, entry: np.dtype[np.floating], order: Integers | None = None
 ) -> Slices | None:
@@ -48,19 +68,12 @@ def to_slices(
         extents,
         size=width,
     )
-    longest, least, greatest = extents.T
-    starts, bases = np.concatenate([[0], np.cumsum(longest) * width]), least.copy()
-    span = np.max(greatest - least)
-    if starts[-1] > MOST_PADDING * A.entries + rows or span >= 2**32:
+    starts, bases, column, bandwidth = lay_out(extents, width)
+    if starts[-1] > MOST_PADDING * A.entries + rows or column.itemsize > 4:
         return None
-
-    index: np.dtype[np.integer] = np.dtype(np.uint16 if span < 2**16 else np.uint32)
-    values, columns = zeros(starts[-1], entry, width), zeros(starts[-1], index, width)
+    values, columns = zeros(starts[-1], entry, width), zeros(starts[-1], column, width)
     filled = (starts, bases, values, columns)
     shared_out(threads, count, _fill, *A.arrays, *renumbering, rows, width, *filled, size=width)
-    top = np.arange(count) * width
-    distances = np.maximum(greatest - top, top + width - least)
-    bandwidth = int(np.max(distances, where=longest > 0, initial=0))
     return Slices(values, columns, starts, bases, bandwidth)
 
 

@@ -82,11 +82,11 @@ def _begin(
     assert given.matrix is not None
     workspace = given.workspace
     A, eps = for_loops(given.matrix.on_host()), arrays.epsilon(workspace.backend.dtype)
-    if not isinstance(source, Multigrid):
-        return HostLevel.finest(A, eps), Foreign(source, given.scaling.A)
     threads = thread_count(workspace.space.ranks.neighbours)
+    if not isinstance(source, Multigrid):
+        return HostLevel.finest(A, eps, threads), Foreign(source, given.scaling.A)
     order: Integers | None = workspace.backend.order
-    finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps)
+    finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps, threads)
     if earlier:
         return finest, Repeated(earlier, threads)
     system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real)))

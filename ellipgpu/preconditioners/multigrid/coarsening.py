@@ -89,7 +89,7 @@ class Aggregation(Galerkin):
         if not count:
             return csr_array((n, 0))
         # A row that fixes a value would stiffen its whole aggregate, and needs no correction.
-        free = magnitudes_times(A, np.ones(n)) > 1.01 * level.diagonal
+        free = magnitudes_times(A, np.ones(n), threads) > 1.01 * level.diagonal
         of_unknown = np.where(free, aggregate[self._node], np.int32(-1))
         T, self._modes = tentative(of_unknown, count, self._modes, threads)
         self._node = interleaved(*self._modes.shape).node

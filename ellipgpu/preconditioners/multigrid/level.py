@@ -1,16 +1,18 @@
 """One level on the host: its matrix, what is null in it, and its smoother's diagonal."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
 from ...arrays import HostArray
-from ...native.kernels import Reals
+from ...native import CompileError, Loop, shared_out
+from ...native.kernels import Integers, Reals
+from .rows import for_loops, parts, with_values
 
 #: The finest level's entries are taken to be this many roundings off.
 ROUNDINGS = 8
-#: Entries whose magnitudes are taken at a time, so that they stay in cache.
-CHUNK = 2**16
 
 
 class HostLevel:
@@ -20,23 +22,24 @@ class HostLevel:
     out, or the cycle would magnify the residual's own rounding errors along them.
     """
 
-    def __init__(self, A: csr_array, diagonal: Reals, noise: Reals) -> None:
-        self.A, self.noise = A, noise
+    def __init__(self, A: csr_array, diagonal: Reals, noise: Reals, threads: int) -> None:
+        self.A, self.noise, self.threads = A, noise, threads
         #: Zero in the rows that are null.
         self.diagonal = np.where(diagonal > noise, diagonal, 0)
         # D = 1/Σⱼ|aᵢⱼ|√(aᵢᵢ/aⱼⱼ), so by Gershgorin DA has no eigenvalue above 1. An estimate of
         # the largest could fall short, and leave the cycle indefinite.
         weights = reciprocal(np.sqrt(self.diagonal))
-        self.D = weights * reciprocal(magnitudes_times(A, weights))
+        self.D = weights * reciprocal(magnitudes_times(A, weights, threads))
 
     @classmethod
-    def finest(cls, A: csr_array, eps: float) -> "HostLevel":
-        diagonal = _diagonal(A)
-        return cls(A, diagonal, ROUNDINGS * eps * diagonal)
+    def finest(cls, A: csr_array, eps: float, threads: int) -> "HostLevel":
+        diagonal = _diagonal(A, threads)
+        return cls(A, diagonal, ROUNDINGS * eps * diagonal, threads)
 
     def coarser(self, RAP: csr_array, R: csr_array, power: int) -> "HostLevel":
         """Noise is summed with R's entries to this `power`: that which makes P's rows sum to 1."""
-        return HostLevel(RAP, _diagonal(RAP), magnitudes_times(R, self.noise, power))
+        noise = magnitudes_times(R, self.noise, self.threads, power)
+        return HostLevel(RAP, _diagonal(RAP, self.threads), noise, self.threads)
 
     def pseudo_inverse(self) -> HostArray:
         weights = reciprocal(np.sqrt(self.noise)) * (self.diagonal > 0)
@@ -46,22 +49,56 @@ class HostLevel:
         return factor @ factor.conj().T
 
 
-def magnitudes_times(A: csr_array, v: Reals, power: int = 1) -> Reals:
-    """Return Σⱼ|aᵢⱼ|ᵖvⱼ. SciPy's own `abs` would copy the whole matrix, and sort the caller's."""
-    rows, result = A.shape[0], np.empty(A.shape[0])
-    height = max(1, rows * CHUNK // max(A.nnz, 1))
-    for first in range(0, rows, height):
-        starts = A.indptr[first : first + height + 1]
-        entries = slice(starts[0], starts[-1])
-        parts = (np.abs(A.data[entries]) ** power, A.indices[entries], starts - starts[0])
-        result[first : first + height] = csr_array(parts, (len(starts) - 1, A.shape[1])) @ v
-    return result
-
-
 def reciprocal(v: Reals) -> Reals:
     """Return 1/v, and zero where v is zero."""
     return np.divide(1, v, out=np.zeros(len(v)), where=v > 0)
 
 
-def _diagonal(A: csr_array) -> Reals:
-    return A.diagonal().real.astype(float, copy=False)
+def magnitudes_times(A: csr_array, v: Reals, threads: int, power: int = 1) -> Reals:
+    """Return Σⱼ|aᵢⱼ|ᵖvⱼ, for p = 1 or 2. SciPy serves a complex A, and where nothing compiles."""
+    result = np.empty(A.shape[0])
+    if A.dtype.kind != "c":
+        with suppress(CompileError):
+            shared_out(threads, len(result), _magnitudes, *parts(for_loops(A)), power, v, result)
+            return result
+    return with_values(A, abs(A.data) ** power) @ v
+
+
+def _diagonal(A: csr_array, threads: int) -> Reals:
+    result = np.empty(A.shape[0])
+    if A.dtype.kind != "c":
+        with suppress(CompileError):
+            shared_out(threads, len(result), _on_diagonal, *parts(for_loops(A)), result)
+            return result
+    return A.diagonal().real.astype(float)
+
+
+@Loop
+def _magnitudes(
+    indptr: Integers,
+    indices: Integers,
+    data: Reals,
+    power: int,
+    v: Reals,
+    result: Reals,
+    first: int,
+    end: int,
+) -> int:
+    for i in range(first, end):
+        total = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            total += (abs(data[k]) if power == 1 else data[k] * data[k]) * v[indices[k]]
+        result[i] = total
+    return 0
+
+
+@Loop
+def _on_diagonal(
+    indptr: Integers, indices: Integers, data: Reals, result: Reals, first: int, end: int
+) -> int:
+    for i in range(first, end):
+        total = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            total += data[k] * (indices[k] == i)
+        result[i] = total
+    return 0

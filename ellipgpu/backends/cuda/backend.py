@@ -1,0 +1,109 @@
+"""Vectors and matrices on a GPU, for kernels that take a thread to a row."""
+
+from collections.abc import Sequence
+from importlib import import_module
+
+from ... import arrays
+from ...arrays import Array, DType, Place
+from ...operators import Dense, Matrix, Operator, Sparse
+from ..contract import Backend, Costs, Program, Recipe, Survey
+from ..halo import RowBlock
+from ..scratch import Scratch
+from ..stages import Plan
+from ..sweep import External, Linear, Operand, Sweep, Vector
+from .csr import DeviceCsr, Finding, Study, residual, study
+from .matrices import OnDevice, convert
+from .program import Launches
+
+
+class FusedCuda(Backend):
+    trusts_indices = False
+
+    def __init__(self, place: Place, dtype: DType) -> None:
+        super().__init__(place, dtype)
+        self._cupy = import_module("cupy")
+        self.name = f"fused (cuda:{place.device.id})"
+        self._real, self._scratch = arrays.real_dtype(dtype), Scratch()
+        #: The matrix that was last surveyed, which is usually the next to be stored.
+        self._studied: dict[Matrix, Study] = {}
+        # Meet a compiler that does not work now, before anything is stored for it.
+        sweep, v = Sweep(), self.vector(1)
+        sweep.dots((v, v))
+        self.compile(sweep)
+
+    def costs(self, A: Linear, matrix: Matrix) -> Costs:
+        """Counted bytes at an assumed 500 GB/s, and 10 GB/s to the host. None was measured."""
+        size = self.dtype.itemsize
+        stored = matrix.stored * size
+        if isinstance(A, OnDevice):
+            stored = sum(word.nbytes for word in A.words)
+        vector, round_trip = 2 * size * A.rows / 500, 2 * size * A.rows / 10
+        return Costs(50_000, stored / 500, vector, operation=0, flop=0.02, round_trip=round_trip)
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, self._cupy.zeros(size, self.dtype))
+
+    def clear(self, v: Vector) -> None:
+        v.data.fill(0)
+
+    def write(self, v: Vector, array: Array) -> None:
+        v.data[...] = array
+
+    def read(self, v: Vector) -> Array:
+        return v.data
+
+    def diagonal(self, entries: Array) -> Linear:
+        entries = self._cupy.ascontiguousarray(entries, self._real)
+        stored = OnDevice(entries.shape[0], ("diagonal",), entries)
+        stored.inverse = OnDevice(entries.shape[0], ("divisor",), entries)
+        return stored
+
+    def survey(self, matrix: Matrix) -> Survey:
+        if not isinstance(matrix, Sparse):
+            return super().survey(matrix)
+        found = study(DeviceCsr.of(matrix))
+        if found.findings[Finding.UNSOUND]:
+            matrix.check_structure()  # which names the fault
+        if found.findings[Finding.UNORDERED]:
+            found = study(DeviceCsr.of(Sparse(matrix.canonical, matrix.name)))
+        self._studied = {matrix: found}
+        values = found.findings
+        if values[Finding.NON_FINITE]:
+            return Survey.of(found.diagonal)
+        bounds = (-values[Finding.MINUS_LEAST], values[Finding.PEAK])
+        return Survey(found.diagonal, *bounds, values[Finding.GAP], values[Finding.DOMINANCE])
+
+    def store(
+        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
+    ) -> Linear:
+        if isinstance(matrix, Dense):
+            if matrix.dtype != self.dtype:
+                return self.external(matrix.size, matrix.product)
+            A = matrix.entries
+            A = A if A.flags.f_contiguous else self._cupy.ascontiguousarray(A)
+            return External(matrix.size, lambda out, v: self._cupy.dot(A, v.data, out=out.data))
+        csr, known = DeviceCsr.of(matrix), self._studied.get(matrix)
+        self._studied = {}
+        return convert(csr, (known or study(csr)) if hermitian else None)
+
+    def residual(self, A: Operator, x: Array, b: Array) -> Array:
+        if not isinstance(A, Matrix) or (isinstance(A, Dense) and A.dtype == b.dtype):
+            return super().residual(A, x, b)
+        A.check_layout()
+        if not isinstance(A, RowBlock):
+            return residual(A, x, b)
+        wait = A.exchange(arrays.cast(x, b.dtype))
+        r = residual(A, x, b)
+        rows, foreign = wait()
+        r[rows] -= foreign
+        return r
+
+    def prepare(self, sweep: Sweep) -> Recipe:
+        plan = Plan(sweep)
+
+        def recipe(backend: Backend, operands: Sequence[Operand]) -> Program:
+            assert isinstance(backend, FusedCuda)
+            pieces = plan.bind(operands, backend._scratch, backend.vector)
+            return Launches(backend.place, backend.dtype, pieces)
+
+        return recipe

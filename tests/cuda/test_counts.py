@@ -1,0 +1,110 @@
+"""The figures of docs/gpu.md, counted on the stand-in from the kernels that are launched."""
+
+import gc
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import ellipgpu
+from bench.kinds import workload
+from bench.matrices import stencil
+from ellipgpu.cli import selfcheck
+from ellipgpu.controls import Controls
+from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.problems import poisson_3d
+
+from ..conftest import on_cupy
+from ..helpers import relative_residual
+
+MATRICES = {
+    "varying": lambda: stencil(20, 3).A,
+    "constant": lambda: poisson_3d(20).A,
+    "mesh": lambda: workload("mesh-2d", 0.002).A,
+    "contrast": lambda: workload("porous-3d", 0.002).A,
+    "full row": lambda: selfcheck.matrix(selfcheck.Case("cg", None, "float64", "split")),
+    "dense": lambda: poisson_3d(6).A.toarray(),
+}
+
+
+def per_iteration(machine, A, **settings):
+    marks = []
+    controls = Controls(
+        rtol=0, maxiter=4, observer=lambda *_: marks.append(Counter(machine.counts))
+    )
+    SystemCache(Inputs(A, device="cuda", **settings)).solve(
+        np.cos(range(A.shape[0])), None, controls
+    )
+    return marks[2] - marks[1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "M", "most"),
+    [("varying", None, 113), ("constant", None, 89), ("varying", "jacobi", 133)],
+)
+def test_bytes_per_unknown_and_product(machine, kind, M, most):
+    A = MATRICES[kind]()
+    moved = per_iteration(machine, A, method="cme", M=M)["bytes"]
+    assert most - 1.5 < moved / A.shape[0] / 2 <= most + 0.5
+
+
+@pytest.mark.parametrize("M", [None, "jacobi"])
+@pytest.mark.parametrize("method", ["me", "cme"])
+@pytest.mark.parametrize(("kind", "launches"), [("contrast", 4), ("mesh", 4), ("full row", 6)])
+def test_launches_one_small_copy_and_no_allocation(machine, method, M, kind, launches):
+    cost = per_iteration(machine, MATRICES[kind](), method=method, M=M)
+    assert cost.pop("bytes") and 0 < cost.pop("bytes to pinned") <= 120
+    assert cost == {"launches": launches, "to host": 1}
+
+
+@pytest.mark.parametrize("M", ["chebyshev", "amg"])
+def test_a_preconditioner_transfers_and_allocates_nothing(machine, M):
+    cost = per_iteration(machine, MATRICES["mesh"](), method="cg", M=M)
+    # The batch, and the look at the residual that saves applying M after the last step.
+    assert cost.pop("to host") == 2 and set(cost) == {"launches", "bytes", "bytes to pinned"}
+
+
+def test_a_dense_product_is_the_librarys(machine):
+    cost = per_iteration(machine, MATRICES["dense"](), method="me", M=None)
+    assert cost["launches"] <= 5 and cost["to host"] == 1 and "allocations" not in cost
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+@pytest.mark.parametrize("resident", [False, True])
+@pytest.mark.parametrize("guess", [False, True])
+def test_synchronisations_outside_the_loop(machine, kind, resident, guess):
+    A = MATRICES[kind]()
+    if kind == "mesh":
+        A.data[1] *= 1 + 2e-16
+    b = A @ np.cos(range(A.shape[0]))
+    put = on_cupy("stand-in").put if resident else lambda value: value
+    given = (put(A), put(b), put(b / abs(A).max()) if guess else None)
+    for _ in range(2):  # the first probes the device
+        machine.counts.clear()
+        solution = ellipgpu.solve(*given, device="cuda", rtol=1e-3)
+    assert solution.converged and solution.iterations
+    assert machine.counts["to host"] - solution.iterations <= 8
+    assert not machine.counts["bytes staged"]
+    if resident and kind != "dense":  # it is checked and converted there
+        assert machine.counts["bytes to device"] + machine.counts[
+            "bytes to pageable"
+        ] < 3000 + 2 * len(b)
+
+
+@pytest.mark.parametrize("make", [lambda: stencil(14, 3, corners=True).A, MATRICES["varying"]])
+def test_float32_takes_less_memory(machine, make):
+    peaks, A = [], make()
+    b = A @ np.cos(range(A.shape[0]))
+    for dtype in "fd":
+        gc.collect()
+        machine.held["peak"] = 0
+        solution = ellipgpu.solve(A.astype(dtype), b.astype(dtype), device="cuda", rtol=1e-3)
+        assert relative_residual(A, solution.x, b) <= 1e-3
+        peaks.append(machine.held["peak"])
+    assert peaks[0] <= 0.7 * peaks[1]
+
+
+def test_a_dense_float32_residual_is_one_launch(machine):
+    A = MATRICES["dense"]().astype("f")
+    ellipgpu.solve(A, A[0], device="cuda", rtol=1e-3)
+    assert machine.launched["dense_residual"] == 1
