@@ -5,9 +5,9 @@ import os
 import sys
 from pathlib import Path
 
-from . import collection, costs, figures, logistic, paper, peers, ranks, steps, workloads
+from . import collection, costs, figures, logistic, paper, peers, ranks, steps, tensors, workloads
 
-BENCHMARKS = (workloads, peers, steps, paper, collection, costs, logistic, ranks, figures)
+BENCHMARKS = (workloads, peers, steps, tensors, paper, collection, costs, logistic, ranks, figures)
 
 
 def main(words: list[str]) -> None:

@@ -1,6 +1,10 @@
-"""The picture of one ME step in docs/methods.md, from a real run."""
+"""The manual's pictures of one ME step and of a recovered conductivity, from real runs."""
 
 import argparse
+import importlib.util
+import re
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +12,28 @@ import ellipgpu
 
 
 def run(arguments: argparse.Namespace) -> None:
+    me_step(arguments.out)
+    if importlib.util.find_spec("torch"):
+        conductivity(arguments.out)
+
+
+def conductivity(folder: Path) -> None:
+    """Run the example as the page has it."""
+    from matplotlib.figure import Figure
+
+    page = Path(__file__).parents[1].joinpath("docs/pytorch.md").read_text("utf-8")
+    names: dict[str, Any] = {}
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[0], names)
+    figure = Figure(figsize=(7, 3.2), layout="constrained")
+    panels = figure.subplots(1, 2)
+    for panel, name, title in zip(panels, ("truth", "field"), ("true", "recovered"), strict=True):
+        picture = panel.imshow(names[name].detach().numpy(), vmin=-1.2, vmax=1.2, cmap="RdBu_r")
+        panel.set(title=title, xticks=[], yticks=[])
+    figure.colorbar(picture, ax=panels, label="log conductivity")
+    figure.savefig(folder / "conductivity.png", dpi=100)
+
+
+def me_step(folder: Path) -> None:
     from matplotlib.figure import Figure
 
     A, b, x = np.array([[1.0, -0.9], [-0.9, 3.4]]), np.array([0.55, 0.8]), np.array([-2.4, -1.25])
@@ -35,4 +61,4 @@ def run(arguments: argparse.Namespace) -> None:
         panel.plot(*point, "o", color="black", markersize=5)
         panel.annotate(name, point, offset, textcoords="offset points")
     panel.set(aspect="equal", xticks=[], yticks=[], title="One ME step: the ellipse is f = f(x)")
-    figure.savefig(arguments.out / "me-step.png", dpi=110)
+    figure.savefig(folder / "me-step.png", dpi=110)

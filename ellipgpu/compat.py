@@ -10,6 +10,7 @@ from . import arrays
 from .arrays import Array
 from .controls import Controls
 from .driver import Inputs, SystemCache
+from .gradients import with_gradients
 from .operators import as_operator
 
 
@@ -54,7 +55,7 @@ def cg(
     """
     if M is None and hasattr(A, "psolve"):
         M = A.psolve
-    A, M, b = _operator(A), _operator(M), _flat(b, "b")
+    A, M, given_b, b = _operator(A), _operator(M), b, _flat(b, "b")
     if b.shape == (0,) and getattr(A, "shape", None) == (0, 0):
         return arrays.copy(b), 0
     if isinstance(x0, str):
@@ -69,7 +70,9 @@ def cg(
         callback=(lambda iterate: callback(iterate.x)) if callback else None,
         stoppable=False,
     )
-    solution = SystemCache(inputs).solve(b, None if x0 is None else _flat(x0, "x0"), controls)
+    cache = SystemCache(inputs)
+    solution = cache.solve(b, None if x0 is None else _flat(x0, "x0"), controls)
+    solution = with_gradients(solution, cache, given_b, controls)
     return solution.x, 0 if solution.converged else max(1, solution.iterations)
 
 

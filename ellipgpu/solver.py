@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 from .arrays import Array
 from .controls import Controls
 from .driver import Inputs, SystemCache
+from .gradients import with_gradients
 from .progress import progress_bar
 from .solution import ConvergenceWarning, Iterate, Solution
 
@@ -17,7 +18,7 @@ class _Settings(TypedDict):
     method: str
     M: object
     options: Mapping[str, float] | None
-    device: str | None
+    device: object
     kernels: str
 
 
@@ -35,7 +36,7 @@ def solve(
     options: Mapping[str, float] | None = None,
     callback: Callable[[Iterate], object] | None = None,
     progress: bool = False,
-    device: str | None = None,
+    device: object = None,
     kernels: str = "auto",
 ) -> Solution:
     """Minimise f(x) = ½xᵀAx − bᵀx + c, that is, solve Ax = b.
@@ -43,9 +44,9 @@ def solve(
     Parameters
     ----------
     A : array, sparse matrix, operator or function
-        Symmetric (Hermitian) positive definite. A dense array of any array-API library, a SciPy
-        or CuPy sparse matrix, anything with ``@`` or ``matvec``, or a function v ↦ Av. A matrix
-        may have identity rows or penalty rows that fix some unknowns' values.
+        Symmetric (Hermitian) positive definite. A dense array of any array-API library, a sparse
+        matrix of SciPy, CuPy, PyTorch or JAX, anything with ``@`` or ``matvec``, or a function
+        v ↦ Av. A matrix may have identity rows or penalty rows that fix some unknowns' values.
     b : array of shape (n,) or (n, k)
     x0 : array, optional
         The first iterate; zero by default.
@@ -69,7 +70,7 @@ def solve(
         Given an `Iterate` after each iteration. It may raise StopIteration to end the solve.
     progress : bool
         Draw a progress bar on standard error.
-    device : str, optional
+    device : str or torch.device, optional
         None runs where the arrays are. ``"cuda"``, ``"cuda:1"`` and ``"cpu"`` move them, and
         ``"auto"`` takes a GPU if one works.
     kernels : str
@@ -78,7 +79,7 @@ def solve(
     Returns
     -------
     Solution
-        Its `x` has the shape, library and device of `b`.
+        Its `x` has the shape, library and device of `b`, and carries PyTorch's gradients.
 
     Raises
     ------
@@ -123,7 +124,7 @@ class Solver:
         method: str = "auto",
         M: object = None,
         options: Mapping[str, float] | None = None,
-        device: str | None = None,
+        device: object = None,
         kernels: str = "auto",
     ) -> None:
         options = dict(options) if isinstance(options, Mapping) else options
@@ -174,4 +175,4 @@ def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress
         solution = cache.solve(b, x0, watched)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
-    return solution
+    return with_gradients(solution, cache, b, controls)

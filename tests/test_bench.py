@@ -20,6 +20,7 @@ from .helpers import mpiexec
         "workloads --kinds image topology",
         "logistic",
         "steps",
+        pytest.param("tensors", marks=pytest.mark.filterwarnings("ignore:Sparse:UserWarning")),
         "costs --parts dense kernel checks reading scaling multigrid",
         "collection",
         "ranks",
@@ -31,6 +32,8 @@ def test_a_benchmark_writes_its_figures_with_the_machines_facts(
     name = line.split()[0]
     if name == "collection":
         request.getfixturevalue("data")
+    if name == "tensors":
+        pytest.importorskip("torch")
     if name == "ranks":
         mpiexec(2)
     monkeypatch.setattr(harness.time, "sleep", lambda _: None)

@@ -36,12 +36,16 @@ def test_python_examples(page, tmp_path):
         shown = run(*mpiexec(2), sys.executable, "-m", "mpi4py", tmp_path / "example.py").stdout
         assert shown.startswith("Converged")
         return
+    if page.name == "pytorch.md":
+        pytest.importorskip("torch")
     names = {}
     if page.name == "gpu.md":
         with stand_in():
             exec(code, names)
     else:
         exec(code, names)
+    if page.name == "pytorch.md":
+        assert (names["field"] - names["truth"]).norm() < 0.25 * names["truth"].norm()
     solutions = [value for value in names.values() if isinstance(value, ellipgpu.Solution)]
     assert (solutions and all(s.converged for s in solutions)) or names["info"] == 0
 

@@ -20,7 +20,8 @@ def test_a_small_solve_loads_no_compiler():
     python("""
         import sys, ellipgpu
         assert ellipgpu.solve(*ellipgpu.problems.poisson_2d(100)).converged
-        assert not {"numba", "llvmlite", "cupy", "mpi4py", "pyamg", "rich"} & set(sys.modules)
+        late = {"numba", "llvmlite", "cupy", "mpi4py", "pyamg", "rich", "torch", "jax"}
+        assert not late & set(sys.modules)
     """)
 
 

@@ -177,8 +177,8 @@ def test_an_iteration_is_two_products_and_one_reduction(monkeypatch, method, dot
             stored.apply = lambda v: events.append("product") or matrix.product(v)
             return stored
 
-        def _gram(self, pairs):
-            measure = super()._gram(pairs)
+        def _batch(self, pairs):
+            measure = super()._batch(pairs)
             return lambda: events.append(len(pairs)) or measure()
 
     monkeypatch.setattr(

@@ -148,7 +148,7 @@ class Backend(ABC):
         # Single precision cannot vouch for a residual, so without double the host works it out.
         # It does so for CuPy too, whose sparse product would widen a copy of the whole matrix.
         narrow = self.place.is_cupy and isinstance(A, Sparse) and A.dtype != arrays.double(A.dtype)
-        place = self.place if self.place.has_double and not narrow else HOST
+        place = self.place if self.place.has_double and not narrow and not A.place.is_host else HOST
         A = A if place is self.place else A.at(HOST, A.dtype)
         x, b = (place.take(v, arrays.double(wide)) for v in (x, b))
         return self.place.take(arrays.cast(b - A.product(x), wide))

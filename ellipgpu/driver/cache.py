@@ -15,6 +15,7 @@ from ..native import CompileError
 from ..operators import ComplexProduct
 from ..solution import Solution
 from . import columns
+from .fixed_rows import FixedRows
 from .inputs import Inputs
 from .placement import choose_place
 from .restarts import solve_column
@@ -71,6 +72,12 @@ class SystemCache:
 
         self._with_system(home, dtype, b.shape[0], controls.narrate, solve_the_rest)
         return solutions[0] if b.ndim == 1 else columns.joined(parts, solutions, home)
+
+    @property
+    def identity_rows(self) -> FixedRows | None:
+        """The fixed rows that the last solve found, if some of them leave A unsymmetric."""
+        system = self._latest
+        return system.fixed if system and system.symmetric is not system.given else None
 
     def _with_system(
         self,

@@ -52,7 +52,8 @@ def _is_finite(operator: Operator, v: Array) -> bool:
 def _from_diagonal(system: StoredSystem, r: Array) -> Breakdown | None:
     if not isinstance(system.symmetric, Matrix):
         return None
-    diagonal, space, xp = system.symmetric.diagonal(), system.space, system.place.xp
+    space, xp = system.space, system.place.xp
+    diagonal = system.place.take(system.symmetric.diagonal())
     if space.least(-diagonal) > 0:
         cause = "its diagonal is negative. If it is negative definite, negate A and b"
     elif space.least(diagonal) < 0:
@@ -79,7 +80,7 @@ def _from_flight(system: StoredSystem, d: Array) -> Breakdown | None:
     if not isinstance(A, Matrix):
         return _from_probe(system, d, Status.DIVERGED)
     system.products += 1
-    dAd, dDd = (space.inner(d, v) for v in (A.product(d), A.diagonal() * d))
+    dAd, dDd = (space.inner(d, v) for v in (A.product(d), system.place.take(A.diagonal()) * d))
     flat = dAd <= 4 * system.eps * dDd
     return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(system)) if flat else None
 

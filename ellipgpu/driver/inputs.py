@@ -27,19 +27,21 @@ class Inputs:
         method: str = "auto",
         M: object = None,
         options: Mapping[str, float] | None = None,
-        device: str | None = None,
+        device: object = None,
         kernels: str = "auto",
         strict: bool = True,
         lasting: bool = False,
     ) -> None:
         self.A = as_operator(A, "A")
-        self.device, self.kernels, self.strict = device, kernels, strict
+        #: A as it was given, which may carry gradients.
+        self.source = A
+        self.kernels, self.strict = kernels, strict
         self.lasting, self.automatic = lasting, method == "auto"
         self.ranks = self.A.space.ranks
         with self.ranks.together():
             check_choice(method, "method", ("auto", *METHODS))
             check_choice(kernels, "kernels", KERNELS)
-            check_device(device)
+            self.device = check_device(device)
             open_to_us = self.automatic and M is None
             self.M = preconditioners.AUTOMATIC if open_to_us else preconditioners.recognise(M)
             self.method = "cme" if method == "auto" else method
@@ -93,7 +95,9 @@ class Inputs:
 
     def _numbers(self, v: Array, name: str) -> Array:
         dtype = arrays.dtype_of(v, name)
+        if (place := arrays.place_of(v)).name.startswith("jax"):
+            arrays.refuse_tracers(place.xp.zeros(1), "this call")  # even if v is a constant of it
         if self.checks_early(v):
-            with arrays.place_of(v).current():
+            with place.current():
                 arrays.require_finite(arrays.cast(v, dtype), name)
         return v

@@ -1,8 +1,9 @@
 """Chooses where a solve runs, and on which back end."""
 
 import re
+import sys
 
-from ..arrays import HOST, DType, Place
+from ..arrays import HOST, DType, Place, place_of
 from ..backends import cuda
 from ..backends.blas import Blas
 from ..backends.contract import Backend
@@ -10,6 +11,7 @@ from ..backends.cpu import FusedCpu
 from ..backends.portable import Portable
 from ..native import thread_count
 from ..operators import Dense, Function, Operator, Sparse
+from ..operators.torch_tensors import sharing_place
 
 KERNELS = ("auto", "fused", "portable")
 
@@ -17,11 +19,16 @@ KERNELS = ("auto", "fused", "portable")
 FUSED_WORK = 100_000
 
 
-def check_device(device: str | None) -> None:
-    if device is not None and not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(device)):
+def check_device(device: object) -> str | None:
+    """Return its name. It may be a `torch.device`."""
+    if device is None:
+        return None
+    if not re.fullmatch(r"auto|cpu(:0)?|mps(:0)?|cuda(:\d+)?", str(device)):
         raise ValueError(
-            f"unknown device {device!r}: choose from None, 'auto', 'cpu', 'cuda', 'cuda:1', ..."
+            f"unknown device {device!r}: choose from None, 'auto', 'cpu', 'cuda', 'cuda:1', ... "
+            "and, with PyTorch, 'mps'"
         )
+    return str(device) if str(device).startswith("cuda") else str(device).removesuffix(":0")
 
 
 def choose_place(
@@ -29,28 +36,72 @@ def choose_place(
 ) -> Place:
     """Return the place for a solve with A and perhaps M, and a right-hand side at `of_b`."""
     A, functions = operators[0], [op for op in operators if isinstance(op, Function)]
-    place = A.place or of_b
-    if of_b.is_cupy and not functions:
-        place = of_b  # a matrix follows b to the GPU
-    on_cpu = place.on_cpu
-    turn = A.space.ranks.local_rank
-    if device == "cpu" and not on_cpu:
-        if functions:
-            raise ValueError(f"device='cpu' cannot move {functions[0].name}, which is an operator")
-        place = HOST
-    elif device == "auto" and on_cpu and not functions and not cuda.why_unavailable(None, turn):
-        place = cuda.place(None, turn)
-    elif str(device).startswith("cuda"):
-        index = str(device).partition(":")[2]
-        if on_cpu or index:
-            place = cuda.place(int(index) if index else None, turn)
-        if bound := [op.name for op in functions if op.place == HOST]:
-            raise ValueError(f"device={device!r} cannot move {bound[0]}, a SciPy operator")
+    if functions:
+        place = _for_functions(device, functions, A.origin or A.place or of_b, A)
+    else:
+        place = _for_matrices(device, A, of_b)
     if kernels == "fused" and not (place.is_host or place.is_cupy):
-        if functions or not on_cpu:
+        if functions or not place.on_cpu:
             raise ValueError(f"kernels='fused' runs on NumPy and CuPy arrays, not {place.name}'s")
         place = HOST
-    return place if place.nearest(dtype) == dtype else HOST
+    if place.nearest(dtype) == dtype:
+        return place
+    if device not in (None, "auto", "cpu"):
+        raise ValueError(f"device={device!r} has no {dtype}: pass A and b in single precision")
+    return HOST
+
+
+def _for_matrices(device: str | None, A: Operator, of_b: Place) -> Place:
+    assert A.place is not None
+    place, turn = sharing_place(A.origin) if A.origin else A.place, A.space.ranks.local_rank
+    if (near_b := sharing_place(of_b)).is_cupy or (near_b.is_torch and place.on_cpu):
+        place = near_b  # a matrix follows b to the GPU
+    if device is None or _is_on(place, device):
+        return place
+    if device == "cpu":
+        return HOST
+    if device == "auto":
+        has_gpu = place.on_cpu and not cuda.why_unavailable(None, turn)
+        return cuda.place(None, turn) if has_gpu else place
+    with_torch = of_b.is_torch or A.origin is not None
+    if device == "mps" or (with_torch and cuda.why_unavailable(_index(device), turn)):
+        return _torch_place(device)
+    return cuda.place(_index(device), turn)
+
+
+def _for_functions(
+    device: str | None, functions: list[Function], place: Place, A: Operator
+) -> Place:
+    """A function gets its own library's arrays. Only one on NumPy's can be given CuPy's."""
+    if device is None or device == "auto" or _is_on(place, device):
+        return place
+    if place.is_torch:
+        return _torch_place(device)
+    if bound := [op.name for op in functions if op.place == HOST]:
+        raise ValueError(f"device={device!r} cannot move {bound[0]}, a SciPy operator")
+    if not (device.startswith("cuda") and (place.is_host or place.is_cupy)):
+        raise ValueError(f"device={device!r} cannot move {functions[0].name}, which is an operator")
+    return cuda.place(_index(device), A.space.ranks.local_rank)
+
+
+def _is_on(place: Place, device: str) -> bool:
+    if device == "cpu":
+        return place.on_cpu
+    name = f"cuda:{place.device.id}" if place.is_cupy else str(place.device)
+    return device in (name, name.partition(":")[0])
+
+
+def _index(device: str) -> int | None:
+    digits = device.partition(":")[2]
+    return int(digits) if digits else None
+
+
+def _torch_place(device: str) -> Place:
+    try:
+        return place_of(sys.modules["torch"].zeros(0, device=device))
+    except (KeyError, AssertionError, RuntimeError) as error:
+        cause = "PyTorch is not in use" if isinstance(error, KeyError) else str(error)
+        raise RuntimeError(f"device={device!r} is not available: {cause.splitlines()[0]}") from None
 
 
 def choose_backend(kernels: str, place: Place, dtype: DType, A: Operator, n: int) -> Backend:

@@ -6,7 +6,7 @@ import scipy.sparse
 
 from .. import arrays
 from ..arrays import Array
-from . import cupy_sparse, scipy_sparse
+from . import cupy_sparse, jax_sparse, scipy_sparse, torch_tensors
 from .base import Matrix, Operator, side_of
 from .dense import Dense
 from .function import ComplexProduct, Function
@@ -39,8 +39,16 @@ def as_operator(source: Array, name: str) -> Operator:
     if arrays.is_sparse(source):
         side_of(source.shape, name)
         return as_sparse(source, name)
-    if compat.is_torch_array(source) and str(source.layout) != "torch.strided":
-        return Function(source, name)
+    if jax_sparse.is_jax_sparse(source):
+        side_of(source.shape, name)
+        return as_sparse(jax_sparse.unwrap(source, name), name)
+    if compat.is_torch_array(source):
+        side_of(tuple(source.shape), name)
+        arrays.refuse_tracers(source, name)
+        entries = torch_tensors.unwrap(source, name)
+        matrix = as_sparse(entries, name) if arrays.is_sparse(entries) else Dense(entries, name)
+        matrix.origin = arrays.place_of(source)
+        return matrix
     if isinstance(source, np.ndarray | list | tuple) or compat.is_array_api_obj(source):
         entries = arrays.as_array(source, name)
         side_of(tuple(entries.shape), name)

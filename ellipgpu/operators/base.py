@@ -21,6 +21,8 @@ class Operator:  # not an ABC, whose isinstance is slow
     dtype: DType | None
     place: Place | None
     space: Space = LOCAL
+    #: Where the caller has it, if it was a PyTorch tensor and has been unwrapped.
+    origin: Place | None = None
 
     @abstractmethod
     def product(self, v: Array) -> Array:

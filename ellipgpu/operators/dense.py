@@ -33,7 +33,7 @@ class Dense(Matrix):
 
     def _times(self, entries: Array, v: Array) -> Array:
         if entries.dtype == v.dtype:
-            return entries @ v
+            return arrays.matvec(entries, v)
         xp, dtype = self.place.xp, arrays.working_dtype(v.dtype)
         if dtype.kind != self.dtype.kind:
             real, imaginary = (self._times(entries, part(v)) for part in (xp.real, xp.imag))
@@ -41,7 +41,7 @@ class Dense(Matrix):
         # A band of rows at a time, so that the matrix is never copied whole.
         n, band = self.size, max(1, 2**18 // self.size)
         bands = (entries[i : min(i + band, n), :] for i in range(0, n, band))
-        return xp.concat([arrays.cast(rows, dtype) @ v for rows in bands])
+        return xp.concat([arrays.matvec(arrays.cast(rows, dtype), v) for rows in bands])
 
     def diagonal(self) -> Array:
         xp = self.place.xp

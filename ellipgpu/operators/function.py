@@ -32,9 +32,27 @@ class Function(Operator):
         linalg = sys.modules.get("scipy.sparse.linalg")
         self.place = HOST if linalg and isinstance(source, linalg.LinearOperator) else None
         self._apply = arrays.as_called(self._apply)
+        #: Whether its results have been seen to require PyTorch's gradients.
+        self.differentiable = False
+        self._needs_grad_mode = False
+
+    def recorded(self, v: Array) -> Array:
+        """Apply it in the caller's own mode, and leave its result as it is."""
+        result = self._apply(v)
+        self.differentiable |= getattr(result, "requires_grad", False)
+        return result
+
+    def _unrecorded(self, v: Array) -> Array:
+        if self.differentiable and not self._needs_grad_mode:
+            try:
+                with sys.modules["torch"].no_grad():
+                    return self._apply(v)
+            except RuntimeError:
+                self._needs_grad_mode = True  # it differentiates something itself
+        return self.recorded(v)
 
     def product(self, v: Array) -> Array:
-        result = arrays.as_array(self._apply(v), f"the result of {self.name}")
+        result = arrays.as_array(self._unrecorded(v), f"the result of {self.name}")
         n, shape = v.shape[0], tuple(result.shape)
         if shape not in ((n,), (n, 1), (1, n)):
             raise ValueError(f"{self.name} returned shape {shape} for a vector of shape ({n},)")

@@ -49,6 +49,8 @@ class Sparse(Matrix):
         return cupy_sparse.canonical(self.entries) if self.place.is_cupy else self.entries
 
     def product(self, v: Array) -> Array:
+        if (home := arrays.place_of(v)) != self.place:  # a library with no sparse matrices
+            return home.take(self.product(self.place.take(v)))
         return self.canonical @ v
 
     def adjoint_product(self, v: Array) -> Array:

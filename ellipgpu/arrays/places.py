@@ -1,34 +1,20 @@
-"""Arrays of any array-API library: their precision, where they live, and their norms."""
+"""Where an array lives, and how it gets to another library or device."""
 
-import math
 import sys
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 import psutil
 import scipy.sparse
-from numpy.typing import NDArray
 
-T = TypeVar("T")
-Result = TypeVar("Result")
+from .dtypes import Array, Device, DType, HostArray, double, dtype_name, working_dtype
 
-#: An array of any library, and one of its devices. The libraries share no types.
-Array: TypeAlias = Any
-Device: TypeAlias = Any
-HostArray: TypeAlias = NDArray[Any]
-DType: TypeAlias = np.dtype[Any]
-
-_WORKING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
 _NUMPY = (np.ndarray, np.generic)
-#: Up to this length, the cost of a call to NumPy counts, and BLAS starts no threads.
-SHORT = 8192
 
 
 @dataclass(frozen=True)
@@ -49,6 +35,14 @@ class Place:
     def is_cupy(self) -> bool:
         return bool(self.xp.__name__.endswith("cupy"))
 
+    @cached_property
+    def is_torch(self) -> bool:
+        return bool(self.xp.__name__.endswith("torch"))
+
+    @property
+    def is_torch_cuda(self) -> bool:
+        return self.is_torch and self.device.type == "cuda"
+
     @property
     def on_cpu(self) -> bool:
         return self.is_host or "cpu" in str(self.device).lower()
@@ -65,17 +59,31 @@ class Place:
         """Bring `array` here. The result may share its memory."""
         if self.is_host and type(array) is np.ndarray:
             return array if dtype is None else array.astype(dtype, copy=False)
-        if place_of(array) != self:
-            array = self._from_host(to_host(array))
+        if (origin := place_of(array)) != self:
+            shared = self._shares(origin)
+            array = self._shared(array, origin) if shared else self._from_host(to_host(array))
         with self.current():
             return array if dtype is None else cast(array, dtype)
+
+    def _shares(self, other: "Place") -> bool:
+        """Tell whether these are PyTorch and CuPy on one GPU."""
+        torch, cupy = (self, other) if self.is_torch else (other, self)
+        return torch.is_torch_cuda and cupy.is_cupy and torch.device.index == cupy.device.id
+
+    def _shared(self, array: Array, origin: "Place") -> Array:
+        """DLPack has the taker's current stream wait for the giver's."""
+        with self.current(), origin.current():
+            if self.is_torch:
+                return sys.modules["torch"].from_dlpack(array)
+            return sys.modules["cupy"].from_dlpack(_plain(array))
 
     def _from_host(self, array: HostArray) -> Array:
         if self.is_host:
             return array
         if not self.is_cupy:
             # PyTorch takes neither read-only arrays nor negative strides.
-            return self.xp.asarray(np.require(array, None, ["C", "W"]), device=self.device)
+            dtype = self.nearest(array.dtype) if array.dtype.char in "dD" else None
+            return self.xp.asarray(np.require(array, dtype, ["C", "W"]), device=self.device)
         # `asarray` would stage it in pinned memory, and keep that.
         array = np.require(array, array.dtype.newbyteorder("="), "C")
         there = self.xp.empty(array.shape, dtype=array.dtype, device=self.device)
@@ -96,13 +104,15 @@ class Place:
         return cast(wide.view(double(array.dtype)), dtype)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
-        return self.xp.zeros(shape, dtype=getattr(self.xp, _name(dtype)), device=self.device)
+        return self.xp.zeros(shape, dtype=getattr(self.xp, dtype_name(dtype)), device=self.device)
 
     @property
     def has_double(self) -> bool:
         """JAX has none unless it is switched on, and Apple's GPUs have none at all."""
         if self.is_host or self.is_cupy:
             return True
+        if self.is_torch:
+            return bool(self.device.type != "mps")
         return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
 
     def nearest(self, dtype: DType) -> DType:
@@ -138,11 +148,6 @@ HOST = Place(np, "cpu")
 NOTHING = nullcontext()
 
 
-@lru_cache(typed=True)  # some libraries' dtypes warn when they are compared with NumPy's
-def _name(dtype: object) -> str:
-    return str(np.dtype(dtype).name if isinstance(dtype, np.dtype) else dtype).rpartition(".")[2]
-
-
 def namespace(array: Array) -> ModuleType:
     return np if isinstance(array, _NUMPY) else compat.array_namespace(array)
 
@@ -170,11 +175,40 @@ def as_array(value: Array, name: str) -> Array:
             raise ValueError(f"{name} has masked entries: fill them first")
         return np.asarray(value)
     if not isinstance(value, list | tuple) and compat.is_array_api_obj(value):
-        return value.detach() if compat.is_torch_array(value) else value
+        refuse_tracers(value, name)
+        if not compat.is_torch_array(value):
+            return value
+        return value.detach() if str(value.layout) == "torch.strided" else value.detach().to_dense()
     try:
         return np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+
+
+def refuse_tracers(value: Array, name: str) -> None:
+    """A solve looks at its numbers as it goes, so it cannot be traced."""
+    if (jax := sys.modules.get("jax")) and isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is being traced by JAX, but ellipgpu solves eagerly: call it outside jit, "
+            "grad and vmap, or through jax.pure_callback"
+        )
+    if compat.is_torch_array(value):
+        torch = sys.modules["torch"]
+        transformed = getattr(torch._C, "_are_functorch_transforms_active", bool)()
+        dense = value.layout == torch.strided
+        if transformed or (
+            dense and torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+        ):
+            raise TypeError(
+                f"{name} is under torch.func or forward-mode differentiation, which ellipgpu does "
+                "not support: use backward() or torch.autograd.grad"
+            )
+
+
+def _plain(tensor: Array) -> Array:
+    """Return a tensor as other libraries can take it, in the same memory if they can."""
+    tensor = tensor.detach().resolve_conj().resolve_neg()
+    return tensor.float() if dtype_name(tensor.dtype) == "bfloat16" else tensor
 
 
 def to_host(array: Array) -> HostArray:
@@ -183,25 +217,11 @@ def to_host(array: Array) -> HostArray:
     if place_of(array).is_cupy:
         return array.get()
     if compat.is_torch_array(array):
-        return array.numpy(force=True)
+        return _plain(array).numpy(force=True)
     try:
         return np.from_dlpack(array)
     except (BufferError, RuntimeError):
         return np.from_dlpack(array, device="cpu")
-
-
-def working_dtype(dtype: object, name: str = "an array") -> DType:
-    """Return the precision in which entries of a library's `dtype` are worked on."""
-    kind = _name(dtype)
-    if kind in _WORKING:
-        return _WORKING[kind]
-    if kind.startswith(("int", "uint", "bool")):
-        return _WORKING["float64"]
-    if kind in ("float16", "bfloat16"):
-        return _WORKING["float32"]
-    raise TypeError(
-        f"{name} has dtype {kind}; it must hold real or complex numbers of at most double precision"
-    )
 
 
 def dtype_of(array: Array, name: str = "an array") -> DType:
@@ -209,50 +229,8 @@ def dtype_of(array: Array, name: str = "an array") -> DType:
     return place_of(array).nearest(working_dtype(array.dtype, name))
 
 
-@cache
-def common_dtype(*dtypes: DType | None) -> DType:
-    return np.result_type(*(dtype for dtype in dtypes if dtype is not None))
-
-
-def as_called(function: Callable[[T], Result]) -> Callable[[T], Result]:
-    """Wrap the caller's code. Solves silence NumPy's floating-point warnings, but not for it."""
-    return np.errstate(**np.geterr())(lambda argument: function(argument))
-
-
-def is_out_of_gpu_memory(error: BaseException) -> bool:
-    """CuPy's pool raises a MemoryError of its own. cuBLAS, cuSPARSE and the driver do not."""
-    if isinstance(error, MemoryError):
-        return type(error).__name__ == "OutOfMemoryError"
-    signs = ("_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
-    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    return isinstance(error, MemoryError) or is_out_of_gpu_memory(error)
-
-
-def silenced() -> AbstractContextManager[object]:
-    """Silence NumPy's floating-point warnings: we look at what comes out instead."""
-    return np.errstate(all="ignore")
-
-
 def host_array(values: list[float]) -> HostArray:
     return np.array(values)
-
-
-@cache
-def real_dtype(dtype: DType) -> DType:
-    return np.finfo(dtype).dtype
-
-
-@cache
-def double(dtype: DType) -> DType:
-    return np.promote_types(dtype, np.float64)
-
-
-@cache
-def epsilon(dtype: DType) -> float:
-    return float(np.finfo(dtype).eps)
 
 
 def cast(array: Array, dtype: DType) -> Array:
@@ -260,92 +238,8 @@ def cast(array: Array, dtype: DType) -> Array:
     if type(array) is np.ndarray:
         return array.astype(dtype, copy=False)
     xp = namespace(array)
-    return xp.astype(array, getattr(xp, _name(dtype)), copy=False)
+    return xp.astype(array, getattr(xp, dtype_name(dtype)), copy=False)
 
 
 def copy(array: Array) -> Array:
     return namespace(array).asarray(array, copy=True)
-
-
-def extremes(array: Array) -> tuple[float, float]:
-    """Return the least and the greatest of some real entries. If one is NaN, so are both."""
-    if isinstance(array, np.ndarray) and array.size <= 8 * SHORT:
-        return array.item(array.argmin()), array.item(array.argmax())  # the quickest calls
-    xp = namespace(array)
-    least, greatest = to_host(xp.stack([xp.min(array), xp.max(array)])).tolist()
-    return least, greatest
-
-
-def peak(array: Array) -> float:
-    """Return the largest magnitude of an entry: NaN if there is one, 0 if there are no entries."""
-    if 0 in array.shape:
-        return 0.0
-    xp = namespace(array)
-    if xp is np and array.dtype.kind == "f":
-        lowest, highest = extremes(array)  # with no temporary
-        return max(highest, -lowest)
-    return float(xp.max(xp.abs(array)))
-
-
-def least(array: Array) -> float:
-    return math.inf if 0 in array.shape else extremes(array)[0]
-
-
-def ldexp(value: Array, exponent: int) -> Array:
-    """Multiply an array or a float by 2**exponent, exactly unless it leaves the range."""
-    while exponent:
-        step = max(-100, min(100, exponent))  # each factor must fit in float32
-        value = value * 2.0**step
-        exponent -= step
-    return value
-
-
-def inner(u: Array, v: Array) -> float:
-    """Return the real part of uᴴv."""
-    if isinstance(u, np.ndarray):
-        if len(u) <= SHORT:
-            return float(np.vdot(u, v).real if u.dtype.kind == "c" else u.dot(v).real)
-        # On a whole long vector, BLAS would leave its threads spinning beside the fused kernels'.
-        whole = len(u) // SHORT * SHORT
-        pieces = np.vecdot(u[:whole].reshape(-1, SHORT), v[:whole].reshape(-1, SHORT))
-        return float(sum(pieces.tolist(), np.vdot(u[whole:], v[whole:]).item()).real)
-    xp = namespace(u)
-    total = xp.vecdot(u, v)
-    return float(xp.real(total) if working_dtype(total.dtype).kind == "c" else total)
-
-
-def inners(*pairs: tuple[Array, Array]) -> list[float]:
-    """Return several, and wait for a device only once."""
-    xp = namespace(pairs[0][0])
-    if xp is np:
-        return [inner(u, v) for u, v in pairs]
-    return list(to_host(xp.stack([xp.vecdot(u, v) for u, v in pairs])).real.tolist())
-
-
-def norm(
-    v: Array,
-    inner: Callable[[Array, Array], float] = inner,
-    peak: Callable[[Array], float] = peak,
-    square: float | None = None,
-) -> float:
-    """Return ‖v‖₂, also where the squares overflow or underflow."""
-    square = inner(v, v) if square is None else square
-    if 1e-30 < square < 1e30:
-        return math.sqrt(square)
-    largest = peak(v)
-    if largest == 0 or not math.isfinite(largest):
-        return largest
-    exponent = math.frexp(largest)[1]
-    v = ldexp(v, -exponent)
-    return ldexp(math.sqrt(inner(v, v)), exponent)
-
-
-def require_finite(array: Array, name: str) -> None:
-    """Refuse NaN and inf, naming the first one."""
-    xp = namespace(array)
-    if xp is np and array.dtype.kind == "f" and math.isfinite(peak(array)):
-        return
-    if not bool(xp.all(xp.isfinite(array))):
-        host = to_host(array)
-        where = tuple(np.argwhere(~np.isfinite(host))[0])
-        raise ValueError(f"{name} is not finite: {name}{[*map(int, where)]} is {host[where]}")

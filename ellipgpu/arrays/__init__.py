@@ -1,0 +1,67 @@
+"""Arrays of any array-API library: their precision, where they live, and their norms."""
+
+from .arithmetic import dot, ldexp, matvec, plus_multiple
+from .dtypes import (
+    Array,
+    DType,
+    HostArray,
+    common_dtype,
+    double,
+    epsilon,
+    real_dtype,
+    working_dtype,
+)
+from .errors import as_called, is_out_of_gpu_memory, is_out_of_memory, silenced
+from .measures import extremes, inner, inners, least, norm, peak, require_finite
+from .places import (
+    HOST,
+    Place,
+    as_array,
+    cast,
+    copy,
+    dtype_of,
+    host_array,
+    is_sparse,
+    namespace,
+    place_of,
+    refuse_tracers,
+    to_host,
+)
+
+__all__ = [
+    "HOST",
+    "Array",
+    "DType",
+    "HostArray",
+    "Place",
+    "as_array",
+    "as_called",
+    "cast",
+    "common_dtype",
+    "copy",
+    "dot",
+    "double",
+    "dtype_of",
+    "epsilon",
+    "extremes",
+    "host_array",
+    "inner",
+    "inners",
+    "is_out_of_gpu_memory",
+    "is_out_of_memory",
+    "is_sparse",
+    "ldexp",
+    "least",
+    "matvec",
+    "namespace",
+    "norm",
+    "peak",
+    "place_of",
+    "plus_multiple",
+    "real_dtype",
+    "refuse_tracers",
+    "require_finite",
+    "silenced",
+    "to_host",
+    "working_dtype",
+]

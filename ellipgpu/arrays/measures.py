@@ -1,0 +1,88 @@
+"""An array's extremes, inner products and norm."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .arithmetic import dot, ldexp
+from .dtypes import Array, working_dtype
+from .places import namespace, to_host
+
+#: Up to this length, the cost of a call to NumPy counts, and BLAS starts no threads.
+SHORT = 8192
+
+
+def extremes(array: Array) -> tuple[float, float]:
+    """Return the least and the greatest of some real entries. If one is NaN, so are both."""
+    if isinstance(array, np.ndarray) and array.size <= 8 * SHORT:
+        return array.item(array.argmin()), array.item(array.argmax())  # the quickest calls
+    xp = namespace(array)
+    least, greatest = to_host(xp.stack([xp.min(array), xp.max(array)])).tolist()
+    return least, greatest
+
+
+def peak(array: Array) -> float:
+    """Return the largest magnitude of an entry: NaN if there is one, 0 if there are no entries."""
+    if 0 in array.shape:
+        return 0.0
+    xp = namespace(array)
+    if xp is np and array.dtype.kind == "f":
+        lowest, highest = extremes(array)  # with no temporary
+        return max(highest, -lowest)
+    return float(xp.max(xp.abs(array)))
+
+
+def least(array: Array) -> float:
+    return math.inf if 0 in array.shape else extremes(array)[0]
+
+
+def inner(u: Array, v: Array) -> float:
+    """Return the real part of uᴴv."""
+    if isinstance(u, np.ndarray):
+        if len(u) <= SHORT:
+            return float(np.vdot(u, v).real if u.dtype.kind == "c" else u.dot(v).real)
+        # On a whole long vector, BLAS would leave its threads spinning beside the fused kernels'.
+        whole = len(u) // SHORT * SHORT
+        pieces = np.vecdot(u[:whole].reshape(-1, SHORT), v[:whole].reshape(-1, SHORT))
+        return float(sum(pieces.tolist(), np.vdot(u[whole:], v[whole:]).item()).real)
+    xp = namespace(u)
+    total = dot(u, v)
+    return float(xp.real(total) if working_dtype(total.dtype).kind == "c" else total)
+
+
+def inners(*pairs: tuple[Array, Array]) -> list[float]:
+    """Return several, and wait for a device only once."""
+    xp = namespace(pairs[0][0])
+    if xp is np:
+        return [inner(u, v) for u, v in pairs]
+    return list(to_host(xp.stack([dot(u, v) for u, v in pairs])).real.tolist())
+
+
+def norm(
+    v: Array,
+    inner: Callable[[Array, Array], float] = inner,
+    peak: Callable[[Array], float] = peak,
+    square: float | None = None,
+) -> float:
+    """Return ‖v‖₂, also where the squares overflow or underflow."""
+    square = inner(v, v) if square is None else square
+    if 1e-30 < square < 1e30:
+        return math.sqrt(square)
+    largest = peak(v)
+    if largest == 0 or not math.isfinite(largest):
+        return largest
+    exponent = math.frexp(largest)[1]
+    v = ldexp(v, -exponent)
+    return ldexp(math.sqrt(inner(v, v)), exponent)
+
+
+def require_finite(array: Array, name: str) -> None:
+    """Refuse NaN and inf, naming the first one."""
+    xp = namespace(array)
+    if xp is np and array.dtype.kind == "f" and math.isfinite(peak(array)):
+        return
+    if not bool(xp.all(xp.isfinite(array))):
+        host = to_host(array)
+        where = tuple(np.argwhere(~np.isfinite(host))[0])
+        raise ValueError(f"{name} is not finite: {name}{[*map(int, where)]} is {host[where]}")
