@@ -10,7 +10,9 @@ from .extras import UNFORKED
 
 
 @contextmanager
-def progress_bar(label: str, shown: bool, controls: Controls) -> Iterator[Controls]:
+def progress_bar(
+    label: str, shown: bool, controls: Controls, *, transient: bool = False
+) -> Iterator[Controls]:
     """Draw on standard error. Yield the controls, with an observer and a narrator for the bar."""
     if not shown:
         yield controls
@@ -20,7 +22,8 @@ def progress_bar(label: str, shown: bool, controls: Controls) -> Iterator[Contro
         from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (label, BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, redirect_stdout=False, transient=transient) as bar:
         task, worst = bar.add_task("setting up", total=1.0), 0.0
 
         def observer(iteration: int, products: int, residual: float, tolerance: float) -> None:

@@ -128,6 +128,15 @@ def uninstall(monkeypatch):
 
 
 @pytest.fixture
+def file(tmp_path):
+    def write(content, name="input"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
 def data():
     folder = os.environ.get("ELLIPGPU_TEST_DATA")
     if not folder:

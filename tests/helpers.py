@@ -51,11 +51,11 @@ def relative_residual(A, x, b):
     return np.linalg.norm(r / scale) / np.linalg.norm(b.astype(complex) / scale)
 
 
-def run(*command, status=0, timeout=240, env=(), cwd=None):
+def run(*command, status=0, timeout=240, env=(), cwd=None, text=True):
     done = subprocess.run(
         [str(word) for word in command],
         capture_output=True,
-        text=True,
+        text=text,
         timeout=timeout,
         env=os.environ | {"PYTHONPATH": str(ROOT)} | dict(env),
         cwd=cwd or ROOT,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import sys
 
 import numpy as np
@@ -10,10 +11,11 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
+from bench.kinds import workload
 from ellipgpu.cli import main, runs
 from ellipgpu.io import output
 
-from .helpers import METHODS, laplacian, relative_residual, run
+from .helpers import METHODS, laplacian, python, relative_residual, run
 
 A, B = laplacian(30), np.arange(30.0)
 
@@ -75,7 +77,7 @@ def test_a_solve_that_falls_short_exits_with_1_and_can_be_resumed(command):
     [
         ("solve", "either a matrix file or --problem"),
         ("solve missing.mtx", "missing.mtx: No such file"),
-        ("solve b.txt", "cannot read b.txt: line 1"),
+        ("solve b.txt", "cannot read b.txt: it is a table of 30 × 1"),
         ("solve A.mtx -n 5", "-n goes with --problem"),
         ("solve A.mtx --method gd --precond jacobi", "takes no preconditioner"),
         ("solve A.mtx --rtol nan", "rtol"),
@@ -140,3 +142,104 @@ def test_a_progress_bar_is_drawn_only_on_a_terminal():
     assert not run(*line).stderr
     spawn = "import os, pty, sys; os.dup2(os.open(os.devnull, 0), 0); pty.spawn(sys.argv[1:])"
     assert "━" in run(sys.executable, "-c", spawn, *line, env={"TERM": "xterm"}).stdout
+
+
+@pytest.mark.parametrize("name", ["b", "f", "guess"])
+def test_the_b_inside_a_file_is_used_or_mentioned(command, name):
+    scipy.io.savemat("system.mat", {"K": A, name: B, "A": 0.5})
+    shown = command("solve system.mat -o x.npy")
+    if name == "guess":
+        assert "also holds guess" in shown.err and "A·1" in shown.out
+        command("solve system.mat system.mat -o x.npy")
+    assert relative_residual(A, np.load("x.npy"), B) <= 1e-5
+
+
+def test_a_header_of_0_is_suspected(command):
+    np.savetxt("b.txt", np.append(0, B))
+    assert "may be a header" in command("solve A.mtx b.txt", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "words"),
+    [
+        ("--maxiter 1", 1, "--maxiter was reached. Raise it, or try --precond amg"),
+        ("--maxiter 1 --method gd", 1, "--method cme with --precond jacobi"),
+        ("--maxiter 1 --precond amg", 1, "--coordinates FILE"),
+        ("--method gd --precond amg", 2, "--method gd takes no preconditioner (--precond)"),
+        ("--coordinates b.txt --precond jacobi", 2, "goes with --precond amg"),
+        ("--coordinates b.txt", 2, "--coordinates has shape"),
+    ],
+)
+def test_advice_names_flags(command, flags, status, words):
+    assert words in command(f"solve --problem poisson-2d -n 900 {flags}", status).err
+
+
+def test_coordinates_feed_multigrid(command):
+    K, _, coordinates = workload("beam-3d", 0.02)
+    scipy.io.mmwrite("K.mtx", K)
+    np.savetxt("xyz.csv", coordinates, "%g", ",", header="x,y,z", comments="")
+    plain, told = (
+        json.loads(command(f"solve K.mtx --json --rtol 1e-9 {flag}").out)
+        for flag in ("--precond amg", "--coordinates xyz.csv")
+    )
+    assert told["preconditioner"] == "amg" and told["iterations"] < 0.6 * plain["iterations"]
+
+
+def test_standard_input(command, monkeypatch):
+    with open("A.mtx") as file:
+        monkeypatch.setattr(sys, "stdin", file)
+        command("solve - b.txt -o x.npy")
+    assert relative_residual(A, np.load("x.npy"), B) <= 1e-5
+    assert "only one" in command("solve - -", status=2).err
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_legacy_encodings(encoding):
+    shown = run(
+        sys.executable,
+        "-m",
+        "ellipgpu",
+        "solve",
+        "--help",
+        env={"PYTHONIOENCODING": encoding},
+        text=False,
+    )
+    assert b"|b - Ax| <= max" in b" ".join(shown.stdout.split())
+
+
+def test_sigterm_leaves_no_draft(command, monkeypatch):
+    monkeypatch.setattr(runs, "timed", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+    assert "terminated" in command("solve A.mtx -o x.npy", status=143).err
+    assert sorted(os.listdir()) == ["A.mtx", "b.txt"]
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+@pytest.mark.parametrize("module", ["scipy", "ellipgpu.cli.inputs"])
+def test_an_early_ctrl_c_prints_no_traceback(module):
+    code = f"""
+        import runpy, sys
+        def interrupt(event, details):
+            if event == "import" and details[0] == {module!r}:
+                raise KeyboardInterrupt
+        sys.addaudithook(interrupt)
+        runpy.run_module("ellipgpu", run_name="__main__")
+    """
+    done = python(code, status=None)
+    assert done.returncode in (130, -signal.SIGINT) and "Traceback" not in done.stderr
+
+
+def test_compiling_is_timed_apart(tmp_path):
+    line = "-m ellipgpu solve --problem poisson-2d -n 100 --method gd --kernels fused --json"
+    first, second = (
+        json.loads(
+            run(sys.executable, *line.split(), env={"ELLIPGPU_CACHE_DIR": str(tmp_path)}).stdout
+        )
+        for _ in range(2)
+    )
+    assert first["compile_seconds"] > 0 == second["compile_seconds"]
+
+
+def test_a_matrix_of_one_entry(command):
+    scipy.io.mmwrite("one.mtx", laplacian(1))
+    command("solve one.mtx -o x.npy")
+    assert_allclose(np.load("x.npy"), [1])

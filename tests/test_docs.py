@@ -39,7 +39,11 @@ def test_python_examples(page, tmp_path):
     if page.name == "pytorch.md":
         pytest.importorskip("torch")
     names = {}
-    if page.name == "gpu.md":
+    if page.name == "recipes.md":  # each stands alone, and is judged by its own last lines
+        for recipe in blocks(page, "python"):
+            exec(recipe, names := {})
+            assert names["sol"].converged and "assert" in recipe
+    elif page.name == "gpu.md":
         with stand_in():
             exec(code, names)
     else:

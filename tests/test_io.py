@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from ellipgpu import read_matrix, read_vector
 from ellipgpu.io import grammar, screen
@@ -23,15 +23,6 @@ BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
 CLEAN = BANNER + "% café\n3 3 4\n1 1 1500\n2 1 -0.25\n2 2 2e-3\n3 3 7\n"
 A = np.array([[1500, -0.25, 0], [-0.25, 2e-3, 0], [0, 0, 7]])
 B = np.array([1.5, -2, 3e-7])
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="input"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
 
 
 @pytest.fixture(params=["python", "compiled"])
@@ -84,6 +75,7 @@ def test_however_text_is_saved(file, save):
         ("1500", "1.5+003"),
         ("1 1 1500", "+1\t1  1500. % a remark"),
         ("2 2 2e-3", "% a remark\n2 2 .002"),
+        ("3 3 4\n1 1 1500\n2 1", "3.0e+00 3.0e+00 4.0e+00\n1.0e+00 1 1500\n2. 1.000E+00"),
         ("real", "integer"),
         ("2 1 -", "1 2 -"),
         ("3 3 4", "3 3 5\n1 2 -0.25"),
@@ -105,7 +97,7 @@ def test_however_entries_are_written(file, screens, old, new):
         ("-0.25", "1-2", "line 5: '1-2' is not"),
         ("-0.25", "0x10", "line 5: '0x10' is not"),
         ("-0.25", "1 2", "line 5: 4 field"),
-        ("2 1 -", "2 1.0 -", "line 5: '1.0' is not an index"),
+        ("2 1 -", "2 1.5 -", "line 5: '1.5' is not an index"),
         ("2 1 -", "4 1 -", "line 5: '4' is not an index from 1 to 3"),
         ("2 1 -", "2 0 -", "line 5: '0' is not an index"),
         ("3 3 7\n", "3 3", "line 7: 2 field.*truncated"),
@@ -286,8 +278,6 @@ def test_public_files(data):
     for line in (folder / "INDEX.tsv").read_text().splitlines()[1:]:
         name, _, _, by_scipy = line.split("\t")
         if name.endswith((".rsa", ".rb", ".rua")):
-            with pytest.raises(ValueError, match="Harwell-Boeing"):
-                read_matrix(folder / name)
             continue
         found = dense(read_matrix(folder / name))
         if by_scipy.startswith("ok") and ".mtx" in name:
@@ -302,5 +292,14 @@ def test_public_files(data):
     assert_array_equal(np.diag(matrix("arpack_As.mtx")), [1, *[200] * 6, 100])
     bus = scipy.io.mmread(data / "spd/494_bus.mtx.gz", spmatrix=False)
     assert_array_equal(matrix("ss_494_bus.mat"), dense(bus))
+    lund = scipy.io.mmread(data / "spd/lund_a.mtx.gz", spmatrix=False)
+    assert_allclose(matrix("cran_lund_a.rsa"), dense(lund))
+    assert_allclose(matrix("numana_LFAT5.rb"), matrix("ss_LFAT5.mtx"))
+    assert_allclose(matrix("ss_bcsstk01.rsa"), matrix("ss_bcsstk01.rb"))
+    assert_array_equal(
+        matrix("ss_west0067.rua"),
+        dense(scipy.io.hb_read(folder / "ss_west0067.rua", spmatrix=False)),
+    )
+    assert matrix("ss_fs_183_6.rua")[-1, -1] == 2.236184686907e03
     for name in ("array", "coordinate"):
         assert_array_equal(read_vector(folder / f"fmm_vector_{name}.mtx"), [101, 202, 0, 404])

@@ -21,7 +21,7 @@ SIGNATURES = dict(
 STATUSES = """converged max-iterations stagnated not-positive-definite not-symmetric
     indefinite-preconditioner non-finite diverged stopped unbounded bad-gradient"""
 SHARED_FLAGS = """--problem -n --seed --x0 --precond --rtol --atol --maxiter --device --kernels
-    --json --plot paper-diagonal paper-dense poisson-2d poisson-3d
+    --coordinates --json --plot paper-diagonal paper-dense poisson-2d poisson-3d
     jacobi chebyshev amg cholesky auto fused portable"""
 FLAGS = {
     "": "--version solve compare doctor",

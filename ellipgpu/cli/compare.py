@@ -4,7 +4,7 @@ import argparse
 from contextlib import ExitStack
 from dataclasses import replace
 
-from ..controls import check_choice
+from ..controls import Controls, check_choice
 from ..methods import METHODS
 from ..solution import Status
 from . import inputs, plots, runs
@@ -41,16 +41,24 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(f"{runs.describe(problem)}\nback end  {results[0].solution.backend}")
         _print_table(results)
+        if compiling := sum(result.compiling for result in results):
+            print(f"Compiling took a further {compiling:.3g} s.")
     return 0 if any(result.solution.converged for result in results) else 1
 
 
 def _run_one(name: str, problem: inputs.Loaded, arguments: argparse.Namespace) -> runs.Run:
-    M = arguments.precond if name == "auto" or METHODS[name].takes_preconditioner else None
+    M = problem.M if name == "auto" or METHODS[name].takes_preconditioner else None
     settings = {"method": name, "M": M, "device": arguments.device, "kernels": arguments.kernels}
     controls = inputs.controls(arguments)
-    # Two iterations first, so that no method's time holds the compiler's.
-    runs.timed(name, problem, replace(controls, maxiter=2), arguments.budget, **settings)
-    return runs.timed(name, problem, controls, arguments.budget, **settings)
+
+    def timed(controls: Controls) -> runs.Run:
+        return runs.timed(name, problem, controls, arguments.budget, transient=True, **settings)
+
+    # Two iterations first, so that no method pays for loading what all of them use.
+    warm_up = timed(replace(controls, maxiter=2))
+    result = timed(controls)
+    result.compiling += warm_up.compiling
+    return result
 
 
 def _print_table(results: list[runs.Run]) -> None:

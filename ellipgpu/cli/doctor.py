@@ -16,6 +16,8 @@ from ..native import cache, thread_count
 from . import selfcheck
 from .selfcheck import Case
 
+EXTRAS = {"amg": "pyamg", "hdf5": "h5py", "mpi": "mpi4py", "plot": "matplotlib"}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="on a GPU, check float64 alone")
@@ -30,7 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
     sound = bool(abs(x - [1, 2]).max() < 1e-9)
     print(f"\nportable   {'works' if sound else 'FAILED to solve a 2 × 2 system'}")
     sound &= _cpu() & _gpu(arguments.quick)
-    for extra, module in (("amg", "pyamg"), ("mpi", "mpi4py"), ("plot", "matplotlib")):
+    for extra, module in EXTRAS.items():
         try:
             require(module, extra, "it")
             print(f"{extra:<10} installed: {_version(module)}")

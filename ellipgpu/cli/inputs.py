@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from typing import BinaryIO, NamedTuple
@@ -12,10 +13,12 @@ from .. import problems
 from ..arrays import HostArray
 from ..controls import Controls
 from ..driver.placement import KERNELS
-from ..io import read_matrix, read_vector
+from ..io import read_matrix, read_system, read_vector
 from ..io.output import atomic
 from ..io.types import Content
+from ..io.variables import is_named_as_b
 from ..preconditioners import PRECONDITIONERS
+from ..preconditioners.multigrid import Multigrid
 
 
 class BuiltIn(NamedTuple):
@@ -41,6 +44,7 @@ class Loaded(NamedTuple):
     name: str
     #: Where b came from.
     rhs: str
+    M: str | Multigrid | None
 
 
 def whole(text: str) -> int:
@@ -53,13 +57,14 @@ def whole(text: str) -> int:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("matrix", nargs="?", help="a file that holds A")
-    add("rhs", nargs="?", help="a file that holds b (default: A·1)")
+    add("matrix", nargs="?", help="a file that holds A; - is standard input")
+    add("rhs", nargs="?", help="a file that holds b (default: the b in A's file, or else A·1)")
     add("--problem", choices=BUILT_IN, help="a built-in problem, in place of files")
     add("-n", type=whole, help="its number of unknowns (a grid takes the nearest it can)")
     add("--seed", type=whole, default=0, help="its random seed (default: 0)")
     add("--x0", metavar="FILE", help="a file that holds the first iterate")
     add("--precond", choices=PRECONDITIONERS, help="the preconditioner")
+    add("--coordinates", metavar="FILE", help="the nodes' positions, for multigrid on elasticity")
     add("--rtol", type=float, help="stop at ‖b − Ax‖ ≤ max(atol, rtol·‖b‖) (default: 1e-5)")
     add("--atol", type=float, help="default: 0; for the paper's problems, its ε with rtol 0")
     add("--maxiter", type=whole, help="default: max(10n, 10000)")
@@ -71,6 +76,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def load(arguments: argparse.Namespace) -> Loaded:
     if (arguments.matrix is None) == (arguments.problem is None):
         raise ValueError("give either a matrix file or --problem")
+    if [arguments.matrix, arguments.rhs, arguments.x0, arguments.coordinates].count("-") > 1:
+        raise ValueError("only one file can be standard input")
+    if arguments.coordinates and arguments.precond not in (None, "amg"):
+        raise ValueError(f"--coordinates goes with --precond amg, not {arguments.precond}")
     if arguments.problem:
         built_in = BUILT_IN[arguments.problem]
         n = built_in.size if arguments.n is None else arguments.n
@@ -79,15 +88,28 @@ def load(arguments: argparse.Namespace) -> Loaded:
     else:
         if arguments.n is not None:
             raise ValueError("-n goes with --problem, not with a file")
-        A, x0, name = read_matrix(arguments.matrix), None, arguments.matrix
+        x0, name = None, arguments.matrix
         if arguments.rhs:
-            b, rhs = read_vector(arguments.rhs), arguments.rhs
+            A, b, rhs = read_matrix(name), read_vector(arguments.rhs), arguments.rhs
         else:
-            with np.errstate(all="ignore"):
-                b = A @ np.ones(A.shape[1], np.result_type(A.dtype, np.float32))
-            # If A is not finite, let the solver say that of A.
-            b, rhs = np.nan_to_num(b, posinf=0, neginf=0), "A·1, since none was given"
-    return Loaded(A, b, read_vector(arguments.x0) if arguments.x0 else x0, name, rhs)
+            A, b, rhs = _from_one_file(name)
+    M = arguments.precond
+    if arguments.coordinates:
+        M = Multigrid(coordinates=read_vector(arguments.coordinates))
+    return Loaded(A, b, read_vector(arguments.x0) if arguments.x0 else x0, name, rhs, M)
+
+
+def _from_one_file(path: str) -> tuple[Content, HostArray, str]:
+    A, b, name = read_system(path)
+    if b is not None and is_named_as_b(name):
+        return A, b, f"{name}, in {path}"
+    if b is not None:
+        advice = "If that is b, give the file twice"
+        print(f"ellipgpu: {path} also holds {name}, which is not used. {advice}", file=sys.stderr)
+    with np.errstate(all="ignore"):
+        b = np.ravel(A @ np.ones(A.shape[1], np.result_type(A.dtype, np.float32)))
+    # If A is not finite, let the solver say that of A.
+    return A, np.nan_to_num(b, posinf=0, neginf=0), "A·1, since none was given"
 
 
 def controls(arguments: argparse.Namespace) -> Controls:
@@ -104,7 +126,7 @@ def open_output(
     stack: ExitStack, arguments: argparse.Namespace, path: str, suffixes: Collection[str]
 ) -> BinaryIO:
     """Reserve an output file before the work begins. The first iterate's file may be reused."""
-    for source in filter(None, (arguments.matrix, arguments.rhs)):
+    for source in filter(None, (arguments.matrix, arguments.rhs, arguments.coordinates)):
         if os.path.realpath(source) == os.path.realpath(path):
             raise ValueError(f"cannot write {path}: it is an input")
     return stack.enter_context(atomic(path, suffixes))

@@ -1,6 +1,7 @@
 """Residual histories as pictures."""
 
 import argparse
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -23,23 +24,27 @@ def reserve(stack: ExitStack, arguments: argparse.Namespace) -> Callable[[str, l
         figure = module.Figure(figsize=(10, 4), layout="constrained")
         panels = figure.subplots(1, 2, sharey=True)
         costs = [max(1, run.solution.matvecs) for run in runs]
+        lowest, highest = math.inf, 0.0
         for run in runs:
             trace = np.array(run.trace).reshape(-1, 3)
             trace = trace[trace[:, 2] > 0]
             M = run.solution.preconditioner
+            label, marker = run.label + f" ({M})" * bool(M), "." if len(trace) < 30 else None
+            depth = 2 + 1 / max(1, run.solution.matvecs)  # the quickest on top
+            # The line is the best residual so far. A spiky method's own would hide the others.
+            best = np.minimum.accumulate(trace[:, 2])
+            lowest, highest = min(lowest, *best[-1:], math.inf), max(highest, *best[:1], 0.0)
             for k, panel in enumerate(panels):
-                style: dict[str, object] = {
-                    "marker": "." if len(trace) < 30 else None,
-                    "linewidth": 1.2,
-                }
-                style["zorder"] = 2 + 1 / max(1, run.solution.matvecs)  # the quickest on top
-                panel.plot(trace[:, k], trace[:, 2], label=run.label + f" ({M})" * bool(M), **style)
+                (line,) = panel.plot(trace[:, k], best, label=label, marker=marker, zorder=depth)
+                panel.plot(trace[:, k], trace[:, 2], color=line.get_color(), alpha=0.12, zorder=1)
         for panel, label in zip(panels, ("products with A", "seconds"), strict=True):
             # On a linear axis, the slowest method would squeeze all the others into the margin.
             scale = "log" if max(costs) > 20 * min(costs) else "linear"
             panel.set(xlabel=label, xscale=scale, yscale="log")
             panel.grid(alpha=0.3)
-        panels[0].set_ylabel("‖b − Ax‖")
+        panels[0].set_ylabel("‖b − Ax‖, the least so far")
+        if lowest <= highest < math.inf:
+            panels[0].set_ylim(lowest / 3, highest * 10)
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
         figure.suptitle(Path(title).name, parse_math=False)
         figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=110)

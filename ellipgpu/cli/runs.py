@@ -8,21 +8,28 @@ from dataclasses import dataclass, field, replace
 
 from ..controls import Controls
 from ..driver import Inputs, SystemCache
+from ..native import Stopwatch
 from ..progress import progress_bar
 from ..solution import Solution
 from .inputs import Loaded
+from .wording import with_flags
 
 
 @dataclass
 class Run:
     label: str
     solution: Solution
+    #: Its seconds, less those of compiling.
     seconds: float
+    compiling: float
     #: After each iteration: the products so far, the seconds so far, and the residual norm.
     trace: list[tuple[int, float, float]] = field(repr=False)
 
     def figures(self) -> dict[str, object]:
-        return _figures(self.solution) | {"seconds": self.seconds}
+        return _figures(self.solution) | {
+            "seconds": self.seconds,
+            "compile_seconds": self.compiling,
+        }
 
 
 def timed(
@@ -32,24 +39,35 @@ def timed(
     budget: float = math.inf,
     *,
     method: str,
-    M: str | None,
+    M: object,
     device: str,
     kernels: str,
+    transient: bool = False,
 ) -> Run:
     """Solve, set-up included, and stop after the first iteration that ends past `budget`."""
     trace: list[tuple[int, float, float]] = []
-    start = time.perf_counter()
+    start, compiled_before = time.perf_counter(), Stopwatch.seconds
+
+    def elapsed() -> float:
+        return time.perf_counter() - start - (Stopwatch.seconds - compiled_before)
 
     def observer(iteration: int, products: int, residual: float, tolerance: float) -> None:
-        seconds = time.perf_counter() - start
+        seconds = elapsed()
         trace.append((products, seconds, residual))
         if seconds > budget:
             raise StopIteration
 
-    with progress_bar(label, sys.stderr.isatty(), replace(controls, observer=observer)) as watched:
+    controls = replace(controls, observer=observer)
+    with progress_bar(label, sys.stderr.isatty(), controls, transient=transient) as watched:
         inputs = Inputs(problem.A, method=method, M=M, device=device, kernels=kernels)
         solution = SystemCache(inputs).solve(problem.b, problem.x0, watched)
-        return Run(label, solution, time.perf_counter() - start, trace)
+        seconds, compiling = elapsed(), Stopwatch.seconds - compiled_before
+    return Run(label, _reworded(solution), seconds, compiling, trace)
+
+
+def _reworded(solution: Solution) -> Solution:
+    columns = tuple(map(_reworded, solution.columns))
+    return replace(solution, message=with_flags(solution.message), columns=columns)
 
 
 def _figures(solution: Solution) -> dict[str, object]:

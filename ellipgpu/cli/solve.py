@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
             problem,
             inputs.controls(arguments),
             method=arguments.method,
-            M=arguments.precond,
+            M=problem.M,
             device=arguments.device,
             kernels=arguments.kernels,
         )
@@ -46,7 +46,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"method    {solution.method}{with_M}, {solution.backend}")
         print(f"result    {solution.message if solution.converged else solution.status}")
         print(f"f(x)      {solution.fun:.7g}")
-        print(f"cost      {solution.matvecs:,} products with A, {result.seconds:.3g} s")
+        compiling = f", and {result.compiling:.3g} s to compile" * (result.compiling > 0)
+        print(f"cost      {solution.matvecs:,} products with A, {result.seconds:.3g} s{compiling}")
     if not solution.converged:
         print(f"ellipgpu: {solution.message}", file=sys.stderr)
     return 0 if solution.converged else 1

@@ -72,7 +72,8 @@ class Inputs:
                 raise ValueError(f"b must have shape (n,) or (n, k), but has shape {shape}")
             for op in self.operators:
                 if op.size not in (None, shape[0]):
-                    raise ValueError(f"b has shape {shape}, but {op.name} has {op.size} rows")
+                    sizes = f"b has shape {shape}, but {op.name} has {op.size} rows"
+                    raise ValueError(sizes + _header_hint(b, op.size))
             if x0 is not None:
                 x0 = self._numbers(arrays.as_array(x0, "x0"), "x0")
                 if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
@@ -101,3 +102,11 @@ class Inputs:
             with place.current():
                 arrays.require_finite(arrays.cast(v, dtype), name)
         return v
+
+
+def _header_hint(b: Array, rows: int | None) -> str:
+    if b.shape[0] - 1 != rows:
+        return ""
+    first = arrays.to_host(b)[0].ravel()
+    numbered = np.array_equal(first, np.arange(len(first)))
+    return ". Its first row may be a header: pandas heads an unnamed column with 0" * numbered

@@ -72,7 +72,7 @@ def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Po
         # A product carries news across one band, and the diagonal's excess damps it on the way.
         damped = max(slack, 1e-16) ** -0.5
         policy.least = min(n / max(min(width, costs.bandwidth), 1), damped) / 4
-        policy.products = 6 * damped
+        policy.products = 10 * damped
         # With constant coefficients, b is often a few eigenvectors, which only a trial shows.
         policy.plain = not uniform
     policy.others.append(_cholesky(costs, hope, PRECONDITIONERS["cholesky"], firm=False))

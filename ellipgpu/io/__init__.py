@@ -1,14 +1,14 @@
 """Matrices and vectors from files, recognised by their content."""
 
 import os
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import HostArray
-from . import binary, matrix_market, tables
-from .sources import Source, opened, require_memory
-from .text import head
-from .types import Content
+from .formats import load
+from .sources import opened, require_memory
+from .types import Bundle, Content
 
 __all__ = ["read_matrix", "read_vector"]
 
@@ -16,44 +16,56 @@ __all__ = ["read_matrix", "read_vector"]
 def read_matrix(path: str | os.PathLike[str]) -> Content:
     """Read a matrix: a SciPy sparse array, or a NumPy array if the file holds a dense one.
 
-    The file may be Matrix Market, MATLAB's .mat, SciPy's .npz, NumPy's .npy, or a SuiteSparse
-    archive, and may be compressed with gzip, bzip2 or xz.
+    The file may be Matrix Market, Harwell-Boeing, MATLAB's, Octave's, NumPy's, SciPy's or PETSc's,
+    triplets or a table as text, or a tar or zip archive with one of these, and may be compressed.
+    ``"-"`` is standard input.
 
     Raises
     ------
     ValueError
         If the file is damaged, ambiguous or in another format. The message names the cause.
     """
-    with opened(path, "A") as source:
-        matrix = _read(source, "A")
-        if matrix.ndim != 2:
-            raise ValueError(f"it holds an array of shape {matrix.shape}, not a matrix")
-        return matrix
+    with opened(path) as source:
+        return _matrix(load(source, "A"))
 
 
 def read_vector(path: str | os.PathLike[str]) -> HostArray:
     """Read a vector, as a NumPy array of shape (n,); or (n, k) from a file of several columns.
 
-    The file may be in any format of `read_matrix`, or plain text or CSV. From a SuiteSparse
-    download, the problem's right-hand side is read.
+    The file may be in any format of `read_matrix`. From one that holds a whole problem, the
+    right-hand side is read.
     """
-    with opened(path, "b") as source:
-        vector = _read(source, "b")
-        if not isinstance(vector, np.ndarray):
-            require_memory(np.prod(vector.shape, dtype=float) * vector.dtype.itemsize)
-            vector = vector.toarray()
-        if vector.ndim > 2:
-            raise ValueError(f"it holds an array of shape {vector.shape}, not a vector")
-        return vector.ravel() if vector.ndim < 2 or 1 in vector.shape else vector
+    with opened(path) as source:
+        found = load(source, "b")
+        return _vector(found.choose("b") if isinstance(found, Bundle) else found)
 
 
-def _read(source: Source, role: str) -> Content:
-    start = source.start()
-    if not start:
-        raise ValueError("it is empty")
-    if reader := binary.reader_for(start):
-        return reader(source, role)
-    text = head(start)
-    if role == "b" and not matrix_market.has_banner(text, source.name):
-        return tables.read(source)
-    return matrix_market.read(source, text)
+class System(NamedTuple):
+    A: Content
+    #: What the same file holds that could be b, and its name there.
+    b: HostArray | None = None
+    name: str = ""
+
+
+def read_system(path: str | os.PathLike[str]) -> System:
+    with opened(path) as source:
+        A = _matrix(found := load(source, "A"))
+        if isinstance(found, Bundle) and (companion := found.companion(A.shape[0])):
+            return System(A, _vector(companion[1]), companion[0])
+        return System(A)
+
+
+def _matrix(found: Content | Bundle) -> Content:
+    matrix = found.choose("A") if isinstance(found, Bundle) else found
+    if matrix.ndim != 2:
+        raise ValueError(f"it holds an array of shape {matrix.shape}, not a matrix")
+    return matrix
+
+
+def _vector(vector: Content) -> HostArray:
+    if not isinstance(vector, np.ndarray):
+        require_memory(np.prod(vector.shape, dtype=float) * vector.dtype.itemsize)
+        vector = vector.toarray()
+    if vector.ndim > 2:
+        raise ValueError(f"it holds an array of shape {vector.shape}, not a vector")
+    return vector.ravel() if vector.ndim < 2 or 1 in vector.shape else vector

@@ -7,7 +7,6 @@ from ..arrays import HostArray
 from .sources import require_memory
 
 _BANNER = re.compile(r"\s*%+\s*matrix\s*market\b(.*)", re.I)
-_HARWELL_BOEING = re.compile(r"(?:.*\n){2}[rcpiq][suhzr][ae] .*\n\s*\(", re.I)
 #: The numbers in an entry's value. An integer file that holds fractions is taken at its numbers.
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
@@ -29,24 +28,33 @@ class Header(NamedTuple):
     def values(self) -> int:
         return _FIELDS[self.field]
 
+    @property
+    def width(self) -> int:
+        """The words of an entry, once a vector's has been given a column."""
+        return self.values + 2 * self.sparse
+
     def reflect(self, values: HostArray) -> HostArray:
         if self.symmetry == "symmetric":
             return values
         return values.conj() if self.symmetry == "hermitian" else -values
 
 
-def has_banner(text: str, name: str) -> bool:
-    """Tell whether a file has a Matrix Market banner, or by its name ought to."""
-    return any(map(_BANNER.match, text.split("\n", 50)[:50])) or ".mtx" in name.lower()[-8:]
+def has_banner(text: str) -> bool:
+    return any(map(_BANNER.match, text.split("\n", 50)[:50]))
+
+
+def plain_index(word: str) -> str:
+    """Write 1.2e+01 as 12, if it has digits enough to be that number and no other."""
+    if not (match := re.fullmatch(r"\+?([0-9]+)\.?([0-9]*)(?:[eE]\+?([0-9]{1,2}))?", word)):
+        return word
+    whole, fraction, exponent = match[1], match[2], int(match[3] or 0)
+    if exponent > len(fraction) or fraction[exponent:].strip("0"):
+        return word
+    return str(int(whole + fraction[:exponent]))
 
 
 def parse_header(text: str, size: int | None, *, whole: bool) -> Header | None:
     """Parse the top of a file of `size` bytes. Return None if more than `text` is needed."""
-    if _HARWELL_BOEING.match(text):
-        raise ValueError(
-            "it is a Harwell-Boeing or Rutherford-Boeing file, which ellipgpu does not read. "
-            "SuiteSparse offers every matrix as Matrix Market too"
-        )
     header = None
     for number, match in enumerate(re.finditer(r".*\n|.+", text), 1):
         if not whole and not match[0].endswith("\n"):
@@ -73,12 +81,11 @@ def _banner(words: list[str], number: int) -> Header:
 
 
 def _sized(header: Header | None, words: list[str], number: int, size: int | None) -> Header:
-    sizes = [int(word) for word in words if re.fullmatch(r"\+?[0-9]{1,30}", word)]
+    sizes = [int(word) for word in map(plain_index, words) if re.fullmatch(r"\+?[0-9]{1,30}", word)]
     if header is None:
         if not len(words) == len(sizes) == 3:
             raise ValueError(
-                f"line {number}: there is no %%MatrixMarket banner, and this is no other format "
-                "of matrix that ellipgpu reads (.mat, .npz, .npy, SuiteSparse's .tar.gz)"
+                f"line {number}: there is no %%MatrixMarket banner, and this is no size line"
             )
         header = Header(False, True, "real", "unknown")
     if header.vector:

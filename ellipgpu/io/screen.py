@@ -2,6 +2,7 @@
 
 import io
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,18 @@ LARGE = 2_000_000
 _NAMED = re.compile(rb"(?<![^ \t\n])-?(?:infinity|inf|nan)(?![^ \t\r\n])")
 
 
-def screened_read(header: Header, body: io.BufferedIOBase) -> Content | None:
-    """Return the entries as the file stores them, or None unless they are plain and complete."""
+class Screened(NamedTuple):
+    #: The entries as the file stores them, if they are plain and complete.
+    matrix: Content | None
+    #: Whether tidying would make no difference.
+    conclusive: bool
+    #: If the fault is known to lie in the last lines that were screened: the number of the line
+    #: before them, the entries before them, and their text.
+    suspect: tuple[int, int, str] | None
+
+
+def screened_read(header: Header, body: io.BufferedIOBase) -> Screened:
+    """It stops soon after a word that is not plain, or one too many."""
     import scipy.io
 
     field = ("pattern", "real", "complex")[header.values]
@@ -39,8 +50,11 @@ def screened_read(header: Header, body: io.BufferedIOBase) -> Content | None:
         matrix = None
     if screen.failure is not None:
         raise screen.failure
-    expected = (header.entries or 0) * (header.values + 2 * header.sparse)
-    return matrix if screen.plain and screen.words == expected else None
+    if screen.plain and screen.words == screen.expected:
+        return Screened(matrix, matrix is not None, None)
+    lines, words = screen.before_last
+    suspect = (header.line + lines, words // header.width, screen.last.decode("utf-8", "replace"))
+    return Screened(None, screen.plain, suspect if screen.regular else None)
 
 
 class _Screen(io.RawIOBase):
@@ -50,14 +64,22 @@ class _Screen(io.RawIOBase):
         self._pending, self._body = memoryview(top), body
         self._indices, self._large = 2 * header.sparse, (header.entries or 0) >= LARGE
         self._buffer = memoryview(bytearray(CHUNK + 64))
-        self.plain, self.words = True, 0
+        self.plain, self.words, self._lines = True, 0, 0
+        self.expected, self._width = (header.entries or 0) * header.width, header.width
+        #: The size of the last chunk, the lines and words before it, and whether those were whole
+        #: entries.
+        self._last, self.before_last, self.regular = 0, (0, 0), True
         self.failure: Exception | None = None
+
+    @property
+    def last(self) -> bytes:
+        return bytes(self._buffer[: self._last])
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        if not self._pending and self.plain:
+        if not self._pending and self.plain and self.words <= self.expected:
             self._pending = self._next()
         count = min(len(buffer), len(self._pending))
         buffer[:count], self._pending = self._pending[:count], self._pending[count:]
@@ -75,8 +97,13 @@ class _Screen(io.RawIOBase):
         except Exception as error:  # it must not unwind through SciPy's threads
             self.failure, self.plain = error, False
             return buffer[:0]
+        if not size:
+            return buffer[:0]
         buffer[size : size + len(rest)] = rest
         size += len(rest)
+        self._last, self.before_last = size, (self._lines, self.words)
+        self.regular &= self.words % self._width == 0
+        self._lines += int(np.count_nonzero(np.frombuffer(buffer, np.uint8, size) == 10))
         try:
             words = _count_compiled(buffer, size, self._indices) if self._large else -1
         except CompileError:

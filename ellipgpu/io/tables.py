@@ -1,15 +1,21 @@
-"""Vectors as plain text or CSV, from any spreadsheet's locale."""
+"""Numbers as plain text or CSV, from any spreadsheet's locale."""
 
 import csv
+import itertools
 import re
-from typing import TypeAlias
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import HostArray
+from . import row_numbers
 from .sources import Source
-from .text import decode, is_number, with_plain_exponents
+from .text import decode, head, is_number, pieces, with_plain_exponents
 
+#: The first so many lines show how a long file is laid out.
+SAMPLE = 50
 #: A line's number, and its cells.
 Row: TypeAlias = tuple[int, list[str]]
 
@@ -20,30 +26,84 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
-def read(source: Source) -> HostArray:
-    """Return the numbers as rows and columns. Titles, headers and comments are passed over."""
+class Table(NamedTuple):
+    #: Without titles, the header, comments, margins, and row labels that the header gives away.
+    numbers: HostArray
+    header: list[str] | None
+    #: The first rows as they are written.
+    cells: list[list[str]]
+    #: The number of the first row's line, what parts its cells, and whether it has a label.
+    line: int
+    delimiter: str | None
+    labelled: bool
+
+
+def read_columns(source: Source) -> HostArray:
+    table = read(source)
+    if table.labelled:
+        return table.numbers
+    return row_numbers.without(table.numbers, table.header, table.cells)
+
+
+def read(source: Source, *, square: bool = False) -> Table:
+    """NumPy reads a long, regular file. We read any other, and name what is wrong with it."""
+    lines = head(source.start).split("\n")[:-1][:SAMPLE]
+    if len(lines) == SAMPLE or (len(source.start) == 2**16 and len(lines) > 2):
+        with suppress(ValueError):
+            return _by_numpy(source, _parse(lines, square))
+    return _parse(decode(source.whole()).split("\n"), square)
+
+
+def _by_numpy(source: Source, sample: Table) -> Table:
+    decimal_commas = any("," in cell for cells in sample.cells for cell in cells)
+
+    def texts() -> Iterator[list[str]]:
+        for text in pieces(source.stream):
+            if decimal_commas and ("." in text or sample.delimiter == ","):
+                raise ValueError("commas and points")
+            yield (text.replace(",", ".") if decimal_commas else text).splitlines()
+
+    lines = itertools.islice(itertools.chain.from_iterable(texts()), sample.line - 1, None)
+    numbers = np.loadtxt(lines, delimiter=sample.delimiter, comments=None, quotechar='"', ndmin=2)
+    numbers = np.ascontiguousarray(numbers[:, int(sample.labelled) :])
+    if not np.array_equal(numbers[: len(sample.numbers)], sample.numbers, equal_nan=True):
+        raise ValueError("NumPy reads it otherwise")
+    return sample._replace(numbers=numbers)
+
+
+def _parse(text: list[str], square: bool) -> Table:
     lines = [
         (number, line)
-        for number, line in enumerate(decode(source.whole()).split("\n"), 1)
+        for number, line in enumerate(text, 1)
         if (line.strip(' \t,;"') or line == '""')
         and not re.match(r'\s*"?([#%](?![A-Z]+[/!?])|sep=)', line)
     ]
-    # pandas and R head their row numbers with nothing, and pandas may head a column with 0.
-    indexed = len(lines) > 1 and lines[0][1][0] in ",;" and lines[1][1][0] in "01"
-    numeric = (k for k, (_, line) in enumerate(lines) if _STARTS_A_NUMBER.match(line.lstrip(",;")))
-    first = 1 if indexed else next(numeric, None)
-    if first is None:
-        raise ValueError("it holds no numbers")
-    while first and not indexed and _is_spoilt_data(lines[first - 1][1], below_text=first > 1):
-        first -= 1
-    header, lines = lines[first - 1][1] if first else None, lines[first:]
-    delimiter = _delimiter(lines, header)
+    first = _first_row([line for _, line in lines])
+    heading, lines = lines[first - 1][1] if first else None, lines[first:]
+    delimiter = _delimiter(lines, heading, square)
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
-    unnamed = header and delimiter and header.replace('""', "").startswith(delimiter)
-    start = rows[0][1][0] == "1"
-    if unnamed and all(cells[0] == str(k) for k, (_, cells) in enumerate(rows, int(start))):
-        rows = [(number, cells[1:]) for number, cells in rows]  # pandas' or R's row numbers
-    return _numbers(_without_empty_columns(rows), delimiter)
+    header = None if heading is None else _cells(heading, delimiter)
+    if heading and header and delimiter is None and heading[0] == "\t":
+        header.insert(0, "")
+    quoted = all(line[0] == '"' != line.rstrip()[-1] for _, line in lines)
+    labelled = bool(header and row_numbers.are_labels(header, [row for _, row in rows], quoted))
+    rows = _without_empty_columns([(number, cells[labelled:]) for number, cells in rows])
+    cells = [cells for _, cells in rows[:SAMPLE]]
+    return Table(_numbers(rows, delimiter), header, cells, rows[0][0], delimiter, labelled)
+
+
+def _first_row(lines: list[str]) -> int:
+    # pandas and R head their row labels with nothing, and pandas may head its columns with numbers.
+    unnamed = [bool(re.match(r'(""|)[,;\t]', line)) for line in lines[:2]]
+    numbered = len(lines) > 1 and re.fullmatch(r'[\d",;\t]*|.*[A-DF-Za-df-z].*', lines[0])
+    if unnamed == [True, False] and numbered:
+        return 1
+    numeric = (k for k, line in enumerate(lines) if _STARTS_A_NUMBER.match(line.lstrip(",;")))
+    if (first := next(numeric, None)) is None:
+        raise ValueError("it holds no numbers")
+    while first and _is_spoilt_data(lines[first - 1], below_text=first > 1):
+        first -= 1
+    return first
 
 
 def _is_spoilt_data(line: str, below_text: bool) -> bool:
@@ -54,8 +114,8 @@ def _is_spoilt_data(line: str, below_text: bool) -> bool:
     return below_text and any(is_number(word) and "." in word for word in " ".join(cells).split())
 
 
-def _delimiter(lines: list[tuple[int, str]], header: str | None) -> str | None:
-    """Return what parts the cells; None for white space."""
+def _delimiter(lines: list[tuple[int, str]], header: str | None, square: bool) -> str | None:
+    """Return what parts the cells; None for white space. A `square` table is not one column."""
     bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for _, line in lines]
     for delimiter in ";\t":
         if any(delimiter in line for line in bare):
@@ -69,6 +129,8 @@ def _delimiter(lines: list[tuple[int, str]], header: str | None) -> str | None:
     if header is not None:
         return "," if len(_cells(header, ",")) > 1 else None
     if all(commas) and not any(" " in line for line in bare):
+        if square:
+            return ","
         number, line = lines[0]
         raise ValueError(
             f"line {number}: {line.strip()!r} may be two columns, or one number with a decimal "

@@ -4,7 +4,16 @@ Importing this package imports neither Numba nor LLVM.
 """
 
 from .kernels import Emitter, Loop
-from .loader import CompileError
+from .loader import CompileError, Stopwatch
 from .team import Job, shared_out, side_by_side, thread_count
 
-__all__ = ["CompileError", "Emitter", "Job", "Loop", "shared_out", "side_by_side", "thread_count"]
+__all__ = [
+    "CompileError",
+    "Emitter",
+    "Job",
+    "Loop",
+    "Stopwatch",
+    "shared_out",
+    "side_by_side",
+    "thread_count",
+]

@@ -9,6 +9,7 @@ import hashlib
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -26,6 +27,21 @@ Handler: TypeAlias = Callable[[int, FrameType | None], object]
 
 class CompileError(RuntimeError):
     """A kernel could not be compiled or loaded."""
+
+
+class Stopwatch:
+    """The seconds that this process has spent compiling, for the command to show apart."""
+
+    seconds = 0.0
+
+    @classmethod
+    @contextmanager
+    def running(cls) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            cls.seconds += time.perf_counter() - start
 
 
 _addresses: dict[str, int] = {}
@@ -51,9 +67,10 @@ def _link(key: str, build: Callable[["Compiler"], bytes]) -> int:
     code = cache.read(symbol)
     if code is None:
         _announce()
-        from .compiler import Compiler
+        with Stopwatch.running():
+            from .compiler import Compiler
 
-        code = build(Compiler(symbol))
+            code = build(Compiler(symbol))
         cache.write(symbol, code)
     return machine.link(code, symbol)
 

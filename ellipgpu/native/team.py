@@ -67,7 +67,7 @@ def side_by_side(loops: Sequence[BoundLoop]) -> list[int]:
     if len(loops) == 1:
         return [loops[0]()]
     calls = np.array([(loop.address, loop.table_address, 0, 0, 0) for loop in loops], np.int64)
-    Job(calls, [[1] * len(loops)])()
+    Job(calls, [[1] * len(loops)], len(loops))()
     return [loop.result for loop in loops]
 
 
@@ -78,7 +78,7 @@ class Job:
     `phases` gives each task's length.
     """
 
-    def __init__(self, calls: NDArray[np.int64], phases: list[list[int]]) -> None:
+    def __init__(self, calls: NDArray[np.int64], phases: list[list[int]], threads: int) -> None:
         self._calls = calls  # the table below holds bare addresses
         records: list[tuple[int, int, int]] = []
         address = address_of(calls)
@@ -88,7 +88,7 @@ class Job:
                 records.append((address, length, after))
                 address += length * calls.itemsize * tasks.CALL_WORDS
         self._table = np.array(records, np.int64)
-        self._helpers = max(map(len, phases)) - 1
+        self._helpers = min(threads, max(map(len, phases))) - 1
         #: The loop that leads the job, with each process's workers, or with none.
         self._leads: dict[_Workers | None, BoundLoop] = {}
         self._lead(_workers() if self._helpers else None)  # a compiler must fail now, if at all

@@ -166,7 +166,7 @@ class FusedCpu(Backend):
             pieces += [step.run for step in steps if isinstance(step, Call)]
             if stages := [step for step in steps if isinstance(step, Stage)]:
                 phases = schedule(extents(stages, self.width), self.threads)
-                pieces.append(Pass(stages, phases, self.real))
+                pieces.append(Pass(stages, phases, self.real, self.threads))
         return pieces
 
 

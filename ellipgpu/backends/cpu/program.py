@@ -24,7 +24,7 @@ _KERNELS = Emitter(f"{__package__}.emit:emit_stage")
 class Pass:
     """Stages that run with no return to Python, and allocate nothing."""
 
-    def __init__(self, stages: list[Stage], phases: list[Phase], real: DType) -> None:
+    def __init__(self, stages: list[Stage], phases: list[Phase], real: DType, threads: int) -> None:
         self._stages = stages  # the tables below hold bare addresses of their arrays
         self._coefficients = [c for stage in stages for c in stage.coefficients]
         self._numbers = np.zeros(len(self._coefficients), real)
@@ -50,7 +50,7 @@ class Pass:
         calls[:, FIRST : END + 1] = visits[:, 1:]
         rows = [row * self._partial.strides[0] for phase in phases for row in range(len(phase))]
         calls[:, RESULTS] += np.array(rows).repeat([*chain(*lengths)])
-        self._job = Job(calls, lengths)
+        self._job = Job(calls, lengths, threads)
 
     def __call__(self, parameters: Sequence[float], batch: list[float]) -> None:
         """Run the stages, and add their inner products to the `batch`."""

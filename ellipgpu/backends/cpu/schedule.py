@@ -91,7 +91,9 @@ class _Group:
         self.lag = padded(near + LANES if self.period else near)
         length = padded(self.period) or self.rows
         self.depth = self.lag * (len(members) - 1)
-        parts = max(1, min(threads, self.rows // GRAIN))
+        # Where no stages share a pass, smaller tasks cost nothing, and even out uneven rows.
+        tasks = 8 * threads if threads > 1 and near >= self.rows - LANES else threads
+        parts = max(1, min(tasks, self.rows // GRAIN))
         self.cuts = [padded(length * k // parts) for k in range(parts + 1)]
         room = min(end - start for start, end in pairwise(self.cuts)) // 2 - LANES
         equally_long = len({stages[k].rows for k in members}) == 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import arrays
 from ...arrays import Array, DType, Place
-from ...native import CompileError
+from ...native import CompileError, Stopwatch
 
 if TYPE_CHECKING:
     from cupy import RawKernel
@@ -45,7 +45,8 @@ class Kernel:
     def __init__(self, place: Place, name: str, code: str) -> None:
         self._raw = _raw_kernel(code, name)
         try:
-            self._raw.compile()
+            with Stopwatch.running():
+                self._raw.compile()
         except Exception as error:
             if arrays.is_out_of_memory(error):
                 raise

@@ -1,0 +1,24 @@
+"""Puts the library's advice in the command's terms."""
+
+import re
+
+_FLAGS = (
+    (r"M=Multigrid\(coordinates=\.\.\.\) or Multigrid\(modes=\.\.\.\)", "--coordinates FILE"),
+    (r"\bM='([\w-]+)'", r"--precond \1"),
+    (r"\b(method|device|kernels)='([\w:-]+)'", r"--\1 \2"),
+    (
+        r"^method '([\w-]+)' takes no preconditioner M",
+        r"--method \1 takes no preconditioner (--precond)",
+    ),
+    (r"(^|Cause: )(maxiter|rtol|atol)\b", r"\1--\2"),
+    (r"Use rtol, with atol = 0", "Use --rtol, with --atol 0"),
+    (r"Loosen the tolerance", "Loosen --rtol"),
+    (r"Use another M\b", "Use another --precond"),
+    (r"^coordinates\b", "--coordinates"),
+)
+
+
+def with_flags(message: str) -> str:
+    for pattern, flag in _FLAGS:
+        message = re.sub(pattern, flag, message)
+    return message
