@@ -12,7 +12,7 @@ from ..arrays import Array, DType, Place
 from ..operators import Matrix, Sparse
 from ..operators.torch_tensors import Gathered
 from .contract import Backend, Costs, Recipe
-from .sweep import Apply, Call, Linear, Row, Step, Stored, Sweep, Vector, reads
+from .sweep import Apply, Call, Linear, Row, Step, Stored, Sweep, Vector, reads, writes
 
 Action: TypeAlias = Callable[[Sequence[float]], None]
 
@@ -64,11 +64,13 @@ class Portable(Backend):
 
     def prepare(self, sweep: Sweep) -> Recipe:
         measured = {v for pair in sweep.pairs for v in pair}
-        last_use = {v: step for step in sweep.steps for v in reads(step) if v not in measured}
+        # A temporary that it only reads belongs to a sweep around it.
+        own = {v for step in sweep.steps for v in writes(step) if v.temporary} - measured
+        last_use = {v: step for step in sweep.steps for v in reads(step) if v in own}
         actions: list[Action] = []
         for step in sweep.steps:
             actions.append(_action(step))
-            spent = {v for v in reads(step) if v.temporary and last_use.get(v) is step}
+            spent = {v for v in reads(step) if last_use.get(v) is step}
             actions += map(_dropping, spent)
         measure = self._batch(sweep.pairs) if sweep.pairs else list
 

@@ -97,6 +97,8 @@ def _pieces(sweep: Sweep) -> tuple[list[Stage | Call], list[Vector]]:
     _place_dots(drafts, sweep.pairs)
     last_use = {v: k for k, draft in enumerate(drafts) for v in _reads(draft)}
     lasting_sizes = {v.size for v in sweep.operands if isinstance(v, Vector)}
+    # Most stages of a multigrid cycle name none of the method's own vectors.
+    lasting = [d if _names_lasting(d) else _Draft(0) for d in drafts]
     homes: dict[Vector, Vector] = {}
     spares: list[Vector] = []
     pieces: list[Stage | Call] = []
@@ -105,7 +107,7 @@ def _pieces(sweep: Sweep) -> tuple[list[Stage | Call], list[Vector]]:
         for v in _writes(draft):
             if v.temporary and (last_use.get(v, 0) > k or isinstance(draft, Call)):
                 busy = set(homes.values())
-                idle = _idle(drafts, k, last_use.get(v, k)) if v.size in lasting_sizes else []
+                idle = _idle(lasting, k, last_use.get(v, k)) if v.size in lasting_sizes else []
                 fitting = [w for w in (*idle, *spares) if w.size == v.size and w not in busy]
                 if not fitting:
                     fitting.append(Vector(v.size))
@@ -117,6 +119,10 @@ def _pieces(sweep: Sweep) -> tuple[list[Stage | Call], list[Vector]]:
         else:
             pieces.append(_Assembler(draft.size, homes).assemble(draft))
     return pieces, spares
+
+
+def _names_lasting(draft: _Draft | Call) -> bool:
+    return not all(v.temporary for v in (*_reads(draft), *_writes(draft)))
 
 
 def _idle(drafts: list[_Draft | Call], first: int, last: int) -> list[Vector]:
