@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         tolerance = RTOL * float(np.linalg.norm(b))
         check = harness.residual_check(A, b, tolerance)
-        contenders["PETSc, 2 ranks"] = petsc.contender(problem, tolerance, False, check)
+        contenders["PETSc, 2 ranks"] = petsc.contender(problem, tolerance, "none", check)
     seconds = harness.medians(contenders, arguments.repeats)
     rows = [
         {"": k, "seconds": s, "/ our 2 ranks": s / seconds["2 ranks"]} for k, s in seconds.items()
