@@ -74,6 +74,7 @@ class _Adjoint:
         assert isinstance(A, Matrix)
         identity, diagonal = home.take(self._fixed.slack) == 0, home.take(self._fixed.diagonal)
         y = self._symmetric(g * ~identity[:, None])
+        A.check_unchanged()
         for j in range(y.shape[1]):
             rest = g[:, j] - home.take(A.adjoint_product(A.place.take(y[:, j])))
             y[:, j] += identity * rest / diagonal

@@ -12,7 +12,7 @@ import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu, schedule
 from ellipgpu.backends.cpu.schedule import Extent, Reach
 from ellipgpu.driver import placement
-from ellipgpu.native import team
+from ellipgpu.native import processors
 
 from . import sweeps
 from .helpers import relative_residual
@@ -135,10 +135,10 @@ def test_the_thread_count_follows_the_environment_and_the_cpus(monkeypatch, tmp_
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
     (tmp_path / "cpu.max").write_text("250000 100000\n")
-    assert team._quota(tmp_path) == 3
-    monkeypatch.setattr(team, "_quota", lambda: 6)
-    monkeypatch.setattr(team.os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    assert (team.thread_count(), team.thread_count(neighbours=4)) == (6, 1)
+    assert processors._quota(tmp_path) == 3
+    monkeypatch.setattr(processors, "_quota", lambda: 6)
+    monkeypatch.setattr(processors.os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    assert (processors.thread_count(), processors.thread_count(neighbours=4)) == (6, 1)
     for name, setting, count in [
         ("OMP", "x", 6),
         ("OMP", "4,2", 4),
@@ -146,4 +146,4 @@ def test_the_thread_count_follows_the_environment_and_the_cpus(monkeypatch, tmp_
         ("NUMBA", "99", 6),
     ]:
         monkeypatch.setenv(f"{name}_NUM_THREADS", setting)
-        assert team.thread_count() == count
+        assert processors.thread_count() == count

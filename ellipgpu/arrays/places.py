@@ -39,6 +39,10 @@ class Place:
     def is_torch(self) -> bool:
         return bool(self.xp.__name__.endswith("torch"))
 
+    @cached_property
+    def is_jax(self) -> bool:
+        return bool(self.xp.__name__.startswith("jax"))
+
     @property
     def is_torch_cuda(self) -> bool:
         return self.is_torch and self.device.type == "cuda"

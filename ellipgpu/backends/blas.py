@@ -15,7 +15,7 @@ from .. import arrays
 from ..arrays import HOST, DType, HostArray
 from ..operators import Dense, Matrix, Operator, Sparse
 from ..operators.scipy_sparse import add_product, add_transposed_product
-from ..space import LOCAL
+from ..space import LOCAL, PERIOD
 from .contract import Backend, Costs, Program, Recipe, Survey
 from .scratch import Scratch
 from .sweep import (
@@ -112,7 +112,7 @@ class Blas(Backend):
         if isinstance(matrix, Dense) or matrix.dtype.kind == "c":
             return super().survey(matrix)
         matrix.check_structure()
-        v = np.add(LOCAL.random(matrix.size), 0.5, dtype=matrix.dtype)
+        v = _probe(matrix.size, matrix.dtype)
         forwards, backwards = np.zeros((2, matrix.size), matrix.dtype)
         add_product(matrix.entries, v, forwards)
         add_transposed_product(matrix.entries, v, backwards)
@@ -129,6 +129,16 @@ class Blas(Backend):
 
     def prepare(self, sweep: Sweep) -> Recipe:
         return _Listing(sweep).bind
+
+
+def _probe(size: int, dtype: DType) -> HostArray:
+    """Return the same random entries every time, none of them near zero."""
+    return _short_probe(dtype)[:size] if size <= PERIOD else np.resize(_short_probe(dtype), size)
+
+
+@cache
+def _short_probe(dtype: DType) -> HostArray:
+    return np.add(LOCAL.random(PERIOD), 0.5, dtype=dtype)
 
 
 @cache
@@ -215,9 +225,7 @@ class _Listing:
                 routine = routines[what]
             else:
                 routine = _applying(found[what], found[source], found[target])
-            parameter = -1 if number.parameter is None else number.parameter
-            arrays = (data[source], data[target], len(data[target]))
-            calls.append((routine, *arrays, number.factor, parameter))
+            calls.append((routine, data[source], data[target], len(data[target]), *number.as_pair))
         pairs = [(data[u], data[v]) for u, v in self._pairs]
 
         def program(parameters: Sequence[float]) -> list[float]:

@@ -53,6 +53,8 @@ class Survey(NamedTuple):
     gap: float | None = None
     #: No diagonal entry is more than this many times the sum of its row's others.
     dominance: float = math.inf
+    #: No row has more than this share of its Σ|aᵢⱼ| off the diagonal.
+    coupling: float = 1.0
 
     @classmethod
     def of(cls, diagonal: Array, *, hermitian: bool = False) -> "Survey":
@@ -67,8 +69,24 @@ class Survey(NamedTuple):
         return Survey(self.diagonal, min(leasts), max(peaks))
 
     def scaled(self, power: Power) -> "Survey":
+        if not power.exponent:
+            return self
         diagonal, least, peak = map(power.apply, self[:3])
-        return Survey(diagonal, least, peak, self.gap, self.dominance)
+        return self._replace(diagonal=diagonal, least=least, peak=peak)
+
+
+class Measured(NamedTuple):
+    """A residual r = b − Ax, with this rank's part of ⟨r, r⟩ and of ⟨x, b + r⟩."""
+
+    r: Array
+    square: float
+    gain: float
+
+    @classmethod
+    def of(cls, r: Array, x: Array, b: Array) -> "Measured":
+        wide = arrays.cast(x, arrays.working_dtype(b.dtype))
+        square, xb, xr = arrays.inners((r, r), (wide, b), (wide, r))
+        return cls(r, square, xb + xr)
 
 
 class Backend(ABC):
@@ -152,6 +170,9 @@ class Backend(ABC):
         A = A if place is self.place else A.at(HOST, A.dtype)
         x, b = (place.take(v, arrays.double(wide)) for v in (x, b))
         return self.place.take(arrays.cast(b - A.product(x), wide))
+
+    def measured_residual(self, A: Operator, x: Array, b: Array) -> Measured:
+        return Measured.of(self.residual(A, x, b), x, b)
 
     def external(self, size: int, function: Callable[[Array], Array]) -> External:
         """Let a function on arrays take part in sweeps."""

@@ -58,11 +58,12 @@ class Workspace:
             self._kept[key] = make()
         return cast(T, self._kept[key])
 
-    def clear(self) -> None:
-        """Set all the vectors to zero."""
+    def clear(self, *, but: Vector) -> None:
+        """Set all the other vectors to zero."""
         if self._written:
             for v in self._vectors.values():
-                self.backend.clear(v)
+                if v is not but:
+                    self.backend.clear(v)
 
     def forget(self, *, but: str) -> None:
         """Drop the sweeps, whatever was kept, and all the vectors but those with these names."""

@@ -65,7 +65,7 @@ class Inputs:
         """Check the arguments of one solve, and return b and x0 as arrays."""
         with self.ranks.together():
             controls.check()
-            b = self._numbers(arrays.as_array(b, "b"), "b")
+            b = self._numbers(b, "b")
             shape = tuple(b.shape)
             # A rank's part may have no rows.
             if len(shape) not in (1, 2) or 0 in shape[self.ranks.distributed :]:
@@ -75,7 +75,7 @@ class Inputs:
                     sizes = f"b has shape {shape}, but {op.name} has {op.size} rows"
                     raise ValueError(sizes + _header_hint(b, op.size))
             if x0 is not None:
-                x0 = self._numbers(arrays.as_array(x0, "x0"), "x0")
+                x0 = self._numbers(x0, "x0")
                 if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
                     raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
             limits = {"rtol": controls.rtol, "atol": controls.atol, "maxiter": controls.maxiter}
@@ -90,15 +90,13 @@ class Inputs:
             of_b = np.promote_types(of_b, np.complex64)
         return arrays.common_dtype(*self.ranks.gather(of_b), self.A.dtype)
 
-    def checks_early(self, v: Array) -> bool:
-        """On a GPU, one vector's NaN is left to show in its norm, which has to be waited for."""
-        return v.ndim != 1 or self.ranks.distributed or not arrays.place_of(v).is_cupy
-
-    def _numbers(self, v: Array, name: str) -> Array:
-        dtype = arrays.dtype_of(v, name)
-        if (place := arrays.place_of(v)).name.startswith("jax"):
+    def _numbers(self, value: Array, name: str) -> Array:
+        """Return an array. A lone vector's NaN is left to show in its norm, which saves a pass."""
+        v = arrays.as_array(value, name)
+        dtype, place = arrays.dtype_of(v, name), arrays.place_of(v)
+        if place.is_jax:
             arrays.refuse_tracers(place.xp.zeros(1), "this call")  # even if v is a constant of it
-        if self.checks_early(v):
+        if v.ndim != 1 or self.ranks.distributed:
             with place.current():
                 arrays.require_finite(arrays.cast(v, dtype), name)
         return v

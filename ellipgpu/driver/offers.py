@@ -20,11 +20,14 @@ from .policy import Offer, Policy
 
 #: An iteration's products, the vectors that it updates, and its terms and inner products.
 COUNTS = {"cg": (1, 5, 8), "cme": (2, 8, 42)}
-#: The products that `cme` loses to its first plane, its further vectors and its last step.
-OPENING = 4
+#: The products that `cme` loses to its first plane, its further vectors and its last step, and the
+#: sweeps that it loses to binding more programs.
+OPENING, BINDING = 4, 8
 #: From this many entries on, a sample of rows costs little, and a renumbering much.
 HUGE = 500_000
 SAMPLE = 200
+#: A run is expected to take this many products for each unit of √κ.
+PRODUCTS = 10
 
 
 def iteration(costs: Costs, method: str) -> float:
@@ -39,7 +42,7 @@ def cheaper_method(costs: Costs, M: Preconditioner, products: float = math.inf) 
         return "cg"
     cg = iteration(costs, "cg")
     saving = cg - iteration(costs, "cme") / 2
-    return "cme" if saving * products > OPENING * cg else "cg"
+    return "cme" if saving * products > OPENING * cg + BINDING * costs.sweep else "cg"
 
 
 def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Policy | None:
@@ -63,6 +66,7 @@ def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Po
         return Policy(first, others)
 
     policy, hope = Policy(first, []), band_forecast(n, entries, entries // n)
+    policy.products = PRODUCTS * _damping(1 - 2 * survey.coupling)
     if entries >= HUGE and not A.place.is_host:
         hope = superlu_forecast(n, entries, 0)  # a sample would have to be fetched
     elif entries >= HUGE:
@@ -70,15 +74,20 @@ def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Po
         band, general = band_forecast(n, entries, width), superlu_forecast(n, entries, 0)
         hope = min(band, general)
         # A product carries news across one band, and the diagonal's excess damps it on the way.
-        damped = max(slack, 1e-16) ** -0.5
+        damped = _damping(slack)
         policy.least = min(n / max(min(width, costs.bandwidth), 1), damped) / 4
-        policy.products = 10 * damped
+        policy.products = PRODUCTS * damped
         # With constant coefficients, b is often a few eigenvectors, which only a trial shows.
         policy.plain = not uniform
     policy.others.append(_cholesky(costs, hope, PRECONDITIONERS["cholesky"], firm=False))
     if is_large(A, n):
         policy.others.append(multigrid(costs, A, PRECONDITIONERS["amg"]))
     return policy
+
+
+def _damping(slack: float) -> float:
+    """Return √κ under Jacobi, by Gershgorin, if the diagonal exceeds the rest by this share."""
+    return 1 / math.sqrt(max(slack, 1e-16))
 
 
 def cheap(costs: Costs, M: Preconditioner) -> Offer:

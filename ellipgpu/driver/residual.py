@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from .. import arrays
 from ..arrays import HOST, Array
+from ..backends.contract import Measured
+from ..backends.sweep import Sweep
 from ..controls import Controls
 from ..operators import ComplexProduct, Function
 from .columns import Column
@@ -21,6 +23,8 @@ class Point(NamedTuple):
     whole_norm: float
     #: f(0) − f(x), which is ½⟨x, b + r⟩.
     decrease: float = 0.0
+    #: If True, the residual is only the stored A's, and lasts only until a run begins.
+    estimated: bool = False
 
 
 class Judge:
@@ -53,23 +57,42 @@ class Judge:
             there = HOST if arrays.place_of(guess) is HOST else system.place
             x = there.take(guess, system.dtype)
             if self._finite_norm(x, guess, "x0") and self._norm_b:
-                point = self.evaluate(system.place.take(x))
+                point = self._estimate(x) or self.evaluate(system.place.take(x))
         return point
+
+    def _estimate(self, guess: Array) -> Point | None:
+        """Measure a guess by the stored A, if that is quicker and it is plainly no answer."""
+        system, backend = self._system, self._system.backend
+        A, x, r = system.A, system.x, system.r
+        if not A.compact or system.fixed or system.scaling.A.exponent or system.dtype != self._wide:
+            return None
+
+        def subtract(s: Sweep) -> None:
+            s[r] = r - A @ x
+            s.dots((r, r))
+
+        backend.write(x, guess)
+        backend.write(r, self.b)
+        (square,) = system.run((subtract,))
+        norm = system.space.norm(residual := backend.read(r), square)
+        if not 2 * self.goal < norm < math.inf:
+            return None
+        return Point(guess, residual, norm, norm, estimated=True)
 
     def evaluate(self, x: Array) -> Point:
         system, fixed, space = self._system, self._system.fixed, self._system.space
         if fixed:
             x = fixed.imposed(x, self.b, space.peak(x))
         x = arrays.cast(arrays.cast(x, self.delivered), system.dtype)
-        r = self._residual(x)
+        measured = self._residual(x)
         system.products += 1
-        whole_norm = space.norm(r) if fixed else None
+        whole_norm = space.norm(measured.r) if fixed else None
         if fixed and whole_norm is not None and math.isfinite(whole_norm):
-            r = fixed.without_rounding(r, self.b, arrays.epsilon(self.delivered))
-        wide = arrays.cast(x, self._wide)
-        rr, xb, xr = space.inners((r, r), (wide, self.b), (wide, r))
-        norm = space.norm(r, rr)
-        return Point(x, r, norm, norm if whole_norm is None else whole_norm, (xb + xr) / 2)
+            r = fixed.without_rounding(measured.r, self.b, arrays.epsilon(self.delivered))
+            measured = Measured.of(r, x, self.b)
+        square, gain = space.sums([measured.square, measured.gain])
+        norm = space.norm(measured.r, square)
+        return Point(x, measured.r, norm, norm if whole_norm is None else whole_norm, gain / 2)
 
     def accepts(self, point: Point) -> bool:
         return point.whole_norm <= self.tolerance and point.norm <= self.goal
@@ -79,22 +102,21 @@ class Judge:
         others = f"; apart from the fixed values, {point.norm:.3g} and {self.goal:.3g}"
         return whole + others if self._system.fixed else whole
 
-    def _residual(self, x: Array) -> Array:
+    def _residual(self, x: Array) -> Measured:
         backend, A = self._system.backend, self._system.given
         if self._widens:
             try:
-                return backend.residual(A, arrays.cast(x, self._wide), self.b)
+                return backend.measured_residual(A, arrays.cast(x, self._wide), self.b)
             except ComplexProduct:
                 raise
             except (TypeError, ValueError, RuntimeError):
                 self._widens = False  # the operator takes its own precision alone
-        return backend.residual(A, x, self.b)
+        return backend.measured_residual(A, x, self.b)
 
     def _finite_norm(self, v: Array, original: Array, name: str) -> float:
         if not math.isfinite(norm := self._system.space.norm(v)):
-            if not self._system.inputs.checks_early(original):
-                with arrays.place_of(original).current():
-                    arrays.require_finite(original, name)
+            with arrays.place_of(original).current():
+                arrays.require_finite(arrays.cast(original, arrays.dtype_of(original)), name)
             raise ValueError(
                 f"{name} is too large for {self._system.dtype}: scale the problem down"
             )

@@ -66,6 +66,8 @@ def _attempt(
         if not (arrays.is_out_of_memory(error) and pilot.gives_up()):
             raise
         point, cause = _make_runs(system, column, controls, judge, pilot)
+    if point.estimated:
+        point = judge.evaluate(point.x)
     if judge.accepts(point):
         return point, None
     system.require_unchanged()

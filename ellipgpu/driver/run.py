@@ -46,7 +46,7 @@ def _iterate(
     """Go on until the recurrence's residual meets `aim` or is past belief, or M is to change."""
     power, limit = system.scaling.residual, controls.limit(system.unknowns)
     power.fit(start.norm)
-    system.clear()
+    system.clear(but=system.r)
     system.backend.write(system.r, power.apply(start.r))
     first_rr = last_rr = rr = power.apply(start.norm) ** 2
     target = max(power.apply(aim) ** 2, first_rr * (system.eps / 8) ** 2)

@@ -5,7 +5,8 @@ Importing this package imports neither Numba nor LLVM.
 
 from .kernels import Emitter, Loop
 from .loader import CompileError, Stopwatch
-from .team import Job, shared_out, side_by_side, thread_count
+from .processors import thread_count
+from .team import Job, shared_out, side_by_side
 
 __all__ = [
     "CompileError",

@@ -7,6 +7,7 @@ each, and the call is a record as `tasks` describes it.
 import ctypes
 import struct
 import sys
+from array import array
 from collections.abc import Callable, Hashable
 from functools import cache
 from types import CodeType, FunctionType
@@ -22,28 +23,32 @@ from .intrinsics import Intrinsic, globals_of
 Integers: TypeAlias = NDArray[np.integer]
 Reals: TypeAlias = NDArray[np.floating]
 Argument: TypeAlias = NDArray[np.generic] | np.integer | int | float
+#: Of 64 bits each. These are quicker to make than NumPy's arrays, and know their address.
+Words: TypeAlias = "array[int]"
 
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 _function_at = cache(_KERNEL)
 
 
-def table_of(*arguments: Argument) -> NDArray[np.int64]:
+def table_of(*arguments: Argument) -> Words:
     """Return the arguments as words. The caller must keep the arrays alive."""
-    return np.array([_word(argument) for argument in arguments], np.int64)
+    return array("q", [given if type(given) is int else _word(given) for given in arguments])
 
 
-def address_of(array: NDArray[np.generic]) -> int:
-    flags = array.flags
-    if flags.carray and array.size:  # this takes a quarter of the time of `array.ctypes`
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+def start_of(words: Words) -> int:
+    return words.buffer_info()[0]
+
+
+def address_of(entries: NDArray[np.generic]) -> int:
+    flags = entries.flags
+    if flags.carray and entries.size:  # this takes a quarter of the time of `entries.ctypes`
+        return ctypes.addressof(ctypes.c_char.from_buffer(entries))  # type: ignore[arg-type]
     if not (flags.c_contiguous and flags.aligned):
         raise ValueError("a kernel takes only contiguous, aligned arrays")
-    return array.ctypes.data
+    return entries.ctypes.data
 
 
 def _word(argument: Argument) -> int:
-    if type(argument) is int:
-        return argument
     if isinstance(argument, np.ndarray):
         return address_of(argument)
     if isinstance(argument, float):
@@ -61,46 +66,43 @@ class Loop:
     def __init__(self, function: Callable[..., int]) -> None:
         assert isinstance(function, FunctionType)
         self.function = function
-        self._addresses: dict[tuple[str, ...], int] = {}
+        self._kernels: dict[tuple[object, ...], int] = {}
 
     def __call__(self, *arguments: Argument) -> int:
         return self.bind(*arguments)()
 
     def bind(self, *arguments: Argument) -> "BoundLoop":
-        kinds = tuple(map(_kind, arguments))
-        if kinds not in self._addresses:
-            self._addresses[kinds] = loader.load(
+        types = tuple([x.dtype if isinstance(x, np.ndarray) else type(x) for x in arguments])
+        if (kernel := self._kernels.get(types)) is None:
+            kinds = tuple(map(_kind, arguments))
+            kernel = self._kernels[types] = loader.load(
                 f"{fingerprint(self.function)}{kinds}",
                 lambda compiler: compiler.from_python(self.function, kinds),
             )
-        return BoundLoop(self._addresses[kinds], arguments)
+        return BoundLoop(kernel, table_of(0, *arguments), arguments)
 
 
 class BoundLoop:
     """A compiled loop with its arguments. It leaves its result in its table's first word."""
 
-    def __init__(self, address: int, arguments: tuple[Argument, ...]) -> None:
-        self.address, self.table = address, table_of(0, *arguments)
+    def __init__(self, kernel: int, table: Words, arguments: tuple[Argument, ...]) -> None:
+        self.kernel, self.table = kernel, table
         self._arguments = arguments  # the table holds bare addresses
-        self.table_address = address_of(self.table)
+
+    def ending_in(self, *integers: int) -> "BoundLoop":
+        """Return the same loop, with these as its last arguments."""
+        table = self.table[: -len(integers)]
+        table.extend(integers)
+        return BoundLoop(self.kernel, table, self._arguments)
 
     def __call__(self) -> int:
-        _function_at(self.address)(self.table_address, None)
-        return self.result
-
-    @property
-    def result(self) -> int:
-        return int(self.table[0])
-
-
-@cache
-def _type_name(dtype: np.dtype[np.generic]) -> str:
-    return dtype.str
+        _function_at(self.kernel)(start_of(self.table), None)
+        return self.table[0]
 
 
 def _kind(argument: Argument) -> str:
     if isinstance(argument, np.ndarray):
-        return _type_name(argument.dtype)
+        return argument.dtype.str
     return "float" if isinstance(argument, float) else "int"
 
 

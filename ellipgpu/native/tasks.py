@@ -4,12 +4,13 @@ from .intrinsics import acquire, claim, jump, release, word_at
 from .kernels import Integers, Loop
 
 # A call runs a kernel. It is a record of int64 words, of which the last three are the kernel's to
-# read: the rows from FIRST up to END, and an address for its RESULTS.
+# read: the rows from FIRST up to END, and how many words after its table its RESULTS go.
+# Its TABLE is counted in bytes from the job's FRAME, so that one job serves any set of arrays.
 KERNEL, TABLE, FIRST, END, RESULTS, CALL_WORDS = range(6)
 # A task is a run of calls, which may start once the job's first AFTER tasks are done.
 CALLS, COUNT, AFTER, TASK_WORDS = range(4)
 # A mailbox counts tasks over its whole life. Each counter has a cache line to itself.
-POSTED, CLAIMED, DONE, TASKS, BASE, YIELD, MAILBOX_WORDS = 0, 16, 32, 48, 49, 50, 64
+POSTED, CLAIMED, DONE, TASKS, BASE, FRAME, YIELD, MAILBOX_WORDS = 0, 16, 32, 48, 49, 50, 51, 64
 
 
 def _take_task(mailbox: Integers) -> bool:
@@ -25,15 +26,15 @@ def _take_task(mailbox: Integers) -> bool:
             jump(mailbox[YIELD], 0, 0)
         for k in range(word_at(task, COUNT)):
             call = word_at(task, CALLS) + 8 * CALL_WORDS * k
-            jump(word_at(call, KERNEL), word_at(call, TABLE), call)
+            jump(word_at(call, KERNEL), mailbox[FRAME] + word_at(call, TABLE), call)
         release(mailbox, DONE, 1)
     return True
 
 
 @Loop
-def lead(mailbox: Integers, address: int, count: int) -> int:
+def lead(mailbox: Integers, address: int, count: int, frame: int) -> int:
     """Post a job, take part in it, and return when it is done."""
-    mailbox[TASKS], mailbox[BASE] = address, mailbox[POSTED]
+    mailbox[TASKS], mailbox[BASE], mailbox[FRAME] = address, mailbox[POSTED], frame
     end = release(mailbox, POSTED, count) + count
     while acquire(mailbox, DONE) < end:
         if not _take_task(mailbox):

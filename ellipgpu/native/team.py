@@ -6,48 +6,25 @@ if no worker turns up, and since results belong to tasks, not threads, with the 
 """
 
 import ctypes
-import math
 import os
 import sys
 import threading
+from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import tasks
-from .kernels import Argument, BoundLoop, Loop, address_of
+from . import processors, tasks
+from .kernels import Argument, BoundLoop, Loop, Words, start_of
 
 #: Turns for which an idle worker looks for the next job before it sleeps: about 0.2 ms.
 PATIENCE = 400
 #: A loop of no more rows than this is not worth a second thread.
 SHORT = 2**13
-
-
-def thread_count(neighbours: int = 1) -> int:
-    """Follow the environment, within this process's share of the CPUs."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = max(1, min(allowed or 1, _quota()) // neighbours)
-    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        setting = os.environ.get(name, "").partition(",")[0].strip()
-        if setting.isdecimal() and int(setting) > 0:
-            return min(count, int(setting))
-    return count
-
-
-@cache
-def _quota(root: Path = Path("/sys/fs/cgroup")) -> int:
-    """Return the CPUs' worth of time that a container allows."""
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((root / f).read_text() for f in files).split())
-            if quota > 0:
-                return math.ceil(quota / period)
-    return sys.maxsize
 
 
 def shared_out(
@@ -57,72 +34,81 @@ def shared_out(
 
     Each turn takes `size` rows.
     """
-    shares = threads if count * size > SHORT else 1
-    cuts = [count * k // shares for k in range(shares + 1)]
-    return side_by_side([loop.bind(*arguments, first, end) for first, end in pairwise(cuts)])
+    whole = loop.bind(*arguments, 0, count)
+    if threads == 1 or count * size <= SHORT:
+        return [whole()]
+    cuts = [count * k // threads for k in range(threads + 1)]
+    return side_by_side([whole.ending_in(first, end) for first, end in pairwise(cuts)])
 
 
 def side_by_side(loops: Sequence[BoundLoop]) -> list[int]:
     """Run the loops at the same time, and return their results."""
     if len(loops) == 1:
         return [loops[0]()]
-    calls = np.array([(loop.address, loop.table_address, 0, 0, 0) for loop in loops], np.int64)
-    Job(calls, [[1] * len(loops)], len(loops))()
-    return [loop.result for loop in loops]
+    calls = array("q")
+    for loop in loops:
+        calls.extend((loop.kernel, start_of(loop.table), 0, 0, 0))
+    Job(calls, [[1] * len(loops)], len(loops))(frame=0)
+    return [loop.table[0] for loop in loops]
 
 
 class Job:
-    """Phases that follow one another, ready to be run again and again.
+    """Phases that follow one another, ready to be run again and again, by any thread.
 
     A phase is a list of tasks that may run at the same time, and a task is a run of `calls`.
     `phases` gives each task's length.
     """
 
-    def __init__(self, calls: NDArray[np.int64], phases: list[list[int]], threads: int) -> None:
-        self._calls = calls  # the table below holds bare addresses
-        records: list[tuple[int, int, int]] = []
-        address = address_of(calls)
+    def __init__(self, calls: Words, phases: list[list[int]], threads: int) -> None:
+        self._calls, self._tasks = calls, array("q")  # the tasks hold bare addresses
+        address, count = start_of(calls), 0
         for phase in phases:
-            after = len(records)
             for length in phase:
-                records.append((address, length, after))
+                self._tasks.extend((address, length, count))
                 address += length * calls.itemsize * tasks.CALL_WORDS
-        self._table = np.array(records, np.int64)
+            count += len(phase)
+        self._posting = (start_of(self._tasks), count)
         self._helpers = min(threads, max(map(len, phases))) - 1
-        #: The loop that leads the job, with each process's workers, or with none.
-        self._leads: dict[_Workers | None, BoundLoop] = {}
-        self._lead(_workers() if self._helpers else None)  # a compiler must fail now, if at all
+        _workers()  # a compiler must fail now, if at all
 
-    def _lead(self, workers: "_Workers | None") -> BoundLoop:
-        if workers not in self._leads:
-            mailbox = workers.mailbox if workers else _mailbox()
-            table = (address_of(self._table), len(self._table))
-            self._leads[workers] = tasks.lead.bind(mailbox, *table)
-        return self._leads[workers]
-
-    def __call__(self) -> None:
+    def __call__(self, frame: int) -> None:
         workers = _workers()
-        if not self._helpers or workers.busy.locked():
-            self._lead(None)()  # the job is small, or another has the workers
+        if not self._helpers or workers.busy.locked():  # the job is small, or another has them
+            workers.private.lead.ending_in(*self._posting, frame)()
             return
         with workers.busy:
-            lead = self._lead(workers)
             workers.wake(self._helpers)
-            lead()
+            workers.lead.ending_in(*self._posting, frame)()
+
+
+class _Private(threading.local):
+    """For each thread, a mailbox that no worker watches."""
+
+    def __init__(self) -> None:
+        self.lead = tasks.lead.bind(_mailbox(), 0, 0, 0)
 
 
 class _Workers:
     def __init__(self) -> None:
-        self.mailbox = _mailbox()
-        self.busy = threading.Lock()
+        self._mailbox = _mailbox()
+        self.lead = tasks.lead.bind(self._mailbox, 0, 0, 0)
+        self.busy, self.private = threading.Lock(), _Private()
         self._alarms: list[threading.Lock] = []
+        self._thread_ids: list[int | None] = []
+        self._avoided: int | None = None
 
     def wake(self, count: int) -> None:
         while len(self._alarms) < count:
-            serve = tasks.serve.bind(self.mailbox, PATIENCE)
+            serve = tasks.serve.bind(self._mailbox, PATIENCE)
             self._alarms.append(alarm := threading.Lock())
             with suppress(RuntimeError):  # if no thread can start, the caller does the work
-                threading.Thread(target=_work, args=(alarm, serve), daemon=True).start()
+                thread = threading.Thread(target=_work, args=(alarm, serve), daemon=True)
+                thread.start()
+                self._thread_ids.append(thread.native_id)
+                self._avoided = None
+        if (cpu := processors.current()) != self._avoided:
+            processors.keep_off(cpu, self._thread_ids)
+            self._avoided = cpu
         for alarm in self._alarms[:count]:
             if alarm.locked():
                 alarm.release()

@@ -1,5 +1,6 @@
 """SciPy's sparse formats, brought to CSR, and their products."""
 
+import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array, sparray
 
@@ -11,6 +12,7 @@ from .indices import check_compressed, check_for_conversion, check_pointers, mal
 #: are private, and so are used only if they are there.
 _LOOPS = getattr(scipy.sparse, "_sparsetools", None)
 _BY_ROWS, _BY_COLUMNS = (getattr(_LOOPS, f"{kind}_matvec", None) for kind in ("csr", "csc"))
+_DIAGONAL = getattr(_LOOPS, "csr_diagonal", None)
 
 
 def add_product(A: csr_array, v: HostArray, total: HostArray) -> None:
@@ -26,6 +28,15 @@ def add_transposed_product(A: csr_array, v: HostArray, total: HostArray) -> None
         total += A.T @ v
     else:
         _BY_COLUMNS(len(total), len(v), A.indptr, A.indices, A.data, v, total)
+
+
+def diagonal(A: csr_array) -> HostArray:
+    if _DIAGONAL is None:
+        return A.diagonal()
+    rows, columns = A.shape
+    entries = np.empty(min(rows, columns), A.dtype.char)
+    _DIAGONAL(0, rows, columns, A.indptr, A.indices, A.data, entries)
+    return entries
 
 
 def to_csr(matrix: sparray, name: str) -> csr_array:

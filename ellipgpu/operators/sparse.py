@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, diags_array
 
 from .. import arrays
 from ..arrays import HOST, Array, DType, HostArray, Place
-from . import cupy_sparse
+from . import cupy_sparse, scipy_sparse
 from .base import Matrix
 from .indices import check_compressed, check_shapes
 
@@ -62,7 +62,7 @@ class Sparse(Matrix):
 
     def diagonal(self) -> Array:
         if self.place.is_host:
-            return self.entries.diagonal().real
+            return scipy_sparse.diagonal(self.entries).real
         # CuPy's own search overflows from 2³⁰ entries on. The fused path has a kernel for this.
         return self.place.take(self.on_host().diagonal().real)
 

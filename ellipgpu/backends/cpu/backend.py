@@ -14,7 +14,7 @@ from ... import arrays
 from ...arrays import HOST, DType, HostArray
 from ...operators import Dense, Matrix, Operator, Sparse
 from .. import formats
-from ..contract import Backend, Costs, Program, Recipe, Survey
+from ..contract import Backend, Costs, Measured, Program, Recipe, Survey
 from ..formats.csr import Csr, Structure, realified, study
 from ..formats.padding import zeros
 from ..formats.slices import Slices, refilled
@@ -24,7 +24,7 @@ from ..sweep import Call, External, Linear, Operand, Sweep, Vector
 from .edges import around_edges
 from .lanes import LANES
 from .matrices import CpuMatrix, for_kernels
-from .program import Pass, Piece, extents
+from .program import Blueprint, Pass, Piece, extents
 from .residual import residual
 from .schedule import Reach, schedule
 
@@ -94,9 +94,10 @@ class FusedCpu(Backend):
         if not structure.sound:
             matrix.check_structure()  # which names the fault
         self._studied = {matrix: structure}
-        return Survey.of(
-            structure.diagonal[: matrix.size], hermitian=structure.symmetric_and_finite
-        )
+        diagonal = structure.diagonal[: matrix.size]
+        if not structure.symmetric_and_finite:
+            return Survey.of(diagonal)._replace(coupling=structure.coupling)
+        return Survey(diagonal, structure.least, structure.peak, 0.0, coupling=structure.coupling)
 
     def store(
         self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
@@ -117,6 +118,8 @@ class FusedCpu(Backend):
             stored, order = formats.choose(A, structure, LANES, self.threads, liberties)
             if order is not None:
                 self.order = order
+        # If it is a copy, only the residual reads the caller's indices, and checks them as it goes.
+        self.trusts_indices = not sole or isinstance(stored, Csr)
         if sole and isinstance(stored, Slices):
             self._slices = stored
         return for_kernels(stored, matrix.size, A.shape)
@@ -136,38 +139,55 @@ class FusedCpu(Backend):
         )
 
     def residual(self, A: Operator, x: HostArray, b: HostArray) -> HostArray:
-        if type(A) is Sparse and self.width == 1:
-            r = residual(Csr.of(A.entries), x, b, self.threads)
-            if r is not None:
-                return r
+        measured = self._residual(A, x, b)
+        return measured.r if measured else super().residual(A, x, b)
+
+    def measured_residual(self, A: Operator, x: HostArray, b: HostArray) -> Measured:
+        return self._residual(A, x, b) or super().measured_residual(A, x, b)
+
+    def _residual(self, A: Operator, x: HostArray, b: HostArray) -> Measured | None:
+        if type(A) is not Sparse or self.width == 2:
+            return None
+        if (measured := residual(Csr.of(A.entries), x, b, self.threads)) is None:
             A.check_unchanged()  # which names the fault
-        return super().residual(A, x, b)
+        return measured
 
     def prepare(self, sweep: Sweep) -> Recipe:
         count = len(sweep.pairs)
         if pieces := around_edges(self, sweep):
             return lambda *_: _program(pieces, count)  # under MPI, no recipe is shared
-        plan = Plan(sweep)
-
-        def recipe(backend: Backend, operands: Sequence[Operand]) -> Program:
-            assert isinstance(backend, FusedCpu)
-            return _program(backend._passes(backend.bind(plan, operands)), count)
-
-        return recipe
+        return _Recipe(Plan(sweep), count)
 
     def bind(self, plan: Plan, operands: Sequence[Operand]) -> list[Stage | Call]:
         return plan.bind(operands, self._scratch, self.vector)
 
-    def _passes(self, planned: list[Stage | Call]) -> list[Piece]:
-        """Make one pass of each run of stages between two external calls."""
+
+class _Recipe:
+    """Makes one pass of each run of stages between two external calls."""
+
+    def __init__(self, plan: Plan, count: int) -> None:
+        self._plan, self._count = plan, count
+        #: The last blueprints, by each run's place, under all that they depend on but the plan.
+        self._last: tuple[object, dict[int, Blueprint]] = (None, {})
+
+    def __call__(self, backend: Backend, operands: Sequence[Operand]) -> Program:
+        assert isinstance(backend, FusedCpu)
+        matrices = [(A.kind, A.reach) for A in operands if isinstance(A, CpuMatrix)]
+        setting = (backend.dtype, backend.threads, matrices)
+        last_setting, blueprints = self._last
+        if setting != last_setting:
+            self._last = (setting, blueprints := {})
+
         pieces: list[Piece] = []
-        for _, run in groupby(planned, type):
+        for place, (_, run) in enumerate(groupby(backend.bind(self._plan, operands), type)):
             steps = list(run)
             pieces += [step.run for step in steps if isinstance(step, Call)]
             if stages := [step for step in steps if isinstance(step, Stage)]:
-                phases = schedule(extents(stages, self.width), self.threads)
-                pieces.append(Pass(stages, phases, self.real, self.threads))
-        return pieces
+                if place not in blueprints:
+                    phases = schedule(extents(stages, backend.width), backend.threads)
+                    blueprints[place] = Blueprint(stages, phases, backend.real, backend.threads)
+                pieces.append(Pass(stages, blueprints[place]))
+        return _program(pieces, self._count)
 
 
 def _program(pieces: list[Piece], count: int) -> Program:

@@ -15,7 +15,7 @@ from ..instructions import Multiply
 from ..stages import Plan, Stage
 from ..sweep import Call, Sweep, Vector
 from .lanes import padded
-from .program import Pass, Piece, extents
+from .program import Blueprint, Pass, Piece, extents
 from .schedule import Task, schedule, widest
 
 if TYPE_CHECKING:
@@ -44,11 +44,11 @@ def around_edges(backend: "FusedCpu", sweep: Sweep) -> list[Piece] | None:
         return np.hstack([task[:, :1], np.clip(task[:, 1:], margin, rows - margin)])
 
     phases = [list(map(inner, phase)) for phase in schedule(shapes, backend.threads)]
-    interior = Pass(stages, phases, backend.real, backend.threads)
+    interior = Pass(stages, Blueprint(stages, phases, backend.real, backend.threads))
 
     def ends(stage: Stage, first: int, end: int) -> Pass:
         task = np.array([(0, first, end), (0, rows - end, rows - first)])
-        return Pass([stage], [[task]], backend.real, 1)
+        return Pass([stage], Blueprint([stage], [[task]], backend.real, 1))
 
     ghosts = backend.vector(A.rows)  # its pages are touched at the ends alone
     with_ghosts = _stages(backend, _uncoupled(sweep, A, ghosts))

@@ -47,7 +47,7 @@ def emit_stage(
                     _dot(w, sums[total], values[left], values[right])
             values.append(value)
 
-    totals = builder.inttoptr(w.item(call, I64(RESULTS)), F64.as_pointer())
+    totals = builder.bitcast(builder.gep(table, [w.item(call, I64(RESULTS))]), F64.as_pointer())
     for k, cell in enumerate(sums):
         place = I64(k * SUM_LANES)
         w.store(totals, place, w.add(w.load(totals, place, SUM_LANES), builder.load(cell)))

@@ -13,6 +13,8 @@ from .schedule import Reach, reach_of
 
 #: Up to this many bands get a kernel of their own.
 UNROLLED = 4
+#: From this many rows on, a product takes longer than binding a sweep does.
+LARGE = 50_000
 _BITS = np.unpackbits(np.arange(2**LANES, dtype=np.uint8)).astype(np.float32)
 
 
@@ -49,7 +51,9 @@ def _bands(bands: Bands, rows: int) -> CpuMatrix:
     count, stride = upper.shape
     kind = ("bands", storage, str(count) if count <= UNROLLED else "many")
     words = (bands.diagonal, upper, patterns, bands.offsets, count, stride, len(bands.diagonal))
-    return CpuMatrix(rows, reach_of(bands.offsets), kind, *words)
+    matrix = CpuMatrix(rows, reach_of(bands.offsets.tolist()), kind, *words)
+    matrix.compact = rows >= LARGE
+    return matrix
 
 
 def _groups(values: Reals) -> Reals:

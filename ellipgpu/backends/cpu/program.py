@@ -1,5 +1,7 @@
 """Binds a run of stages to their kernels, their arrays and a schedule."""
 
+import math
+from array import array
 from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import TypeAlias
@@ -18,47 +20,70 @@ from .schedule import Extent, Phase, widest
 #: Part of a sweep. It takes the parameters, and adds to the batch.
 Piece: TypeAlias = Callable[[Sequence[float], list[float]], None]
 
+#: In bytes.
+WORD = 8
+
 _KERNELS = Emitter(f"{__package__}.emit:emit_stage")
 
 
-class Pass:
-    """Stages that run with no return to Python, and allocate nothing."""
+class Blueprint:
+    """What a pass is but for its arrays, and so can be kept for later solves.
+
+    It lays out a *frame* of words: each stage's table, the coefficients, and the partial sums.
+    """
 
     def __init__(self, stages: list[Stage], phases: list[Phase], real: DType, threads: int) -> None:
-        self._stages = stages  # the tables below hold bare addresses of their arrays
-        self._coefficients = [c for stage in stages for c in stage.coefficients]
-        self._numbers = np.zeros(len(self._coefficients), real)
-        self._sums = [index for stage in stages for index in stage.sums]
+        self.real = real
+        self.coefficients = [c.as_pair for stage in stages for c in stage.coefficients]
+        self.sums = [index for stage in stages for index in stage.sums]
+        self.tables_end = sum(1 + len(stage.arguments) for stage in stages)
+        self.sums_start = self.tables_end + len(self.coefficients)
         # Tasks that may run together add into different rows, a cache line apart.
-        self._partial = np.zeros((max(map(len, phases)), len(self._sums) + 2, SUM_LANES))
-        self._totals = np.zeros(len(self._sums) + 2)
+        self.sums_shape = (max(map(len, phases)), len(self.sums) + 2, SUM_LANES)
+        self.size = self.sums_start + math.prod(self.sums_shape)
 
         # For each stage, a call with no rows yet, whose sums go to the first row.
-        self._tables, blank_calls = [], []
-        numbers, sums = address_of(self._numbers), address_of(self._partial)
+        blank_calls, table, sums = [], 0, self.sums_start
         for stage in stages:
-            table = table_of(numbers, *stage.arguments)
-            self._tables.append(table)
             kernel = _KERNELS.address(real.char, *stage.signature)
-            blank_calls.append((kernel, address_of(table), 0, 0, sums))
-            numbers += len(stage.coefficients) * self._numbers.itemsize
-            sums += len(stage.sums) * self._partial.strides[1]
+            blank_calls.append((kernel, WORD * table, 0, 0, sums - table))
+            table += 1 + len(stage.arguments)
+            sums += len(stage.sums) * SUM_LANES
 
         lengths = [[len(task) for task in phase] for phase in phases]
         visits = np.concatenate([task for phase in phases for task in phase])
         calls = np.array(blank_calls, np.int64).take(visits[:, 0], axis=0)
         calls[:, FIRST : END + 1] = visits[:, 1:]
-        rows = [row * self._partial.strides[0] for phase in phases for row in range(len(phase))]
-        calls[:, RESULTS] += np.array(rows).repeat([*chain(*lengths)])
-        self._job = Job(calls, lengths, threads)
+        rows = np.array([row for phase in phases for row in range(len(phase))])
+        calls[:, RESULTS] += math.prod(self.sums_shape[1:]) * rows.repeat([*chain(*lengths)])
+        self.job = Job(array("q", calls.tobytes()), lengths, threads)
+
+
+class Pass:
+    """Stages that run with no return to Python."""
+
+    def __init__(self, stages: list[Stage], blueprint: Blueprint) -> None:
+        self._stages, self._blueprint = stages, blueprint  # the frame holds bare addresses
+        frame = np.zeros(blueprint.size, np.int64)
+        self._address = address_of(frame)
+        numbers = frame[blueprint.tables_end : blueprint.sums_start].view(blueprint.real)
+        self._numbers = numbers[: len(blueprint.coefficients)]
+        self._partial = frame[blueprint.sums_start :].view(float).reshape(blueprint.sums_shape)
+
+        tables, coefficients = array("q"), self._address + WORD * blueprint.tables_end
+        for stage in stages:
+            tables += table_of(coefficients, *stage.arguments)
+            coefficients += len(stage.coefficients) * numbers.itemsize
+        frame[: blueprint.tables_end] = tables
 
     def __call__(self, parameters: Sequence[float], batch: list[float]) -> None:
         """Run the stages, and add their inner products to the `batch`."""
-        self._numbers[:] = [c.value(parameters) for c in self._coefficients]
+        blueprint, values = self._blueprint, (*parameters, 1.0)
+        self._numbers[:] = [factor * values[k] for factor, k in blueprint.coefficients]
         self._partial.fill(0)
-        self._job()
-        totals = np.add.reduce(self._partial, (0, 2), out=self._totals).tolist()
-        for index, total in zip(self._sums, totals, strict=False):
+        blueprint.job(self._address)
+        totals = np.add.reduce(self._partial, (0, 2)).tolist()
+        for index, total in zip(blueprint.sums, totals, strict=False):
             batch[index] += total
 
 

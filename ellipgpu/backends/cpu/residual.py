@@ -5,18 +5,24 @@ import numpy as np
 from ...native import Loop, shared_out
 from ...native.intrinsics import outside
 from ...native.kernels import Integers, Reals
+from ..contract import Measured
 from ..formats.csr import Csr, plain
+from ..formats.padding import padded
+
+#: The inner products are summed over blocks of this many rows, whatever the number of threads.
+BLOCK = 1024
 
 
-def residual(A: Csr, x: Reals, b: Reals, threads: int) -> Reals | None:
+def residual(A: Csr, x: Reals, b: Reals, threads: int) -> Measured | None:
     """Return b − Ax in double precision, or None if the arrays no longer fit together."""
     n = len(x)
     if (len(b), len(A.indptr), A.shape) != (n, n + 1, (n, n)):
         return None
     x, b = plain(x, x.dtype.type), plain(b, b.dtype.type)
-    r, stored = np.empty(n), min(len(A.indices), len(A.data))
-    sound = shared_out(threads, n, _residual, *A.arrays, stored, n, x, b, r)
-    return r if all(sound) else None
+    blocks, stored = padded(n, BLOCK) // BLOCK, min(len(A.indices), len(A.data))
+    r, sums = np.empty(n), np.empty((blocks, 2))
+    sound = shared_out(threads, blocks, _residual, *A.arrays, stored, n, x, b, r, sums, size=BLOCK)
+    return Measured(r, *np.add.reduce(sums).tolist()) if all(sound) else None
 
 
 @Loop
@@ -29,20 +35,29 @@ def _residual(
     x: Reals,
     b: Reals,
     r: Reals,
+    sums: Reals,
     first: int,
     end: int,
 ) -> int:
     """The roundings are those of SciPy's product. The caller may have changed the indices."""
-    k = indptr[first]
-    for i in range(first, end):
-        stop = indptr[i + 1]
-        if not 0 <= k <= stop <= stored:
-            return 0
-        total = 0.0
-        while k < stop:
-            if outside(indices[k], n):
+    k = indptr[first * BLOCK]
+    if k < 0:
+        return 0
+    for block in range(first, end):
+        square = gain = 0.0
+        for i in range(block * BLOCK, min(n, (block + 1) * BLOCK)):
+            stop = indptr[i + 1]
+            if not k <= stop <= stored:
                 return 0
-            total += (1.0 * data[k]) * x[indices[k]]
-            k += 1
-        r[i] = b[i] - total
+            total = 0.0
+            while k < stop:
+                if outside(indices[k], n):
+                    return 0
+                total += (1.0 * data[k]) * x[indices[k]]
+                k += 1
+            given = b[i]
+            r[i] = left = given - total
+            square += left * left
+            gain += x[i] * (given + left)
+        sums[2 * block], sums[2 * block + 1] = square, gain
     return 1

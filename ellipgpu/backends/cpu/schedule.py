@@ -50,13 +50,13 @@ class Extent(NamedTuple):
     reach: Reach
 
 
-def reach_of(distances: Integers) -> Reach:
+def reach_of(distances: list[int]) -> Reach:
     """Describe the sorted distances from the diagonal at which a matrix has entries."""
-    far = distances[distances > distances[-1] // 2]
-    period = int(far[0] + far[-1]) // 2
-    near = int(np.minimum(distances, abs(distances - period)).max())
+    far = [distance for distance in distances if distance > distances[-1] // 2]
+    period = (far[0] + far[-1]) // 2
+    near = max(min(distance, abs(distance - period)) for distance in distances)
     large = period * (len(distances) + 9) > WINDOW  # a plane of the bands and a method's vectors
-    return Reach(near, period) if large and period >= 24 * near else Reach(int(distances[-1]))
+    return Reach(near, period) if large and period >= 24 * near else Reach(distances[-1])
 
 
 def widest(reaches: list[Reach]) -> Reach:

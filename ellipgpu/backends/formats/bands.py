@@ -45,7 +45,7 @@ def to_bands(A: Csr, structure: Structure, width: int, threads: int) -> Bands | 
         return None
     numbers = np.zeros(offsets[-1] + 1, np.int64)
     numbers[offsets] = np.arange(len(offsets))
-    if constants := _constants(A, offsets, numbers, width, threads):
+    if constants := _constants(A, structure, numbers, width, threads):
         return Bands(structure.diagonal, offsets, constants)
     stride = band_stride(n, width)
     storage = zeros(len(offsets) * stride, A.data.dtype, width)
@@ -54,13 +54,13 @@ def to_bands(A: Csr, structure: Structure, width: int, threads: int) -> Bands | 
 
 
 def _constants(
-    A: Csr, offsets: Integers, numbers: Integers, width: int, threads: int
+    A: Csr, structure: Structure, numbers: Integers, width: int, threads: int
 ) -> Constants | None:
-    n, count, groups = A.shape[0], len(offsets), padded(A.shape[0], width) // width
+    n, count, groups = A.shape[0], len(structure.distances), padded(A.shape[0], width) // width
     values = np.zeros(count, A.data.dtype)
     _first_values(*A.arrays, n, numbers, count, values)
     present = np.zeros((groups, count, 2, width // 8), np.uint8)
-    arguments = (*A.arrays, n, numbers, count, values, width, present)
+    arguments = (*A.arrays, structure.repeats, n, numbers, count, values, width, present)
     sound = shared_out(threads, groups, _mark, *arguments, size=width)
     return Constants(values, present) if all(sound) else None
 
@@ -91,6 +91,7 @@ def _mark(
     indptr: Integers,
     indices: Integers,
     data: Reals,
+    repeats: Integers,
     n: int,
     numbers: Integers,
     count: int,
@@ -101,35 +102,31 @@ def _mark(
     end: int,
 ) -> int:
     """Set the bits of these groups. Return 0 at an entry that differs from its band, or repeats."""
-    size = width // 8
-    for eighth in range(first * size, min(end * size, (n + 7) // 8)):
-        top, own = 8 * eighth, 2 * count * size * (eighth // size) + eighth % size
-        # Inside a grid, one row stands for all eight.
-        alike = top + 8 <= n and _rows_repeat(indptr, indices, data, top)
-        for i in range(top, top + 1 if alike else min(top + 8, n)):
-            mask = 255 if alike else 128 >> (i - top)
-            for k in range(indptr[i], indptr[i + 1]):
-                j = indices[k]
-                if j != i and data[k] != 0:
-                    band = numbers[abs(j - i)]
-                    byte = own + (2 * band + (j < i)) * size
-                    if data[k] != values[band] or present[byte] & mask:
-                        return 0
-                    present[byte] |= mask
+    size, model = width // 8, first * width
+    for group in range(first, end):
+        for eighth in range(size):
+            top, own = group * width + 8 * eighth, 2 * count * size * group + eighth
+            i, bottom = top, min(top + 8, n)
+            while i < bottom:
+                # One row stands for all that repeat it, which need not be read.
+                model, after = model if repeats[i] else i, i + 1
+                while after < bottom and repeats[after]:
+                    after += 1
+                if after - i == 8 and model <= top - width:  # as in the group before
+                    for side in range(2 * count):
+                        present[own + side * size] = present[own + (side - 2 * count) * size]
+                    break
+                mask = (256 >> (i - top)) - (256 >> (after - top))
+                for k in range(indptr[model], indptr[model + 1]):
+                    j = indices[k]
+                    if j != model and data[k] != 0:
+                        band = numbers[abs(j - model)]
+                        byte = own + (2 * band + (j < model)) * size
+                        if data[k] != values[band] or present[byte] & mask:
+                            return 0
+                        present[byte] |= mask
+                i = after
     return 1
-
-
-def _rows_repeat(indptr: Integers, indices: Integers, data: Reals, top: int) -> bool:
-    """Tell whether each of the seven rows after `top` is the one before, moved by a column."""
-    start, length = indptr[top], indptr[top + 1] - indptr[top]
-    differences = 0
-    for row in range(2, 9):
-        differences |= indptr[top + row] - start - row * length
-    if differences:
-        return False
-    for k in range(start, start + 7 * length):
-        differences |= (indices[k + length] - indices[k] - 1) | (data[k + length] != data[k])
-    return not differences
 
 
 @Loop
