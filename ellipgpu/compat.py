@@ -94,6 +94,8 @@ def _doubles(entries: Array) -> Array:
 
 
 def _operator(A: Array) -> object:
+    if A is None:
+        return None
     if isinstance(A, np.ndarray):
         return _doubles(np.atleast_2d(np.asarray(A)))
     if scipy.sparse.issparse(A):
@@ -105,10 +107,12 @@ def _operator(A: Array) -> object:
 
 
 def _flat(v: Array, name: str) -> Array:
-    v = _doubles(arrays.as_array(np.asarray(v) if isinstance(v, np.ndarray) else v, name))
-    if v.ndim == 0 or tuple(v.shape[1:]) not in ((), (1,)):
+    v = _doubles(np.asarray(v) if isinstance(v, np.ndarray) else arrays.as_array(v, name))
+    if v.ndim == 1:
+        return v
+    if tuple(v.shape[1:]) != (1,):
         raise ValueError(f"{name} must have shape (n,) or (n, 1), but has shape {tuple(v.shape)}")
-    return v if v.ndim == 1 else v[:, 0]
+    return v[:, 0]
 
 
 def _guess(x0: str, M: object, b: Array) -> Array:

@@ -169,10 +169,12 @@ class Solver:
 
 
 def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress: bool) -> Solution:
-    shown = progress and cache.inputs.ranks.rank == 0
-    label = "auto" if cache.inputs.automatic else cache.inputs.method
-    with progress_bar(label, shown, controls) as watched:
-        solution = cache.solve(b, x0, watched)
+    if progress and cache.inputs.ranks.rank == 0:
+        label = "auto" if cache.inputs.automatic else cache.inputs.method
+        with progress_bar(label, True, controls) as watched:
+            solution = cache.solve(b, x0, watched)
+    else:
+        solution = cache.solve(b, x0, controls)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return with_gradients(solution, cache, b, controls)

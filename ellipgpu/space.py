@@ -62,6 +62,9 @@ class _Local(Space):
     def inner(self, u: Array, v: Array) -> float:
         return arrays.inner(u, v)
 
+    def norm(self, v: Array, square: float | None = None) -> float:
+        return arrays.norm(v, square=square)
+
     def peak(self, v: Array) -> float:
         return arrays.peak(v)
 

@@ -20,6 +20,7 @@ def dtype_name(dtype: object) -> str:
     return str(np.dtype(dtype).name if isinstance(dtype, np.dtype) else dtype).rpartition(".")[2]
 
 
+@lru_cache(typed=True)
 def working_dtype(dtype: object, name: str = "an array") -> DType:
     """Return the precision in which entries of a library's `dtype` are worked on."""
     kind = dtype_name(dtype)

@@ -25,7 +25,7 @@ class Place:
     device: Device
 
     def __hash__(self) -> int:
-        return hash((self.xp, str(self.device)))  # CuPy's devices are not hashable
+        return hash(self.xp)  # CuPy's devices are not hashable
 
     @cached_property
     def is_host(self) -> bool:
@@ -121,7 +121,9 @@ class Place:
 
     def nearest(self, dtype: DType) -> DType:
         """Return `dtype`, or its single precision if that is all that there is here."""
-        return dtype if self.has_double else np.dtype("F" if dtype.kind == "c" else "f")
+        if self.is_host or self.has_double:
+            return dtype
+        return np.dtype("F" if dtype.kind == "c" else "f")
 
     def wide(self, dtype: DType) -> DType:
         """Return `dtype` in double precision, if there is that here."""

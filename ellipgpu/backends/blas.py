@@ -6,7 +6,7 @@ Every coefficient is real, so a complex vector is held as its real and imaginary
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -16,11 +16,10 @@ from ..arrays import HOST, DType, HostArray
 from ..operators import Dense, Matrix, Operator, Sparse
 from ..operators.scipy_sparse import add_product, add_transposed_product
 from ..space import LOCAL, PERIOD
-from .contract import Backend, Costs, Program, Recipe, Survey
+from .contract import Backend, Costs, Measured, Program, Recipe, Survey
 from .scratch import Scratch
 from .sweep import (
     ONE,
-    Coefficient,
     Combine,
     External,
     Linear,
@@ -50,7 +49,7 @@ class Operation(NamedTuple):
     what: Literal["add", "scale", "copy", "set"] | int
     source: int
     target: int
-    number: Coefficient = ONE
+    number: tuple[float, int] = ONE.as_pair
 
 
 class Blas(Backend):
@@ -62,6 +61,7 @@ class Blas(Backend):
         self._real = arrays.real_dtype(dtype)
         self._width = dtype.itemsize // self._real.itemsize
         self._scratch = Scratch()
+        self._routines, self._dot = _routines(self._real)
 
     def costs(self, A: Linear, matrix: Matrix) -> Costs:
         entry = 0.4 if isinstance(matrix, Dense) else 1.0
@@ -126,6 +126,13 @@ class Blas(Backend):
         Ax = np.zeros(len(b), b.dtype)
         add_product(A.entries, x, Ax)
         return np.subtract(b, Ax, Ax)
+
+    def measured_residual(self, A: Operator, x: HostArray, b: HostArray) -> Measured:
+        r = self.residual(A, x, b)
+        if not self.dtype == r.dtype == np.float64:
+            return Measured.of(r, x, b)
+        dot = self._dot  # a third of the cost of NumPy's, on a short vector
+        return Measured(r, dot(r, r), dot(x, b) + dot(x, r))
 
     def prepare(self, sweep: Sweep) -> Recipe:
         return _Listing(sweep).bind
@@ -209,24 +216,25 @@ class _Listing:
         (number, source), *rest = terms
         if source != target:
             what: Literal["copy", "set"] = "copy" if number.sign == 1 else "set"
-            self._operations.append(Operation(what, source, target, number))
+            self._operations.append(Operation(what, source, target, number.as_pair))
         elif number.sign != 1:
-            self._operations.append(Operation("scale", source, target, number))
-        self._operations += [Operation("add", source, target, number) for number, source in rest]
+            self._operations.append(Operation("scale", source, target, number.as_pair))
+        for number, source in rest:
+            self._operations.append(Operation("add", source, target, number.as_pair))
 
     def bind(self, backend: Backend, operands: Sequence[Operand]) -> Program:
         assert isinstance(backend, Blas)
-        routines, dot = _routines(backend._real)
-        found = [*operands, *backend._scratch.take(self._spare_sizes, backend.vector)]
-        data: list[HostArray] = [getattr(operand, "data", None) for operand in found]  # type: ignore[misc]
+        routines, dot = backend._routines, backend._dot
+        found = list(operands)
+        if self._spare_sizes:
+            found += backend._scratch.take(self._spare_sizes, backend.vector)
+        vectors = cast("list[Vector]", found)  # at the places that are read as such
         calls = []
-        for what, source, target, number in self._operations:
-            if isinstance(what, str):
-                routine = routines[what]
-            else:
-                routine = _applying(found[what], found[source], found[target])
-            calls.append((routine, data[source], data[target], len(data[target]), *number.as_pair))
-        pairs = [(data[u], data[v]) for u, v in self._pairs]
+        for what, source, target, (factor, parameter) in self._operations:
+            v, out = vectors[source], vectors[target]
+            routine = routines[what] if isinstance(what, str) else _applying(found[what], v, out)
+            calls.append((routine, v.data, out.data, len(out.data), factor, parameter))
+        pairs = [(vectors[u].data, vectors[v].data) for u, v in self._pairs]
 
         def program(parameters: Sequence[float]) -> list[float]:
             values = (*parameters, 1.0)
@@ -237,8 +245,8 @@ class _Listing:
         return program
 
 
-def _applying(linear: Operand, v: Operand, out: Operand) -> Routine:
+def _applying(linear: Operand, v: Vector, out: Vector) -> Routine:
     if isinstance(linear, InPlace):
         return linear.routine
-    assert isinstance(linear, External) and isinstance(v, Vector) and isinstance(out, Vector)
+    assert isinstance(linear, External)
     return lambda *_: linear.action(out, v)

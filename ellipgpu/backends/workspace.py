@@ -11,7 +11,6 @@ T = TypeVar("T")
 
 #: A function that declares steps, then the numbers to run them with.
 Part: TypeAlias = tuple[Callable[..., None], *tuple[float, ...]]
-Key: TypeAlias = tuple[int, ...]
 
 
 #: The process keeps this many traced sweeps.
@@ -35,6 +34,7 @@ class Workspace:
 
     def __init__(self, backend: Backend, A: Linear, space: Space) -> None:
         self.backend, self.A, self.space = backend, A, space
+        self._distributed = space.ranks.distributed
         self.products = 0
         #: If set, all that a sweep depends on but for its code and the `maps`' entries. Any other
         #: workspace of this form may use the sweeps that this one traces.
@@ -42,7 +42,7 @@ class Workspace:
         self.maps: dict[str, Linear] = {"A": A}
         self._vectors: dict[str, Vector] = {}
         self._kept: dict[Hashable, object] = {}
-        self._programs: dict[Key, tuple[Program, list[int], int]] = {}
+        self._programs: dict[Hashable, tuple[Program, list[int], int]] = {}
         self._written = False
 
     def vectors(self, names: str) -> list[Vector]:
@@ -70,29 +70,29 @@ class Workspace:
         self._programs, self._kept = {}, {}
         self._vectors = {name: self._vectors[name] for name in but.split()}
 
-    def run(self, *parts: Part) -> list[float]:
+    def run(self, first: Part, *others: Part) -> list[float]:
         """Run the parts as one sweep, and return its batch: one reduction.
 
         A sweep is recognised by its functions' code, so they may close over nothing that
         changes: only vectors and maps that this workspace keeps.
         """
-        key: Key = ()
-        parameters: tuple[float, ...] = ()
-        for part in parts:
-            key += (id(part[0].__code__),)  # a code object's own hash reads all of it
+        key: Hashable = id(first[0].__code__)  # a code object's own hash reads all of it
+        parameters = first[1:]
+        for part in others:
+            key = (key, id(part[0].__code__))
             parameters += part[1:]
         if (compiled := self._programs.get(key)) is None:
             with self.space.ranks.together():
-                compiled = self._compile(key, parts)
+                compiled = self._compile(key, (first, *others))
             self._programs[key], self._written = compiled, True
         program, batch, products = compiled
         self.products += products
         sums = program(parameters)
-        if sums:
+        if sums and self._distributed:
             sums = self.space.sums(sums)
-        return [sums[i] for i in batch]
+        return sums if len(sums) == len(batch) else [sums[i] for i in batch]
 
-    def _compile(self, key: Key, parts: tuple[Part, ...]) -> tuple[Program, list[int], int]:
+    def _compile(self, key: Hashable, parts: tuple[Part, ...]) -> tuple[Program, list[int], int]:
         named: dict[str, Operand] = self._vectors | self.maps
         if traced := _traced.get((self.form, key)):
             operands = [named[name] for name in traced.names]

@@ -64,7 +64,8 @@ class SystemCache:
     def solve(self, b: Array, x0: Array, controls: Controls) -> Solution:
         b, x0 = self.inputs.check_solve(b, x0, controls)
         home, dtype = arrays.place_of(b), self.inputs.dtype(arrays.dtype_of(b), x0)
-        parts, solutions = columns.split(b, x0), list[Solution]()
+        parts = columns.split(b, x0)
+        solutions: list[Solution] = []
 
         def solve_the_rest(system: StoredSystem) -> None:
             for column in parts[len(solutions) :]:
@@ -93,28 +94,28 @@ class SystemCache:
                 raise RuntimeError("this Solver is in the middle of a solve; use a second one")
             with inputs.ranks.together():
                 place = choose_place(inputs.device, inputs.kernels, inputs.operators, home, dtype)
+                key = (place, dtype, n)
+                system = self.systems.get(key)
                 for operator in inputs.operators if self.systems else ():
                     operator.check_layout()
-                    known = self.systems.get((place, dtype, n))
-                    if known is None or known.backend.trusts_indices:
+                    if system is None or system.backend.trusts_indices:
                         operator.check_structure()
-            key = (place, dtype, n)
             try:
                 self._in_use = True
                 with arrays.silenced(), place.current():
-                    if key not in self.systems:
+                    if system is None:
                         with inputs.ranks.together():
                             system = StoredSystem(inputs, *key, narrate, self._earlier)
                         self.systems[key] = system
-                    self._latest = self.systems[key]
-                    return work(self._latest)
+                    self._latest = system
+                    return work(system)
             except ComplexProduct:
                 dtype = np.promote_types(dtype, np.complex64)
             except (MemoryError, RuntimeError) as error:
                 if not (isinstance(error, CompileError) or arrays.is_out_of_memory(error)):
                     raise
                 self.systems.pop(key, None)
-                self._latest = self._earlier = None
+                system = self._latest = self._earlier = None
                 self._retreat(error, place, dtype)
             finally:
                 self._in_use = False

@@ -9,7 +9,7 @@ from ..preconditioners import AUTOMATIC
 from ..solution import Status
 from . import offers
 from .columns import Column
-from .policy import TRIAL, Course, Offer
+from .policy import CHANGE, TRIAL, Course, Offer
 from .stored import StoredSystem, is_unbuildable
 
 
@@ -56,6 +56,9 @@ class Pilot:
 
     def look(self) -> bool:
         """Tell whether to cut the run short."""
+        before, now = self._column.history[-2:]
+        if now < before and now * (now / before) ** CHANGE <= self._aim:
+            return False  # it will be over before a change has paid
         course = self._course()
         self.next_look += 1 + course.done // 6
         self.wanted = self._advice(course)

@@ -94,10 +94,14 @@ class Policy:
     def first_look(self, columns_left: int) -> float:
         """Return a number of iterations before which no offer can pay: 0, or at least `TRIAL`."""
         debt = min([offer.set_up - offer.saved for offer in self.others], default=math.inf)
-        iterations = debt / self.current.iteration / (1 + columns_left)
-        if iterations <= TRIAL or (self.plain and self.least):
+        owed, trust = debt / self.current.iteration, self.current.trust
+        if owed <= TRIAL * (1 + columns_left) or (self.plain and self.least):
             return 0
-        return TRIAL if self.least else max(TRIAL, iterations / (1 + self.current.trust))
+        if self.least:
+            return TRIAL
+        # Each iteration that is done adds at most this many to what a change is believed to save.
+        promise = trust + columns_left * (1 + trust)
+        return max(TRIAL, (owed + CHANGE) / promise)
 
     def advice(self, course: Course) -> Offer | None:
         """Return the offer to change to, if any."""

@@ -102,7 +102,8 @@ def _make_runs(
             overflow = f"the solution overflows {judge.delivered}. Scale b down or A up"
             return best, Breakdown(Status.NON_FINITE, overflow)
         history[-1] = end.norm
-        best = min(best, end, key=lambda point: point.norm)
+        if end.norm < best.norm:
+            best = end
 
         if cause and not cause.doubtful:
             flown = cause.status is not Status.STOPPED and end.norm * system.eps**0.5 > start.norm

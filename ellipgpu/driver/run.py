@@ -56,20 +56,24 @@ def _iterate(
 
     recurrence = METHODS[system.method].recurrence(system)
     move, measure, geometry = next(recurrence)
+    history, watched = column.history, controls.observer or controls.callback
+    usually_apart = _looks_first(system, last=False, expected_to_end=False)
     while True:
-        last = len(column.history) + 1 == limit
-        apart = _looks_first(system, last, expected_to_end=rr * (rr / last_rr) <= target)
+        last, expected_to_end = len(history) + 1 == limit, rr * (rr / last_rr) <= target
+        apart = usually_apart
+        if last or expected_to_end:
+            apart = _looks_first(system, last, expected_to_end)
         last_rr = rr
         parts = (move, (residual,)) if apart else (move, measure, (residual,))
         *batch, rr = system.run(*parts)
         if not rr <= BLOW_UP * first_rr:
             raise Breakdown(Status.DIVERGED)
-        column.history.append(power.undo(math.sqrt(rr)))
-        if controls.observer is not None or controls.callback is not None:
+        history.append(power.undo(math.sqrt(rr)))
+        if watched:
             _notify(system, column, controls, start, aim, geometry)
         if rr <= target:
             return pilot.end()
-        if last or (len(column.history) >= pilot.next_look and pilot.look()):
+        if last or (len(history) >= pilot.next_look and pilot.look()):
             return None
         batch = system.measure(measure) if apart else finite(batch)
         move, measure, geometry = recurrence.send(batch)

@@ -74,11 +74,15 @@ class Job:
     def __call__(self, frame: int) -> None:
         workers = _workers()
         if not self._helpers or workers.busy.locked():  # the job is small, or another has them
-            workers.private.lead.ending_in(*self._posting, frame)()
+            self._post(workers.private.lead, frame)
             return
         with workers.busy:
             workers.wake(self._helpers)
-            workers.lead.ending_in(*self._posting, frame)()
+            self._post(workers.lead, frame)
+
+    def _post(self, lead: BoundLoop, frame: int) -> None:
+        lead.table[-3], lead.table[-2], lead.table[-1] = *self._posting, frame
+        lead()
 
 
 class _Private(threading.local):

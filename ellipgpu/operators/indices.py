@@ -1,5 +1,6 @@
 """Checks of a sparse matrix's index arrays, which SciPy, CuPy and our kernels all trust."""
 
+import numpy as np
 from scipy.sparse import sparray
 
 from .. import arrays
@@ -41,6 +42,10 @@ def check_compressed(matrix: sparray, lines: int, bound: int, name: str) -> None
 def check_range(indices: Array, bound: int, name: str) -> None:
     if not indices.shape[0]:
         return
+    if isinstance(indices, np.ndarray) and indices.dtype == np.int32 and bound <= 2**31:
+        unsigned = indices.view(np.uint32)  # so that one pass finds a negative index too
+        if unsigned.item(unsigned.argmax()) < bound:
+            return
     for index in map(int, arrays.extremes(indices)):
         if not 0 <= index < bound:
             raise malformed(name, f"the index {index} is outside the range 0 to {bound - 1}")

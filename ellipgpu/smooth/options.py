@@ -13,10 +13,12 @@ def check_options(
     options: Mapping[str, object] | None, method: str, known: tuple[str, ...]
 ) -> dict[str, float]:
     """Return the options of `method`, with the defaults filled in."""
-    if not isinstance(options, Mapping | None):
-        raise TypeError(f"options must be a dict, not {type(options).__name__}")
     settings = dict(WOLFE_DEFAULTS)
-    for name, value in (options or {}).items():
+    if options is None:
+        return settings
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict, not {type(options).__name__}")
+    for name, value in options.items():
         if name not in known:
             takes = ", ".join(map(repr, known)) or "none"
             raise ValueError(f"unknown option {name!r}: method {method!r} takes {takes}")
