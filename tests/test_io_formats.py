@@ -168,6 +168,7 @@ def test_small_tables_that_could_be_either(file):
         (read_vector, saved(scipy.io.savemat, {"K": A}), "no right-hand side"),
         (read_vector, archive({"x.mtx": CLEAN, "x_coord.mtx": B_FILE}), "no single right-hand"),
         (read_vector, "0 1.5\n2 -2.5\n7 3.5", "may be row numbers"),
+        (read_vector, "1.5,0\n-2.5,1\n3.5,2", "last column may be row numbers"),
         (read_vector, "u v\n1 5\n2 -2\n3 7", "may be row numbers"),
     ],
 )
@@ -190,6 +191,7 @@ LAYOUTS = {
     "pandas, filtered": (",b\n", "{odd},{value}\n"),
     "pandas, labelled": (",b\n", "n{k},{value}\n"),
     "pandas, named index": ("node,b\n", "{odd},{value}\n"),
+    "pandas, index last": ("b,index\n", "{value},{k}\n"),
     "pandas, no header": ("", "{k},{value}\n"),
     "R's table": ('"x"\n', '"{odd}" {value}\n'),
     "R's table, unquoted": ("x\n", "{next} {value}\n"),

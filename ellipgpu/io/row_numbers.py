@@ -1,4 +1,4 @@
-"""Tells the row numbers that pandas and R write from a first column of data."""
+"""Tells the row numbers that pandas and R write from columns of data."""
 
 import re
 
@@ -29,7 +29,26 @@ def are_labels(header: list[str], rows: list[list[str]], quoted: bool) -> bool:
 
 
 def without(numbers: HostArray, header: list[str] | None, rows: list[list[str]]) -> HostArray:
-    """Drop a first column that only its values and its name give away. `rows` are the first few."""
+    """Drop a column that only its values and its name give away. `rows` are the first few."""
+    rest = _without_first(numbers, header, rows)
+    return _without_last(numbers, header, rows) if rest is numbers else rest
+
+
+def _without_last(numbers: HostArray, header: list[str] | None, rows: list[list[str]]) -> HostArray:
+    """No program puts them there unasked, so only a name is taken for proof."""
+    bare = all(_WHOLE.fullmatch(cells[-1]) for cells in rows)
+    if numbers.shape[1] < 2 or len(numbers) < 3 or not (bare and count_up(numbers[:, -1].real)):
+        return numbers
+    if header and len(header) == numbers.shape[1] and header[-1]:
+        return numbers[:, :-1] if _INDEX_NAME.fullmatch(header[-1]) else numbers
+    if _has_decimals(rows):
+        raise _doubt("last")
+    return numbers
+
+
+def _without_first(
+    numbers: HostArray, header: list[str] | None, rows: list[list[str]]
+) -> HostArray:
     first = numbers[:, 0].real
     if numbers.shape[1] < 2 or not all(_WHOLE.fullmatch(cells[0]) for cells in rows):
         return numbers
@@ -38,13 +57,21 @@ def without(numbers: HostArray, header: list[str] | None, rows: list[list[str]])
     distinct = rising or len(np.unique(first)) == len(first)
     if named and distinct:
         return numbers[:, 1:]
-    written_otherwise = any(not _WHOLE.fullmatch(c.lstrip("+-")) for row in rows for c in row[1:])
+    written_otherwise = _has_decimals(rows)
     if len(first) > 2 and count_up(first) and written_otherwise:
         return numbers[:, 1:]
     suspect = count_up(first) or (written_otherwise and (rising or (distinct and len(first) > 9)))
     if suspect and (len(first) > 2 or (written_otherwise and first[0] == 0)):
-        raise ValueError(
-            "its first column may be row numbers, or a column of b. If they are row numbers, head "
-            "them 'index' or leave them out; if not, write them with a decimal point"
-        )
+        raise _doubt("first")
     return numbers
+
+
+def _has_decimals(rows: list[list[str]]) -> bool:
+    return any(not _WHOLE.fullmatch(cell.lstrip("+-")) for cells in rows for cell in cells)
+
+
+def _doubt(which: str) -> ValueError:
+    return ValueError(
+        f"its {which} column may be row numbers, or a column of b. If they are row numbers, head "
+        "them 'index' or leave them out; if not, write them with a decimal point"
+    )
