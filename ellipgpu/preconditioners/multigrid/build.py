@@ -54,8 +54,11 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
     while step := coarsening.step(host) if given.optional else _step(coarsening, host):
         P, R, host = step
         del step
+        pattern = (host.A.indices, host.A.indptr)
         if earlier:  # more updates are likely to follow the first
-            transfers.append(Transfer(P, R, (host.A.indices, host.A.indptr)))
+            transfers.append(Transfer(P, R, pattern))
+        elif given.lasting and isinstance(coarsening, Aggregation):  # whose coarse levels are small
+            transfers.append(Transfer(P, None, pattern))
         elif given.lasting:
             transfers.append(Transfer(P))
         prolong = earlier.levels[len(levels)].prolong if earlier else _store(backend, P)
@@ -71,7 +74,7 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
     if A.rows <= DIRECT:
         coarsest = _store(backend, host.pseudo_inverse(), rough=False)
     if given.lasting and isinstance(coarsening, Galerkin | Repeated):
-        return Reusable(levels, coarsest, transfers, coarsening.noise_power)
+        return Reusable(levels, coarsest, transfers, coarsening)
     return VCycle(levels, coarsest)
 
 

@@ -41,6 +41,8 @@ class Galerkin(ABC):
 
     #: As `HostLevel.coarser` takes it.
     noise_power: int
+    #: This many coarse unknowns in a row have about the same neighbours.
+    group = 1
 
     def __init__(self, entries: int, threads: int) -> None:
         self.allowance, self.threads = GROWTH * entries + 10_000, threads
@@ -82,6 +84,7 @@ class Aggregation(Galerkin):
     def __init__(self, entries: int, threads: int, nodes: Nodes, modes: Reals) -> None:
         super().__init__(entries, threads)
         self._node, self._modes = nodes.node, modes
+        self.group = next(size for size in (3, 2, 1) if modes.shape[1] % size == 0)
 
     def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
         n, threads = A.shape[0], self.threads

@@ -7,9 +7,10 @@ from scipy.sparse import csr_array
 
 from ...backends.sweep import Linear
 from ...native.kernels import Reals
-from .coarsening import Step
+from .coarsening import Galerkin, Step
 from .cycle import Level, VCycle
 from .galerkin import Pattern, triple_product, triple_product_on
+from .grouped import grouped_triple_product
 from .level import HostLevel
 from .rows import with_values
 
@@ -24,16 +25,22 @@ class Transfer(NamedTuple):
 
 class Reusable(VCycle):
     def __init__(
-        self, levels: list[Level], coarsest: Linear, transfers: list[Transfer], noise_power: int
+        self,
+        levels: list[Level],
+        coarsest: Linear,
+        transfers: list[Transfer],
+        coarsening: "Galerkin | Repeated",
     ) -> None:
         super().__init__(levels, coarsest)
-        self.transfers, self.noise_power = transfers, noise_power
+        self.transfers = transfers
+        self.noise_power: int = coarsening.noise_power
+        self.group: int = coarsening.group
 
 
 class Repeated:
     def __init__(self, earlier: Reusable, threads: int) -> None:
         self._transfers, self._threads = iter(earlier.transfers), threads
-        self.noise_power = earlier.noise_power
+        self.noise_power, self.group = earlier.noise_power, earlier.group
 
     def step(self, level: HostLevel) -> Step | None:
         if (transfer := next(self._transfers, None)) is None:
@@ -45,6 +52,8 @@ class Repeated:
             A = with_values(level.A, values)
             if pattern is None:
                 return triple_product(R, A, P, self._threads)
+            if self.group > 1:
+                return grouped_triple_product(pattern, R, A, P, self.group, self._threads)
             return triple_product_on(pattern, R, A, P, self._threads)
 
         RAP = coarsened(level.A.data.real)
