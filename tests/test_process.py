@@ -182,3 +182,20 @@ def test_no_malformed_input_crashes_the_process():
             with pytest.raises(ValueError, match="M is malformed"):
                 ellipgpu.solve(A, b, M=hierarchy, kernels="fused")
     """)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a thread's CPU")
+def test_workers_keep_off_the_callers_cpu_and_within_its_own():
+    python(
+        SOLVE
+        + """
+import os, threading
+allowed = os.sched_getaffinity(0)
+solver = ellipgpu.Solver(A)
+solver.solve(b)
+assert os.sched_getaffinity(0) == allowed
+for worker in filter(lambda thread: thread.daemon, threading.enumerate()):
+    theirs = os.sched_getaffinity(worker.native_id)
+    assert theirs < allowed and len(theirs) == len(allowed) - 1
+"""
+    )

@@ -15,9 +15,11 @@ from bench.kinds import finite_volumes, smooth_noise, workload
 from ellipgpu.backends import formats, workspace
 from ellipgpu.operators import scipy_sparse
 from ellipgpu.preconditioners.multigrid import coarsening
+from ellipgpu.preconditioners.multigrid.grouped import grouped_triple_product
 from ellipgpu.problems import poisson_2d
 
 from .helpers import METHODS, ROOT, laplacian, relative_residual, system
+from .sweeps import banded
 
 
 def solves(solver, A, b, **settings):
@@ -51,6 +53,54 @@ def test_kept_sweeps_serve_another_matrix_with_the_same_bits(kernels, method, mo
     assert not traces or method in ("bfgs", "nesterov")
 
 
+def test_a_kept_pass_follows_each_matrix_and_precision():
+    """The same sweep on the same number of rows, with other formats, bandwidths and types.
+
+    The guards of `cg` would cover for a wrong product.
+    """
+    n = 30_000
+    b = np.random.default_rng(0).normal(size=n)
+    forms = [banded(n, [1, 9]), banded(n, [1, 5000]), banded(n, [1, 5000], constant=True)]
+    for B in [*forms, banded(n, [1, 9], "float32"), *forms]:
+        A = (B + scipy.sparse.diags_array(2 * abs(B).sum(axis=1))).tocsr()
+        fused, portable = (
+            ellipgpu.solve(A, b.astype(A.dtype), method="gd", rtol=0.1, kernels=kernels).x
+            for kernels in ("fused", "portable")
+        )
+        assert_allclose(fused, portable, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
+def test_a_guess_that_the_stored_matrix_measures_is_never_reported_so(scale):
+    A = (scipy.sparse.eye_array(250**2) + 0.5 * poisson_2d(250).A).tocsr()
+    rng, solver = np.random.default_rng(0), ellipgpu.Solver(A)
+    answer = rng.normal(size=250**2)
+    b = A @ answer
+    for error, maxiter in [(1, None), (1, 0), (1, 2), (1e-5, None), (1e-9, None), (1e9, None)]:
+        guess = scale * (answer + error * rng.normal(size=250**2))
+        solution = solver.solve(scale * b, guess, maxiter=maxiter)
+        residual = np.linalg.norm(b - A @ (solution.x / scale))
+        assert_allclose(solution.residual_norm / scale, residual, rtol=1e-5)
+        assert solution.converged == (maxiter is None) == (residual <= 1e-5 * np.linalg.norm(b))
+        assert not np.shares_memory(solution.x, guess)
+    with pytest.raises(ValueError, match=r"x0\[7\] is nan"):
+        solver.solve(b, np.where(np.arange(len(b)) == 7, np.nan, b))
+    A.data *= 2  # so that the answer fits the stored matrix alone
+    with pytest.raises(ValueError, match="update"):
+        solver.solve(b, answer, maxiter=1)
+
+
+@pytest.mark.parametrize("group", [2, 3])
+def test_a_grouped_triple_product_is_scipys(group):
+    A = scipy.sparse.random_array((5000, 5000), density=1e-3, rng=0, format="csr")
+    P = scipy.sparse.random_array((5000, 1206), density=2e-3, rng=1, format="csr")
+    R = P.T.tocsr()
+    expected = R @ A @ P
+    pattern = (expected.indices, expected.indptr)
+    assert_allclose(grouped_triple_product(pattern, R, A, P, group, 5).data, expected.data)
+
+
 def test_the_process_keeps_nothing_of_a_matrix(kernels, monkeypatch):
     monkeypatch.setattr(workspace, "_traced", {})
     A, b = system()
@@ -74,7 +124,7 @@ def test_a_solver_that_hands_over_to_cg_in_either_way(kernels):
 def test_without_scipys_private_loops(monkeypatch):
     A, b, _ = poisson_2d(9)
     expected = ellipgpu.solve(A, b, method="cg").x
-    for name in ("_BY_ROWS", "_BY_COLUMNS"):
+    for name in ("_BY_ROWS", "_BY_COLUMNS", "_DIAGONAL"):
         monkeypatch.setattr(scipy_sparse, name, None)
     assert_array_equal(ellipgpu.solve(A, b, method="cg").x, expected)
 
@@ -90,7 +140,7 @@ def test_update_with_any_pattern_and_form(on, M):
         assert relative_residual(other, on.get(solver.solve(on.put(b)).x), b) <= 1e-5
 
 
-@pytest.mark.parametrize("kind", ["mesh-2d", "topology"])
+@pytest.mark.parametrize("kind", ["mesh-2d", "topology", "beam-3d"])
 def test_update_reuses_the_numbering_and_the_coarsening(kind, monkeypatch):
     A, b, coordinates = workload(kind, 0.03, seed=2)
     solver = ellipgpu.Solver(A, M=ellipgpu.Multigrid(coordinates=coordinates))

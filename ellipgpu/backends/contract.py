@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .. import arrays
 from ..arrays import HOST, Array, DType, Place
-from ..operators import Matrix, Operator, Sparse
+from ..operators import Matrix, Operator
 from ..scaling import Power
 from ..space import Space
 from .sweep import External, Linear, Operand, Sweep, Vector
@@ -164,12 +164,14 @@ class Backend(ABC):
             # An operator may be bound to its own precision, and may write to its argument.
             return b - arrays.cast(A.product(arrays.copy(x)), wide)
         # Single precision cannot vouch for a residual, so without double the host works it out.
-        # It does so for CuPy too, whose sparse product would widen a copy of the whole matrix.
-        narrow = self.place.is_cupy and isinstance(A, Sparse) and A.dtype != arrays.double(A.dtype)
-        place = self.place if self.place.has_double and not narrow and not A.place.is_host else HOST
+        place = self.place if self.widens(A) and not A.place.is_host else HOST
         A = A if place is self.place else A.at(HOST, A.dtype)
         x, b = (place.take(v, arrays.double(wide)) for v in (x, b))
         return self.place.take(arrays.cast(b - A.product(x), wide))
+
+    def widens(self, A: Matrix) -> bool:
+        """Tell whether a product with A is best taken here in double precision."""
+        return self.place.has_double
 
     def measured_residual(self, A: Operator, x: Array, b: Array) -> Measured:
         return Measured.of(self.residual(A, x, b), x, b)

@@ -62,6 +62,11 @@ class Portable(Backend):
             matrix = Sparse(matrix.entries, matrix.name)  # of a rank's rows, its own columns alone
         return Mapping(matrix.size, matrix.product)
 
+    def widens(self, A: Matrix) -> bool:
+        """CuPy's sparse product would widen a copy of the whole matrix."""
+        narrow = isinstance(A, Sparse) and A.dtype != arrays.double(A.dtype)
+        return super().widens(A) and not (self.place.is_cupy and narrow)
+
     def prepare(self, sweep: Sweep) -> Recipe:
         measured = {v for pair in sweep.pairs for v in pair}
         # A temporary that it only reads belongs to a sweep around it.

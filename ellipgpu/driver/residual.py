@@ -56,16 +56,20 @@ class Judge:
         if guess is not None:
             there = HOST if arrays.place_of(guess) is HOST else system.place
             x = there.take(guess, system.dtype)
+            if estimate := self._estimate(x):
+                return estimate
             if self._finite_norm(x, guess, "x0") and self._norm_b:
-                point = self._estimate(x) or self.evaluate(system.place.take(x))
+                point = self.evaluate(system.place.take(x))
         return point
 
     def _estimate(self, guess: Array) -> Point | None:
         """Measure a guess by the stored A, if that is quicker and it is plainly no answer."""
         system, backend = self._system, self._system.backend
         A, x, r = system.A, system.x, system.r
-        if not A.compact or system.fixed or system.scaling.A.exponent or system.dtype != self._wide:
+        if not A.compact or not self._norm_b or system.fixed:
             return None
+        if system.scaling.A.exponent or system.dtype != self._wide:
+            return None  # the stored A is scaled, or its products are too rough
 
         def subtract(s: Sweep) -> None:
             s[r] = r - A @ x

@@ -20,6 +20,8 @@ from .jacobi import inverse_diagonal, usable_diagonal
 
 #: The roundings by which the diagonal is raised, at the first try and at the second.
 RAISES = (16, 16_000)
+#: A sparse factor is in double precision, so for a float32 A this share of them is enough.
+SINGLE_SHARE = 1 / 8
 
 Inverse: TypeAlias = Callable[[Array], Array]
 
@@ -38,9 +40,9 @@ def cholesky(given: Ingredients, envelope: Envelope | None = None) -> Linear:
             raised = diagonal * (1 + roundings * arrays.epsilon(A.dtype))
             return _by_lapack(A.entries, raised) if A.place.is_host else _by_library(A, raised)
         assert envelope is not None
-        # Its factor is in double precision, but a null vector is null only to A's own.
+        share = 1 if A.dtype == arrays.double(A.dtype) else SINGLE_SHARE
         raised = arrays.to_host(diagonal).astype(float)
-        raised *= 1 + roundings * arrays.epsilon(A.dtype) / (8 if A.dtype.char in "fF" else 1)
+        raised *= 1 + share * roundings * arrays.epsilon(A.dtype)
         if (inverse := envelope.factorise(raised)) is None:
             return None
         return lambda v: backend.place.take(inverse(arrays.to_host(v)), A.dtype)
@@ -75,7 +77,9 @@ def _by_library(A: Dense, diagonal: Array) -> Inverse | None:
     raised = xp.where(index[:, None] == index, arrays.cast(diagonal, A.dtype), A.entries)
     try:
         L = xp.linalg.cholesky(raised)
-    except (np.linalg.LinAlgError, RuntimeError):  # NumPy's and PyTorch's; others return NaN
+    except (np.linalg.LinAlgError, RuntimeError) as error:  # other libraries return NaN
+        if isinstance(error, RuntimeError) and "positive-definite" not in str(error):
+            raise  # not PyTorch's verdict, but a lack of memory, say
         return None
     if not arrays.peak(L) < np.inf:
         return None

@@ -50,7 +50,9 @@ def _bands(bands: Bands, rows: int) -> CpuMatrix:
         storage, upper, patterns = "varying", bands.upper, 0
     count, stride = upper.shape
     kind = ("bands", storage, str(count) if count <= UNROLLED else "many")
-    words = (bands.diagonal, upper, patterns, bands.offsets, count, stride, len(bands.diagonal))
+    # Rows are masked on their way into the diagonal, so a uniform one is read from its first group.
+    main, mask = (bands.diagonal[:LANES], 0) if bands.uniform else (bands.diagonal, -1)
+    words = (main, upper, patterns, bands.offsets, count, stride, len(bands.diagonal), mask)
     matrix = CpuMatrix(rows, reach_of(bands.offsets.tolist()), kind, *words)
     matrix.compact = rows >= LARGE
     return matrix

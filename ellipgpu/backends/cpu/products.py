@@ -25,7 +25,7 @@ def divisor(w: Writer) -> Product:
 def bands(w: Writer, storage: str, count: str) -> Product:
     """A `count` of "many" is read from the table; any other is unrolled."""
     b, main, upper, patterns = w.b, w.array(), w.array(), w.array(TYPES["uint8"])
-    offsets, many, stride, rows = w.array(I64), w.word(), w.word(), w.word()
+    offsets, many, stride, rows, mask = w.array(I64), w.word(), w.word(), w.word(), w.word()
 
     def describe(k: Value) -> tuple[Value, Value, Value]:
         return b.add(k, k), w.item(offsets, k), b.gep(upper, [b.mul(k, stride)])
@@ -33,7 +33,8 @@ def bands(w: Writer, storage: str, count: str) -> Product:
     unrolled = [describe(I64(k)) for k in range(0 if count == "many" else int(count))]
 
     def product(v: Value, i: Value) -> Value:
-        right, left = w.variable(w.mul(w.load(main, i), w.load(v, i))), w.variable(w.zero)
+        on_diagonal = w.mul(w.load(main, b.and_(i, mask)), w.load(v, i))
+        right, left = w.variable(on_diagonal), w.variable(w.zero)
         own = b.gep(patterns, [b.mul(b.udiv(i, I64(LANES)), b.add(many, many))])
 
         def entries(band: Value, row: Value, side: Value) -> Value:

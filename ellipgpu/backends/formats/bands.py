@@ -27,6 +27,8 @@ class Bands(NamedTuple):
     offsets: Integers
     #: upper[k, i] is A[i, i + offsets[k]]. At least a group of zeros lies between the bands.
     upper: Reals | Constants
+    #: Whether the diagonal is known to hold one value.
+    uniform: bool = False
 
 
 def suits_bands(n: int, entries: int, offsets: Integers) -> bool:
@@ -46,7 +48,7 @@ def to_bands(A: Csr, structure: Structure, width: int, threads: int) -> Bands | 
     numbers = np.zeros(offsets[-1] + 1, np.int64)
     numbers[offsets] = np.arange(len(offsets))
     if constants := _constants(A, structure, numbers, width, threads):
-        return Bands(structure.diagonal, offsets, constants)
+        return Bands(structure.diagonal, offsets, constants, structure.least == structure.peak)
     stride = band_stride(n, width)
     storage = zeros(len(offsets) * stride, A.data.dtype, width)
     shared_out(threads, n, _fill, *A.arrays, stride * numbers, storage)
