@@ -1,4 +1,4 @@
-"""The manual's pictures of one ME step and of a recovered conductivity, from real runs."""
+"""The manual's pictures of one ME step, of `compare` and of a recovered conductivity."""
 
 import argparse
 import importlib.util
@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 
 import ellipgpu
+from ellipgpu import cli
 
 
 def run(arguments: argparse.Namespace) -> None:
     me_step(arguments.out)
+    comparison(arguments.out, 400 if arguments.quick else 40_000)
     if importlib.util.find_spec("torch"):
         conductivity(arguments.out)
+
+
+def comparison(folder: Path, n: int) -> None:
+    problem = f"--problem poisson-2d -n {n} --methods auto,cme,cg,me,bb-short,nesterov"
+    cli.main(["compare", *problem.split(), "--plot", str(folder / "compare.png")])
 
 
 def conductivity(folder: Path) -> None:

@@ -21,16 +21,28 @@ UPDATED = ("poisson-2d", "porous-3d", "mesh-2d", "image", "beam-3d", "topology")
 
 def run(arguments: argparse.Namespace) -> None:
     sides = (10, 20) if arguments.quick else (10, 50, 160, 400, 1000)
-    rows = [heat_steps(side, arguments.repeats) for side in sides]
+    rows = [heat_steps("grid", grid(side), arguments.repeats) for side in sides]
+    scales = (0.005,) if arguments.quick else (0.05, 0.33)
+    rows += [heat_steps("mesh", mesh(scale), arguments.repeats) for scale in scales]
     harness.publish(arguments.out, "steps", rows)
     scale = 0.005 if arguments.quick else 1.0
     rows = [update(kind, scale, arguments.repeats) for kind in UPDATED]
     harness.publish(arguments.out, "updates", rows)
 
 
-def heat_steps(side: int, repeats: int) -> Row:
+def grid(side: int) -> Any:
+    return (scipy.sparse.eye_array(side**2) + 0.5 * ellipgpu.problems.poisson_2d(side).A).tocsr()
+
+
+def mesh(scale: float) -> Any:
+    """Unstructured, with the same mean diagonal as the grid has."""
+    K = workload("mesh-2d", scale).A
+    return (scipy.sparse.eye_array(K.shape[0]) + 2 / K.diagonal().mean() * K).tocsr()
+
+
+def heat_steps(name: str, A: Any, repeats: int) -> Row:
     """Implicit Euler from noise, at the default rtol. Each step starts from the last."""
-    A = (scipy.sparse.eye_array(side**2) + 0.5 * ellipgpu.problems.poisson_2d(side).A).tocsr()
+    n = A.shape[0]
     kept = ellipgpu.Solver(A)
     steppers = {
         "SciPy": lambda u: scipy.sparse.linalg.cg(A, u, u)[0],
@@ -38,7 +50,7 @@ def heat_steps(side: int, repeats: int) -> Row:
         "solve": lambda u: ellipgpu.solve(A, u, u).x,
         "kept Solver": lambda u: kept.solve(u, u).x,
     }
-    initial = np.random.default_rng(0).random(side**2)
+    initial = np.random.default_rng(0).random(n)
 
     def march(step: Callable[[Any], Any]) -> tuple[Any, Any]:
         u = initial
@@ -50,12 +62,12 @@ def heat_steps(side: int, repeats: int) -> Row:
         b, x = last
         harness.residual_check(A, b, 1e-5 * float(np.linalg.norm(b)))(x)
 
-    contenders = {name: clocked(partial(march, step), check) for name, step in steppers.items()}
+    contenders = {call: clocked(partial(march, step), check) for call, step in steppers.items()}
     harness.medians(contenders, 1, rest=0)
-    seconds = harness.medians(contenders, repeats * (5 if side < 100 else 2), 0.2 * (side > 100))
+    seconds = harness.medians(contenders, repeats * (9 if n < 10**5 else 3), 0.2 * (n > 10**4))
     theirs = seconds.pop("SciPy")
-    ratios = {f"{name} × SciPy": theirs / s for name, s in seconds.items()}
-    return {"n": side**2, "SciPy, ms a step": 1e3 * theirs / STEPS} | ratios
+    ratios = {f"{call} × SciPy": theirs / s for call, s in seconds.items()}
+    return {"on a": name, "n": n, "SciPy, ms a step": 1e3 * theirs / STEPS} | ratios
 
 
 def update(kind: str, scale: float, repeats: int) -> Row:
@@ -64,10 +76,13 @@ def update(kind: str, scale: float, repeats: int) -> Row:
     stiffer.setdiag(1.001 * A.diagonal())
     solver = ellipgpu.Solver(A, M="amg")
     solver.update(stiffer)
+    untouched: list[ellipgpu.Solver] = []
     contenders = {
-        "fresh": clocked(lambda: ellipgpu.Solver(stiffer, M="amg"), id),
+        "fresh": clocked(lambda: ellipgpu.Solver(A, M="amg"), untouched.append),
+        "first update": clocked(lambda: untouched[0].update(stiffer), lambda _: untouched.clear()),
         "update": clocked(lambda: solver.update(stiffer), id),
     }
     seconds = harness.medians(contenders, repeats)
     times = {f"{name}, s": s for name, s in seconds.items()}
-    return {"problem": kind} | times | {"update / fresh": seconds["update"] / seconds["fresh"]}
+    fresh = seconds.pop("fresh")
+    return {"problem": kind} | times | {f"{name} / fresh": s / fresh for name, s in seconds.items()}

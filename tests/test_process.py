@@ -148,8 +148,13 @@ def test_no_change_to_a_matrix_crashes_the_process():
                 change(given[name])
                 with pytest.raises(ValueError, match=f"{name} (was changed|is malformed)"):
                     solver.solve(b)
-        for change in changes[:5]:
-            A = poisson()
+
+        def damped():
+            order = np.random.default_rng(0).permutation(1600)
+            return abs(poisson())[order][:, order]
+
+        for make, change in itertools.product([poisson, damped], changes[:5]):
+            A = make()
             with pytest.raises(ValueError, match="A (was changed|is malformed)"):
                 ellipgpu.solve(A, b, kernels="fused", callback=lambda _: change(A))
     """)

@@ -91,6 +91,48 @@ def test_a_guess_that_the_stored_matrix_measures_is_never_reported_so(scale):
         solver.solve(b, answer, maxiter=1)
 
 
+def damped_mesh(excess):
+    """A shuffled grid. With positive couplings its rows look damped, however small the excess."""
+    rng = np.random.default_rng(0)
+    scales, order = scipy.sparse.diags_array(1 + rng.random(150**2)), rng.permutation(150**2)
+    A = scales @ (abs(poisson_2d(150).A) + excess * scipy.sparse.eye_array(150**2)) @ scales
+    return A.tocsr()[order][:, order], rng.normal(size=150**2)
+
+
+def test_storage_is_converted_only_once_that_pays(monkeypatch):
+    A, b = damped_mesh(40)
+    conversions = counted(monkeypatch, formats, "choose")
+    assert relative_residual(A, ellipgpu.solve(A, b).x, b) <= 1e-5
+    assert not conversions
+    several = ellipgpu.solve(A, np.column_stack([b] * 9))
+    assert relative_residual(A, several.x[:, 0], b) <= 1e-5
+    ellipgpu.Solver(A)
+    assert len(conversions) == 2
+
+
+@pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("method", "M"),
+    [("gd", None), ("nesterov", None)]
+    + [(method, M) for method in ("me", "cme", "cg") for M in (None, "jacobi", "own")],
+)
+def test_a_run_goes_on_unchanged_across_the_conversion(method, M, monkeypatch):
+    A, b = damped_mesh(0.01)
+    M = scipy.sparse.diags_array(1 / A.diagonal()) if M == "own" else M
+    settings = {"method": method, "M": M, "maxiter": 30}
+    conversions, counts = counted(monkeypatch, formats, "narrower_order"), []
+    fused = ellipgpu.solve(A, b, callback=lambda _: counts.append(len(conversions)), **settings)
+    assert (counts[0], counts[-1]) == (0, fused.preconditioner != "custom")
+    assert_allclose(fused.x, ellipgpu.solve(A, b, kernels="portable", **settings).x, atol=1e-8)
+
+
+@pytest.mark.parametrize("M", [None, "amg", "chebyshev", "cholesky"])
+def test_a_matrix_that_only_looks_damped_takes_any_preconditioner(M):
+    A, b = damped_mesh(0)
+    solution = ellipgpu.solve(A, b, M=M, rtol=1e-8)
+    assert relative_residual(A, solution.x, b) <= 1e-8
+
+
 @pytest.mark.parametrize("group", [2, 3])
 def test_a_grouped_triple_product_is_scipys(group):
     A = scipy.sparse.random_array((5000, 5000), density=1e-3, rng=0, format="csr")

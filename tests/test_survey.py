@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
@@ -32,7 +33,8 @@ def test_its_findings_are_scipys(seed):
     assert_array_equal(found.diagonal[: len(diagonal)], diagonal)
     assert_array_equal(found.distances, np.unique(abs(entries.row - entries.col))[1:])
     assert (found.least, found.peak) == (diagonal.min(), abs(diagonal).max())
-    assert_allclose(found.coupling, max(1 - abs(diagonal) / abs(A).sum(axis=1)), rtol=1e-6)
+    slacks = (abs(A.sum(axis=1)) / abs(A).sum(axis=1)).clip(min=1e-3)
+    assert_allclose(found.slack, scipy.stats.hmean(slacks), rtol=1e-3)
     stored, _ = sweeps.check(FusedCpu(A.dtype, 1 + seed % 3), A, hermitian=True)
     assert stored.kind[:2] == ("bands", "constant")
 

@@ -53,8 +53,8 @@ class Survey(NamedTuple):
     gap: float | None = None
     #: No diagonal entry is more than this many times the sum of its row's others.
     dominance: float = math.inf
-    #: No row has more than this share of its Σ|aᵢⱼ| off the diagonal.
-    coupling: float = 1.0
+    #: A row's sum over its Σ|aᵢⱼ|, in the mean, if it was taken. It is large in a short time step.
+    slack: float = 0.0
 
     @classmethod
     def of(cls, diagonal: Array, *, hermitian: bool = False) -> "Survey":
@@ -99,6 +99,8 @@ class Backend(ABC):
     #: Whether a batch of inner products costs less than so many single ones, and whether a
     #: Hermitian matrix is stored better than another.
     gains_from_batching = gains_from_symmetry = True
+    #: True while the sole matrix is used as it came, and `settle` has yet to convert it.
+    provisional = False
     #: If set, row i of A, and of any vector of its size, is stored as the caller's row order[i].
     order: NDArray[np.integer] | None = None
 
@@ -151,6 +153,12 @@ class Backend(ABC):
 
     def follow(self, earlier: "Backend") -> None:  # noqa: B027
         """Note that the sole matrix will have the pattern of the one that `earlier` stored."""
+
+    def expect_few_products(self) -> None:  # noqa: B027
+        """Note that a costly conversion of the next matrix to be stored may never pay."""
+
+    def settle(self) -> None:  # noqa: B027
+        """Convert the provisional matrix. Vectors keep their values, but no program lasts."""
 
     def survey(self, matrix: Matrix) -> Survey:
         """Refuse a matrix whose indices are unsound, and read its diagonal."""

@@ -65,6 +65,11 @@ class Workspace:
                 if v is not but:
                     self.backend.clear(v)
 
+    def settle(self) -> None:
+        """Have the back end convert its provisional A. A run may go on afterwards."""
+        self.backend.settle()
+        self._programs = {}
+
     def forget(self, *, but: str) -> None:
         """Drop the sweeps, whatever was kept, and all the vectors but those with these names."""
         self._programs, self._kept = {}, {}

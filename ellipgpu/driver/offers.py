@@ -66,7 +66,7 @@ def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Po
         return Policy(first, others)
 
     policy, hope = Policy(first, []), band_forecast(n, entries, entries // n)
-    policy.products = PRODUCTS * _damping(1 - 2 * survey.coupling)
+    policy.products = PRODUCTS * _damping(survey.slack)
     if entries >= HUGE and not A.place.is_host:
         hope = superlu_forecast(n, entries, 0)  # a sample would have to be fetched
     elif entries >= HUGE:
@@ -86,7 +86,7 @@ def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Po
 
 
 def _damping(slack: float) -> float:
-    """Return √κ under Jacobi, by Gershgorin, if the diagonal exceeds the rest by this share."""
+    """Estimate √κ under Jacobi, if the diagonal exceeds the rest of a row by this share."""
     return 1 / math.sqrt(max(slack, 1e-16))
 
 

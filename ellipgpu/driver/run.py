@@ -18,6 +18,8 @@ from .stored import StoredSystem
 
 #: A squared residual that grows by this factor has diverged.
 BLOW_UP = 1e60
+#: Converting a provisional A costs as much as this many of its products lose.
+REPAID = 20
 
 
 def run(
@@ -75,6 +77,8 @@ def _iterate(
             return pilot.end()
         if last or (len(history) >= pilot.next_look and pilot.look()):
             return None
+        if system.backend.provisional and system.products * (1 + column.after) >= REPAID:
+            system.settle()
         batch = system.measure(measure) if apart else finite(batch)
         move, measure, geometry = recurrence.send(batch)
 
@@ -110,6 +114,8 @@ def _notify(
             x = column.home.take(_corrected(system, start))
             step = () if geometry is None else system.scaling.geometry(geometry)
             controls.callback(Iterate(iteration, x, norm, column.index, *step))
+            if system.backend.provisional:
+                system.require_unchanged()  # the next product trusts the caller's own indices
     except Exception as error:
         stop = isinstance(error, StopIteration) and controls.stoppable
         system.space.ranks.fail(Breakdown(Status.STOPPED) if stop else error)

@@ -22,6 +22,9 @@ from .placement import choose_backend
 from .policy import Policy
 from .symmetry import Symmetry, probe_symmetry, refuse_asymmetry
 
+#: With this much slack in its rows, a matrix may well be solved before a conversion has paid.
+DAMPED = 0.1
+
 
 def is_unbuildable(error: Exception) -> bool:
     """Tell whether an error from building an M only means that this M is not to be had."""
@@ -64,6 +67,8 @@ class StoredSystem(System):
                 backend.follow(earlier.backend)
             else:
                 earlier = None
+            if survey.slack >= DAMPED and not inputs.lasting:
+                backend.expect_few_products()
             sole = inputs.M.any_numbering and not isinstance(matrix, RowBlock)
             stored = backend.store(matrix, hermitian=symmetry is Symmetry.EXACT, sole=sole)
             if isinstance(matrix, RowBlock):
@@ -95,6 +100,8 @@ class StoredSystem(System):
     ) -> None:
         """Take this M, and build it unless that has been done."""
         inputs = self.inputs
+        if self.backend.provisional and source.name not in (None, "jacobi", "custom"):
+            self.settle()  # such an M is built on the final numbering
         if afresh or source.name not in self._built:
             if self._built:
                 self.forget(but="x r")  # to make room
@@ -110,6 +117,10 @@ class StoredSystem(System):
         if source.operator is None:
             self.scaling.note_M(inverts_A=not isinstance(self.M, Identity))
         self.costly_preconditioner = self.space.any(not self.M.pointwise)
+
+    def settle(self) -> None:
+        self.require_unchanged()  # the conversion trusts the indices
+        super().settle()
 
     def discard(self, source: Preconditioner) -> None:
         self._built.pop(source.name, None)

@@ -4,7 +4,8 @@ Every coefficient is real, so a complex vector is worked on as its real and imag
 by side, and a complex matrix as the real one that acts on those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -44,16 +45,24 @@ class FusedCpu(Backend):
         self._studied: dict[Matrix, Structure] = {}
         #: The sole matrix, if it is stored so. Bands have no structure that is worth keeping.
         self._slices: Slices | None = None
+        self._hasty = False
+        #: The provisional matrix, its conversion, and the vectors that would be renumbered with it.
+        self._postponed: tuple[CpuMatrix, Callable[[], CpuMatrix], list[Vector]] | None = None
 
     def costs(self, A: Linear, matrix: Matrix) -> Costs:
         """The threads are left out: the set-ups that these are weighed against use them too."""
         entry = ENTRY_COSTS[A.kind[0]] if isinstance(A, CpuMatrix) else 0.25
+        if self.provisional:
+            entry = ENTRY_COSTS["slices"]  # as it will be, in a solve that is worth a choice
         product = self.width**2 * entry * matrix.stored
         costs = Costs(20_000, product, vector=0.35 * self.width * A.rows, operation=0)
         return costs._replace(bandwidth=self._slices.bandwidth) if self._slices else costs
 
     def vector(self, size: int) -> Vector:
-        return Vector(size, zeros(size * self.width, self.real, LANES))
+        v = Vector(size, zeros(size * self.width, self.real, LANES))
+        if self._postponed:
+            self._postponed[2].append(v)
+        return v
 
     def clear(self, v: Vector) -> None:
         v.data.fill(0)
@@ -87,6 +96,17 @@ class FusedCpu(Backend):
         if isinstance(earlier, FusedCpu):
             self._slices, self.order = earlier._slices, earlier.order
 
+    def expect_few_products(self) -> None:
+        self._hasty = True
+
+    def settle(self) -> None:
+        assert self._postponed is not None
+        A, convert, vectors = self._postponed
+        A.become(convert())
+        self._postponed, self.provisional = None, False
+        for v in filter(self._is_renumbered, vectors):
+            self._entries(v)[:] = self._entries(v)[self.order]
+
     def survey(self, matrix: Matrix) -> Survey:
         if isinstance(matrix, Dense) or self.width == 2:
             return super().survey(matrix)
@@ -96,8 +116,8 @@ class FusedCpu(Backend):
         self._studied = {matrix: structure}
         diagonal = structure.diagonal[: matrix.size]
         if not structure.symmetric_and_finite:
-            return Survey.of(diagonal)._replace(coupling=structure.coupling)
-        return Survey(diagonal, structure.least, structure.peak, 0.0, coupling=structure.coupling)
+            return Survey.of(diagonal)._replace(slack=structure.slack)
+        return Survey(diagonal, structure.least, structure.peak, 0.0, slack=structure.slack)
 
     def store(
         self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
@@ -109,20 +129,30 @@ class FusedCpu(Backend):
         self._studied = {}
         if structure is None and A.shape[0] == A.shape[1]:
             structure = study(A, LANES, self.threads)
-        sole = sole and self.width == 1
+        may = formats.Liberties(hermitian, sole and self.width == 1, rough)
+        convert = partial(self._converted, A, matrix.size, structure, may)
+        hasty, self._hasty = self._hasty, False
+        if not (hasty and structure) or formats.is_quickly_stored(A, structure, may):
+            return convert()
+        as_it_came = for_kernels(A, matrix.size, A.shape)
+        self._postponed, self.provisional = (as_it_came, convert, []), True
+        return as_it_came
+
+    def _converted(
+        self, A: Csr, rows: int, structure: Structure | None, may: formats.Liberties
+    ) -> CpuMatrix:
         stored: formats.Format
-        if sole and self._slices:
+        if may.renumber and self._slices:
             stored = refilled(self._slices, A, LANES, self.threads, self.order)
         else:
-            liberties = formats.Liberties(hermitian, sole, rough)
-            stored, order = formats.choose(A, structure, LANES, self.threads, liberties)
+            stored, order = formats.choose(A, structure, LANES, self.threads, may)
             if order is not None:
                 self.order = order
         # If it is a copy, only the residual reads the caller's indices, and checks them as it goes.
-        self.trusts_indices = not sole or isinstance(stored, Csr)
-        if sole and isinstance(stored, Slices):
+        self.trusts_indices = not may.renumber or isinstance(stored, Csr)
+        if may.renumber and isinstance(stored, Slices):
             self._slices = stored
-        return for_kernels(stored, matrix.size, A.shape)
+        return for_kernels(stored, rows, A.shape)
 
     def _dense(self, matrix: Dense, hermitian: bool) -> Linear:
         if not hermitian or matrix.dtype != self.dtype:

@@ -23,6 +23,10 @@ class CpuMatrix(KernelMatrix):
         super().__init__(rows, kind, *words)
         self.reach = reach
 
+    def become(self, other: "CpuMatrix") -> None:
+        """Take on the same matrix in another format, since the methods hold this object."""
+        self.kind, self.words, self.reach = other.kind, other.words, other.reach
+
 
 def for_kernels(matrix: Format, rows: int, shape: tuple[int, int]) -> CpuMatrix:
     """Describe a real matrix of this `shape`, whose results have `rows` entries."""
@@ -37,7 +41,8 @@ def for_kernels(matrix: Format, rows: int, shape: tuple[int, int]) -> CpuMatrix:
         return CpuMatrix(
             rows, reach, ("slices", matrix.columns.dtype.name, matrix.values.dtype.char), *words
         )
-    starts = np.pad(matrix.indptr.astype(np.int64), (0, padded(shape[0]) - shape[0]), "edge")
+    starts = np.full(padded(shape[0]) + 1, matrix.entries, np.int64)
+    starts[: shape[0]] = matrix.indptr[: shape[0]]
     kind = ("compressed_rows", matrix.indices.dtype.name, matrix.data.dtype.char)
     return CpuMatrix(rows, anywhere, kind, matrix.data, matrix.indices, starts)
 

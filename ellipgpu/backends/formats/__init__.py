@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ...native.kernels import Integers, Reals
-from .bands import Bands, to_bands
+from .bands import Bands, suits_bands, to_bands
 from .csr import Csr, Structure
 from .ordering import narrower_order
 from .slices import Slices, to_slices
@@ -28,6 +28,12 @@ class Liberties(NamedTuple):
     renumber: bool = False
     #: The entries may be rounded to single precision.
     round: bool = False
+
+
+def is_quickly_stored(A: Csr, structure: Structure, may: Liberties) -> bool:
+    """Bands cost a product or two to make. Slices and a renumbering cost ten or twenty."""
+    offsets = structure.distances
+    return not len(offsets) or (may.mirror and suits_bands(A.shape[0], A.entries, offsets))
 
 
 def choose(

@@ -63,34 +63,34 @@ class Structure(NamedTuple):
     distances: Integers
     #: Not zero where a row is the one before, moved by a column, as inside a uniform grid.
     repeats: NDArray[np.uint8]
-    #: If A is finite: the diagonal's least entry, its largest magnitude, and the largest share of
-    #: a row's Σ|aᵢⱼ| that lies off it.
+    #: If A is finite: the diagonal's least entry, and its largest magnitude.
     least: float
     peak: float
-    coupling: float
+    #: The harmonic mean over the rows of |Σaᵢⱼ| / Σ|aᵢⱼ|, each taken as at least `LEAST_SLACK`.
+    slack: float
 
 
 UNSOUND, NON_FINITE = range(2)
 #: Rows are studied in blocks of this many, and entries compared in sets of this many.
 BLOCK, SET = 1024, 32
-INFINITY = float("inf")
+INFINITY, LEAST_SLACK = float("inf"), 1e-3
 
 
 def study(A: Csr, width: int, threads: int) -> Structure:
     n = A.shape[0]
     blocks = padded(n, BLOCK) // BLOCK
-    diagonal, maxima = zeros(n, A.data.dtype, width), np.zeros((blocks, 3))
+    diagonal, figures = zeros(n, A.data.dtype, width), np.zeros((blocks, 3))
     seen, repeats, flags = np.zeros(n, np.uint8), np.zeros(n, np.uint8), np.zeros(2, np.uint8)
-    findings = (diagonal, seen, repeats, maxima, flags)
+    findings = (diagonal, seen, repeats, figures, flags)
     checksums = shared_out(threads, blocks, _study, *A.arrays, n, *findings, size=BLOCK)
     unsound, non_finite = flags.tolist()
     certain = sum(checksums) % 2**64 == 0 and not non_finite
     (distances,) = seen.view(bool).nonzero()
-    minus_least, peak, coupling = np.maximum.reduce(maxima, initial=-INFINITY).tolist()
-    peak = max(peak, minus_least, 0.0)
-    return Structure(
-        not unsound, certain, diagonal, distances, repeats, -minus_least, peak, coupling
-    )
+    leasts, greatests, stiffnesses = figures.T.tolist()
+    least = min(leasts, default=INFINITY)
+    peak = max([*greatests, -least, 0.0])
+    slack = n / max(sum(stiffnesses), 1)
+    return Structure(not unsound, certain, diagonal, distances, repeats, least, peak, slack)
 
 
 @Loop
@@ -102,7 +102,7 @@ def _study(
     diagonal: Reals,
     seen: Integers,
     repeats: Integers,
-    maxima: Reals,
+    figures: Reals,
     flags: Integers,
     first: int,
     end: int,
@@ -116,7 +116,7 @@ def _study(
     checksum, stored = 0, indptr[n]
     for block in range(first, end):
         i, last = block * BLOCK, min(n, (block + 1) * BLOCK)
-        least, greatest, coupling = INFINITY, -INFINITY, 0.0
+        least, greatest, stiffness = INFINITY, -INFINITY, 0.0
         promising, last_size = False, 0.0
         while i < last:
             start, stop = indptr[i], indptr[i + 1]
@@ -124,7 +124,7 @@ def _study(
                 flags[UNSOUND] = 1
                 return 0
             run = _run_length(indptr, indices, data, stored, i, last) if promising else 1
-            on_diagonal = beside = 0.0
+            on_diagonal = beside = size = 0.0
             for k in range(start, stop):
                 j, value = indices[k], data[k]
                 if j == i:
@@ -133,18 +133,18 @@ def _study(
                     flags[UNSOUND] = 1
                     return 0
                 elif bits(value) << 1:  # neither of the two zeros
-                    beside += abs(value)
+                    beside, size = beside + value, size + abs(value)
                     distance = abs(j - i)
                     if not seen[distance]:  # writing every time would bounce the line between cores
                         seen[distance] = 1
                     place = bits(value) + ((distance << 32) + i + j) * STRIDE
                     difference = _hash(place + 2 * run * STRIDE) - _hash(place)
                     checksum += difference if j > i else -difference
-            size = beside + abs(on_diagonal)
+            size += abs(on_diagonal)
             if size - size != 0:
                 flags[NON_FINITE] = 1  # or the sum has overflowed, which a closer look will show
-            if beside > coupling * size:
-                coupling = beside / size
+            if size:
+                stiffness += run * size / max(abs(on_diagonal + beside), LEAST_SLACK * size)
             promising, last_size = size == last_size, size
             diagonal[i] = on_diagonal
             least, greatest = min(least, diagonal[i]), max(greatest, diagonal[i])
@@ -152,7 +152,8 @@ def _study(
                 for row in range(i + 1, i + run):
                     diagonal[row], repeats[row] = on_diagonal, 1
             i += run
-        maxima[3 * block], maxima[3 * block + 1], maxima[3 * block + 2] = -least, greatest, coupling
+        figures[3 * block], figures[3 * block + 1] = least, greatest
+        figures[3 * block + 2] = stiffness
     return checksum
 
 
