@@ -38,7 +38,7 @@ class Costs(NamedTuple):
     flop: float = 0.025
     #: Taking a vector to the host and back.
     round_trip: float = 0.0
-    #: A's, if the back end has renumbered it.
+    #: A's, as the back end has numbered it, if that is known.
     bandwidth: int = sys.maxsize
 
 

@@ -26,6 +26,8 @@ OPENING, BINDING = 4, 8
 #: From this many entries on, a sample of rows costs little, and a renumbering much.
 HUGE = 500_000
 SAMPLE = 200
+#: With this much slack in its rows, a matrix may well be solved in a few iterations.
+DAMPED = 0.1
 #: A run is expected to take this many products for each unit of √κ.
 PRODUCTS = 10
 
@@ -65,11 +67,15 @@ def policy_for(costs: Costs, A: Matrix, survey: Survey, M: Preconditioner) -> Po
             others.append(cheap(costs, NONE))
         return Policy(first, others)
 
-    policy, hope = Policy(first, []), band_forecast(n, entries, entries // n)
-    policy.products = PRODUCTS * _damping(survey.slack)
+    policy = Policy(first, [], products=PRODUCTS * _damping(survey.slack))
+    # At best it is a grid that could be numbered along its shorter side.
+    narrowest = min(costs.bandwidth, n // max(costs.bandwidth, 1))
+    hope = band_forecast(n, entries, max(entries // n, narrowest))
+    if narrowest > entries // n:
+        hope = min(hope, superlu_forecast(n, entries, 0))
     if entries >= HUGE and not A.place.is_host:
         hope = superlu_forecast(n, entries, 0)  # a sample would have to be fetched
-    elif entries >= HUGE:
+    elif entries >= HUGE and survey.slack < DAMPED:
         width, slack, uniform = _sample(A)
         band, general = band_forecast(n, entries, width), superlu_forecast(n, entries, 0)
         hope = min(band, general)

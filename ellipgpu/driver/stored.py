@@ -22,9 +22,6 @@ from .placement import choose_backend
 from .policy import Policy
 from .symmetry import Symmetry, probe_symmetry, refuse_asymmetry
 
-#: With this much slack in its rows, a matrix may well be solved before a conversion has paid.
-DAMPED = 0.1
-
 
 def is_unbuildable(error: Exception) -> bool:
     """Tell whether an error from building an M only means that this M is not to be had."""
@@ -67,7 +64,7 @@ class StoredSystem(System):
                 backend.follow(earlier.backend)
             else:
                 earlier = None
-            if survey.slack >= DAMPED and not inputs.lasting:
+            if survey.slack >= offers.DAMPED and not inputs.lasting:
                 backend.expect_few_products()
             sole = inputs.M.any_numbering and not isinstance(matrix, RowBlock)
             stored = backend.store(matrix, hermitian=symmetry is Symmetry.EXACT, sole=sole)

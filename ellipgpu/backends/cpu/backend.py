@@ -56,7 +56,9 @@ class FusedCpu(Backend):
             entry = ENTRY_COSTS["slices"]  # as it will be, in a solve that is worth a choice
         product = self.width**2 * entry * matrix.stored
         costs = Costs(20_000, product, vector=0.35 * self.width * A.rows, operation=0)
-        return costs._replace(bandwidth=self._slices.bandwidth) if self._slices else costs
+        if isinstance(A, CpuMatrix) and self.width == 1:
+            return costs._replace(bandwidth=A.reach.near + A.reach.period)
+        return costs
 
     def vector(self, size: int) -> Vector:
         v = Vector(size, zeros(size * self.width, self.real, LANES))
