@@ -32,6 +32,11 @@ def pytest_configure(config):
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="2")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """An archive's bytes hold the time, and all the workers must collect the same names."""
+    return argname if isinstance(val, bytes) else None
+
+
 class Backend:
     """Puts a test's NumPy and SciPy inputs into one array library, and solves there."""
 

@@ -6,8 +6,9 @@ import scipy.sparse
 
 from ellipgpu.backends import formats
 from ellipgpu.backends.formats.bands import Bands, Constants
-from ellipgpu.backends.formats.csr import Csr, study
+from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.backends.formats.slices import Slices
+from ellipgpu.backends.formats.study import study
 
 from .sweeps import banded, ragged
 

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
-from ellipgpu.backends.formats.csr import Csr, study
+from ellipgpu.backends.formats.csr import Csr
+from ellipgpu.backends.formats.study import study
 
 from . import sweeps
 

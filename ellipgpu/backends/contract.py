@@ -143,6 +143,10 @@ class Backend(ABC):
         `rough` one may be rounded to single precision.
         """
 
+    def store_like(self, earlier: Linear, matrix: Matrix) -> Linear | None:
+        """Store a matrix of the very pattern of one that is stored, if that saves work."""
+        return None
+
     @abstractmethod
     def prepare(self, sweep: Sweep) -> Recipe:
         """Plan a sweep. If the back end `shares_recipes`, the result holds none of its operands."""

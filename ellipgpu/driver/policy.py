@@ -93,15 +93,20 @@ class Policy:
 
     def first_look(self, columns_left: int) -> float:
         """Return a number of iterations before which no offer can pay: 0, or at least `TRIAL`."""
-        debt = min([offer.set_up - offer.saved for offer in self.others], default=math.inf)
-        owed, trust = debt / self.current.iteration, self.current.trust
-        if owed <= TRIAL * (1 + columns_left) or (self.plain and self.least):
-            return 0
-        if self.least:
-            return TRIAL
+        iteration, trust = self.current.iteration, self.current.trust
         # Each iteration that is done adds at most this many to what a change is believed to save.
         promise = trust + columns_left * (1 + trust)
-        return max(TRIAL, (owed + CHANGE) / promise)
+        first = math.inf
+        for offer in self.others:
+            owed = (offer.set_up - offer.saved) / iteration
+            if offer.wait > offer.saved:
+                earliest = max(TRIAL, (offer.wait - offer.saved) / iteration)
+            elif owed <= TRIAL * (1 + columns_left) or (self.plain and self.least):
+                earliest = 0
+            else:
+                earliest = TRIAL if self.least else max(TRIAL, (owed + CHANGE) / promise)
+            first = min(first, earliest)
+        return first
 
     def advice(self, course: Course) -> Offer | None:
         """Return the offer to change to, if any."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from io import BufferedIOBase
 from pathlib import PurePosixPath
+from typing import IO
 
 from .sources import Source
 from .types import Bundle, Content, Role
@@ -94,8 +95,11 @@ class Archive(Bundle):
         if (name, role) not in self._loaded:
             archive = self._archive
             try:
-                is_zip = isinstance(archive, zipfile.ZipFile)
-                stream = archive.open(name) if is_zip else archive.extractfile(name)  # type: ignore[union-attr]
+                stream: IO[bytes] | None
+                if isinstance(archive, zipfile.ZipFile):
+                    stream = archive.open(name)
+                else:
+                    stream = archive.extractfile(name)
             except (RuntimeError, NotImplementedError) as error:
                 raise ValueError(f"the zip archive cannot be opened ({error})") from None
             assert isinstance(stream, BufferedIOBase)  # the member is a regular file

@@ -13,7 +13,8 @@ import ellipgpu
 from ellipgpu.backends import cuda
 from ellipgpu.backends.cuda import csr
 from ellipgpu.backends.formats import Liberties, choose
-from ellipgpu.backends.formats.csr import Csr, study
+from ellipgpu.backends.formats.csr import Csr
+from ellipgpu.backends.formats.study import study
 from ellipgpu.cli import main, selfcheck
 from ellipgpu.operators import Sparse, as_operator
 

@@ -1,4 +1,4 @@
-"""Vectors and matrices for the CPU's kernels, and sweeps cut into passes over them.
+"""Vectors and matrices for the CPU's kernels, and the choice of how to run a sweep.
 
 Every coefficient is real, so a complex vector is worked on as its real and imaginary parts side
 by side, and a complex matrix as the real one that acts on those.
@@ -6,7 +6,6 @@ by side, and a complex matrix as the real one that acts on those.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -15,19 +14,20 @@ from ... import arrays
 from ...arrays import HOST, DType, HostArray
 from ...operators import Dense, Matrix, Operator, Sparse
 from .. import formats
-from ..contract import Backend, Costs, Measured, Program, Recipe, Survey
-from ..formats.csr import Csr, Structure, realified, study
+from ..contract import Backend, Costs, Measured, Recipe, Survey
+from ..formats.csr import Csr, realified
 from ..formats.padding import zeros
 from ..formats.slices import Slices, refilled
+from ..formats.study import Structure, study
 from ..scratch import Scratch
 from ..stages import Plan, Stage
 from ..sweep import Call, External, Linear, Operand, Sweep, Vector
 from .edges import around_edges
 from .lanes import LANES
 from .matrices import CpuMatrix, for_kernels
-from .program import Blueprint, Pass, Piece, extents
+from .recipe import Passes, in_turn
 from .residual import residual
-from .schedule import Reach, schedule
+from .schedule import Reach
 
 #: Nanoseconds for an entry of a product, by format.
 ENTRY_COSTS = {"diagonal": 0.3, "bands": 0.3, "slices": 0.65, "compressed_rows": 1.4}
@@ -140,6 +140,12 @@ class FusedCpu(Backend):
         self._postponed, self.provisional = (as_it_came, convert, []), True
         return as_it_came
 
+    def store_like(self, earlier: Linear, matrix: Matrix) -> Linear | None:
+        if not (isinstance(earlier, CpuMatrix) and earlier.slices and self.width == 1):
+            return None
+        A = Csr.of(matrix.entries)
+        return for_kernels(refilled(earlier.slices, A, LANES, self.threads), matrix.size, A.shape)
+
     def _converted(
         self, A: Csr, rows: int, structure: Structure | None, may: formats.Liberties
     ) -> CpuMatrix:
@@ -187,46 +193,8 @@ class FusedCpu(Backend):
     def prepare(self, sweep: Sweep) -> Recipe:
         count = len(sweep.pairs)
         if pieces := around_edges(self, sweep):
-            return lambda *_: _program(pieces, count)  # under MPI, no recipe is shared
-        return _Recipe(Plan(sweep), count)
+            return lambda *_: in_turn(pieces, count)  # under MPI, no recipe is shared
+        return Passes(Plan(sweep), count)
 
     def bind(self, plan: Plan, operands: Sequence[Operand]) -> list[Stage | Call]:
         return plan.bind(operands, self._scratch, self.vector)
-
-
-class _Recipe:
-    """Makes one pass of each run of stages between two external calls."""
-
-    def __init__(self, plan: Plan, count: int) -> None:
-        self._plan, self._count = plan, count
-        #: The last blueprints, by each run's place, under all that they depend on but the plan.
-        self._last: tuple[object, dict[int, Blueprint]] = (None, {})
-
-    def __call__(self, backend: Backend, operands: Sequence[Operand]) -> Program:
-        assert isinstance(backend, FusedCpu)
-        matrices = [(A.kind, A.reach) for A in operands if isinstance(A, CpuMatrix)]
-        setting = (backend.dtype, backend.threads, matrices)
-        last_setting, blueprints = self._last
-        if setting != last_setting:
-            self._last = (setting, blueprints := {})
-
-        pieces: list[Piece] = []
-        for place, (_, run) in enumerate(groupby(backend.bind(self._plan, operands), type)):
-            steps = list(run)
-            pieces += [step.run for step in steps if isinstance(step, Call)]
-            if stages := [step for step in steps if isinstance(step, Stage)]:
-                if place not in blueprints:
-                    phases = schedule(extents(stages, backend.width), backend.threads)
-                    blueprints[place] = Blueprint(stages, phases, backend.real, backend.threads)
-                pieces.append(Pass(stages, blueprints[place]))
-        return _program(pieces, self._count)
-
-
-def _program(pieces: list[Piece], count: int) -> Program:
-    def program(parameters: Sequence[float]) -> list[float]:
-        batch = [0.0] * count
-        for piece in pieces:
-            piece(parameters, batch)
-        return batch
-
-    return program

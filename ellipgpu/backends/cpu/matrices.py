@@ -19,6 +19,9 @@ _BITS = np.unpackbits(np.arange(2**LANES, dtype=np.uint8)).astype(np.float32)
 
 
 class CpuMatrix(KernelMatrix):
+    #: If it is stored so, their structure may serve another matrix.
+    slices: Slices | None = None
+
     def __init__(self, rows: int, reach: Reach, kind: tuple[str, ...], *words: Argument) -> None:
         super().__init__(rows, kind, *words)
         self.reach = reach
@@ -38,9 +41,10 @@ def for_kernels(matrix: Format, rows: int, shape: tuple[int, int]) -> CpuMatrix:
     if isinstance(matrix, Slices):
         reach = Reach(matrix.bandwidth) if shape[0] == shape[1] else anywhere
         words = (matrix.values, matrix.columns, matrix.starts, matrix.bases)
-        return CpuMatrix(
-            rows, reach, ("slices", matrix.columns.dtype.name, matrix.values.dtype.char), *words
-        )
+        details = (matrix.columns.dtype.name, matrix.values.dtype.char)
+        stored = CpuMatrix(rows, reach, ("slices", *details), *words)
+        stored.slices = matrix
+        return stored
     starts = np.full(padded(shape[0]) + 1, matrix.entries, np.int64)
     starts[: shape[0]] = matrix.indptr[: shape[0]]
     kind = ("compressed_rows", matrix.indices.dtype.name, matrix.data.dtype.char)

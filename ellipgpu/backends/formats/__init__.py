@@ -10,9 +10,10 @@ import numpy as np
 
 from ...native.kernels import Integers, Reals
 from .bands import Bands, suits_bands, to_bands
-from .csr import Csr, Structure
+from .csr import Csr
 from .ordering import narrower_order
 from .slices import Slices, to_slices
+from .study import Structure
 
 
 class Diagonal(NamedTuple):

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
-from .csr import Csr, Structure
+from .csr import Csr
 from .padding import padded, zeros
+from .study import Structure
 
 #: With more diagonals than this, another format is better.
 MOST_BANDS = 64

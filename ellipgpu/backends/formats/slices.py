@@ -77,7 +77,9 @@ def to_slices(
     return Slices(values, columns, starts, bases, bandwidth)
 
 
-def refilled(like: Slices, A: Csr, width: int, threads: int, order: Integers | None) -> Slices:
+def refilled(
+    like: Slices, A: Csr, width: int, threads: int, order: Integers | None = None
+) -> Slices:
     """Return slices that share their structure with `like`, which was made from A's pattern."""
     values = zeros(len(like.values), like.values.dtype, width)
     renumbering = (A.indices, False) if order is None else (order, True)

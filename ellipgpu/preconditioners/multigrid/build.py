@@ -65,7 +65,7 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
         del P
         restrict = earlier.levels[len(levels)].restrict if earlier else _store(backend, R)
         del R
-        A = _store(backend, host.A, hermitian=True, rough=_fits_single(host))
+        A = _store_level(backend, host, earlier.levels[len(levels)].smoother.A if earlier else None)
         levels.append(Level(smoother(A, _diagonal(backend, host.D), n), restrict, prolong))
         given.narrate(f"multigrid: level {len(levels)} has {A.rows:,} unknowns")
     if given.optional and A.rows == n > DIRECT:
@@ -109,6 +109,16 @@ def _step(coarsening: Coarsening, level: HostLevel) -> Step | None:
         message = f"{error}\nMultigrid goes on with fewer levels, and so with more iterations."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return None
+
+
+def _store_level(backend: Backend, level: HostLevel, earlier: Linear | None) -> Linear:
+    """`earlier` is the same level of an earlier matrix, and may have been rounded."""
+    rough = _fits_single(level)
+    if earlier and rough:
+        entries = Sparse(level.A, "M").at(backend.place, backend.dtype)
+        if stored := backend.store_like(earlier, entries):
+            return stored
+    return _store(backend, level.A, hermitian=True, rough=rough)
 
 
 def _fits_single(level: HostLevel) -> bool:
