@@ -41,9 +41,11 @@ def test_its_findings_are_scipys(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_no_fault_hides_in_a_run(seed):
+def test_no_fault_hides_in_a_run_or_outside_one(seed):
     rng = np.random.default_rng(seed)
     sound = grid(rng)
+    if seed % 2:  # no row repeats another
+        sound.setdiag(rng.random(sound.shape[0]))
     n, entries = sound.shape[0], sound.tocoo()
 
     def after(part, places, change):

@@ -30,6 +30,8 @@ class Structure(NamedTuple):
 UNSOUND, NON_FINITE = range(2)
 #: Rows are studied in blocks of this many, and entries compared in sets of this many.
 BLOCK, SET = 1024, 32
+#: This many rows are tried, to see whether runs are worth looking for.
+PROBES = 6
 INFINITY, LEAST_SLACK = float("inf"), 1e-3
 
 
@@ -66,11 +68,12 @@ def _study(
 ) -> int:
     """The checksums that are returned add up to zero, modulo 2⁶⁴, if A is exactly symmetric.
 
-    An entry adds the difference between the hashes of its own place and of the next along its
-    diagonal, and its mirror image takes that away. Over a run of repeated rows the differences
-    telescope, so only the first row of a run is looked at entry by entry.
+    An entry adds a hash of its value and place, and its mirror image takes that away. If rows
+    repeat, the hash of the next place along the diagonal is subtracted. The sum over a run of such
+    rows then telescopes, so only its first is looked at entry by entry.
     """
     checksum, stored = 0, indptr[n]
+    telescoping = _has_runs(indptr, indices, data, n)
     for block in range(first, end):
         i, last = block * BLOCK, min(n, (block + 1) * BLOCK)
         least, greatest, stiffness = INFINITY, -INFINITY, 0.0
@@ -95,14 +98,16 @@ def _study(
                     if not seen[distance]:  # writing every time would bounce the line between cores
                         seen[distance] = 1
                     place = bits(value) + ((distance << 32) + i + j) * STRIDE
-                    difference = _hash(place + 2 * run * STRIDE) - _hash(place)
-                    checksum += difference if j > i else -difference
+                    key = _hash(place)
+                    if telescoping:
+                        key -= _hash(place + 2 * run * STRIDE)
+                    checksum += key if j > i else -key
             size += abs(on_diagonal)
             if size - size != 0:
                 flags[NON_FINITE] = 1  # or the sum has overflowed, which a closer look will show
             if size:
                 stiffness += run * size / max(abs(on_diagonal + beside), LEAST_SLACK * size)
-            promising, last_size = size == last_size, size
+            promising, last_size = telescoping and size == last_size, size
             diagonal[i] = on_diagonal
             least, greatest = min(least, diagonal[i]), max(greatest, diagonal[i])
             if run > 1:
@@ -121,6 +126,16 @@ STRIDE, MIXER = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
 def _hash(key: int) -> int:
     key = (key ^ (key >> 31)) * MIXER
     return key ^ (key >> 29)
+
+
+def _has_runs(indptr: Integers, indices: Integers, data: Reals, n: int) -> bool:
+    """Try a few rows, at places that keep out of step with a grid."""
+    for trial in range(1, PROBES + 1):
+        top = (trial * n // (PROBES + 1) + 7 * trial * trial) % n
+        sound = 0 <= indptr[top] <= indptr[top + 1] <= indptr[n]
+        if sound and _run_length(indptr, indices, data, indptr[n], top, min(n, top + 4)) == 4:
+            return True
+    return False
 
 
 def _run_length(
