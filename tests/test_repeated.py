@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+import tracemalloc
 import weakref
 
 import numpy as np
@@ -97,6 +98,22 @@ def damped_mesh(excess):
     scales, order = scipy.sparse.diags_array(1 + rng.random(150**2)), rng.permutation(150**2)
     A = scales @ (abs(poisson_2d(150).A) + excess * scipy.sparse.eye_array(150**2)) @ scales
     return A.tocsr()[order][:, order], rng.normal(size=150**2)
+
+
+@pytest.mark.parametrize("form", ["grid", "mesh"])
+def test_a_step_frees_its_memory_without_the_collector(form):
+    A, b = damped_mesh(40)
+    A = A if form == "mesh" else poisson_2d(150).A + 9 * scipy.sparse.eye_array(len(b))
+    ellipgpu.solve(A, b, b)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for _ in range(5):
+            ellipgpu.solve(A, b, b)
+        assert tracemalloc.get_traced_memory()[0] < b.nbytes
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 def test_storage_is_converted_only_once_that_pays(monkeypatch):

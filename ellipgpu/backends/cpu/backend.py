@@ -4,8 +4,8 @@ Every coefficient is real, so a complex vector is worked on as its real and imag
 by side, and a complex matrix as the real one that acts on those.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
@@ -33,6 +33,17 @@ from .schedule import Reach
 ENTRY_COSTS = {"diagonal": 0.3, "bands": 0.3, "slices": 0.65, "compressed_rows": 1.4}
 
 
+class _Postponed(NamedTuple):
+    """A matrix that is `stored` as it came, and what it takes to convert it."""
+
+    stored: CpuMatrix
+    A: Csr
+    structure: Structure
+    may: formats.Liberties
+    #: Those that would be renumbered with it.
+    vectors: list[Vector]
+
+
 class FusedCpu(Backend):
     def __init__(self, dtype: DType, threads: int) -> None:
         super().__init__(HOST, dtype)
@@ -46,8 +57,7 @@ class FusedCpu(Backend):
         #: The sole matrix, if it is stored so. Bands have no structure that is worth keeping.
         self._slices: Slices | None = None
         self._hasty = False
-        #: The provisional matrix, its conversion, and the vectors that would be renumbered with it.
-        self._postponed: tuple[CpuMatrix, Callable[[], CpuMatrix], list[Vector]] | None = None
+        self._postponed: _Postponed | None = None
 
     def costs(self, A: Linear, matrix: Matrix) -> Costs:
         """The threads are left out: the set-ups that these are weighed against use them too."""
@@ -63,7 +73,7 @@ class FusedCpu(Backend):
     def vector(self, size: int) -> Vector:
         v = Vector(size, zeros(size * self.width, self.real, LANES))
         if self._postponed:
-            self._postponed[2].append(v)
+            self._postponed.vectors.append(v)
         return v
 
     def clear(self, v: Vector) -> None:
@@ -103,8 +113,8 @@ class FusedCpu(Backend):
 
     def settle(self) -> None:
         assert self._postponed is not None
-        A, convert, vectors = self._postponed
-        A.become(convert())
+        stored, A, structure, may, vectors = self._postponed
+        stored.become(self._converted(A, stored.rows, structure, may))
         self._postponed, self.provisional = None, False
         for v in filter(self._is_renumbered, vectors):
             self._entries(v)[:] = self._entries(v)[self.order]
@@ -132,12 +142,11 @@ class FusedCpu(Backend):
         if structure is None and A.shape[0] == A.shape[1]:
             structure = study(A, LANES, self.threads)
         may = formats.Liberties(hermitian, sole and self.width == 1, rough)
-        convert = partial(self._converted, A, matrix.size, structure, may)
         hasty, self._hasty = self._hasty, False
         if not (hasty and structure) or formats.is_quickly_stored(A, structure, may):
-            return convert()
+            return self._converted(A, matrix.size, structure, may)
         as_it_came = for_kernels(A, matrix.size, A.shape)
-        self._postponed, self.provisional = (as_it_came, convert, []), True
+        self._postponed, self.provisional = _Postponed(as_it_came, A, structure, may, []), True
         return as_it_came
 
     def store_like(self, earlier: Linear, matrix: Matrix) -> Linear | None:
