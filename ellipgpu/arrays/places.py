@@ -121,9 +121,7 @@ class Place:
 
     def nearest(self, dtype: DType) -> DType:
         """Return `dtype`, or its single precision if that is all that there is here."""
-        if self.is_host or self.has_double:
-            return dtype
-        return np.dtype("F" if dtype.kind == "c" else "f")
+        return dtype if self.has_double else np.dtype("F" if dtype.kind == "c" else "f")
 
     def wide(self, dtype: DType) -> DType:
         """Return `dtype` in double precision, if there is that here."""

@@ -131,7 +131,7 @@ class Blas(Backend):
         r = self.residual(A, x, b)
         if not self.dtype == r.dtype == np.float64:
             return Measured.of(r, x, b)
-        dot = self._dot  # a third of the cost of NumPy's, on a short vector
+        dot = self._dot  # on a short vector, NumPy's overhead would exceed the work
         return Measured(r, dot(r, r), dot(x, b) + dot(x, r))
 
     def prepare(self, sweep: Sweep) -> Recipe:

@@ -99,8 +99,6 @@ class Backend(ABC):
     #: Whether a batch of inner products costs less than so many single ones, and whether a
     #: Hermitian matrix is stored better than another.
     gains_from_batching = gains_from_symmetry = True
-    #: True while the sole matrix is used as it came, and `settle` has yet to convert it.
-    provisional = False
     #: If set, row i of A, and of any vector of its size, is stored as the caller's row order[i].
     order: NDArray[np.integer] | None = None
 
@@ -160,6 +158,11 @@ class Backend(ABC):
 
     def expect_few_products(self) -> None:  # noqa: B027
         """Note that a costly conversion of the next matrix to be stored may never pay."""
+
+    @property
+    def provisional(self) -> bool:
+        """Whether A is used as it came, and `settle` has yet to convert it."""
+        return False
 
     def settle(self) -> None:  # noqa: B027
         """Convert the provisional matrix. Vectors keep their values, but no program lasts."""

@@ -31,14 +31,11 @@ class Column:
 
 
 def split(b: Array, x0: Array) -> list[Column]:
-    if b.ndim == 1:
-        return [Column(0, b, x0 if x0 is None or x0.ndim == 1 else x0[:, 0])]
-
     def column(v: Array, j: int) -> Array:
         # A single guess serves all the columns.
         return v if v is None or v.ndim == 1 else v[:, min(j, v.shape[1] - 1)]
 
-    count = b.shape[1]
+    count = b.shape[1] if b.ndim == 2 else 1
     return [Column(j, column(b, j), column(x0, j), count - 1 - j) for j in range(count)]
 
 

@@ -84,9 +84,8 @@ class Inputs:
 
     def dtype(self, of_b: DType, x0: Array = None) -> DType:
         """A and b set the precision. M and x0 can only make the solve complex."""
-        of_M = self.operators[-1].dtype
         of_x0 = None if x0 is None else arrays.working_dtype(x0.dtype)
-        for other in (self.A.dtype, of_M, of_x0):
+        for other in (of_x0, *[op.dtype for op in self.operators]):
             if other is not None and other.kind == "c":
                 of_b = np.promote_types(of_b, np.complex64)
         return arrays.common_dtype(*self.ranks.gather(of_b), self.A.dtype)

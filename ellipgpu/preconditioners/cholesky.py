@@ -20,7 +20,8 @@ from .jacobi import inverse_diagonal, usable_diagonal
 
 #: The roundings by which the diagonal is raised, at the first try and at the second.
 RAISES = (16, 16_000)
-#: A sparse factor is in double precision, so for a float32 A this share of them is enough.
+#: The share of them for a sparse float32 A. Its factor is in double precision, but a null vector is
+#: null only to A's own.
 SINGLE_SHARE = 1 / 8
 
 Inverse: TypeAlias = Callable[[Array], Array]

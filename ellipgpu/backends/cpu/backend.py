@@ -111,11 +111,15 @@ class FusedCpu(Backend):
     def expect_few_products(self) -> None:
         self._hasty = True
 
+    @property
+    def provisional(self) -> bool:
+        return self._postponed is not None
+
     def settle(self) -> None:
         assert self._postponed is not None
         stored, A, structure, may, vectors = self._postponed
         stored.become(self._converted(A, stored.rows, structure, may))
-        self._postponed, self.provisional = None, False
+        self._postponed = None
         for v in filter(self._is_renumbered, vectors):
             self._entries(v)[:] = self._entries(v)[self.order]
 
@@ -146,7 +150,7 @@ class FusedCpu(Backend):
         if not (hasty and structure) or formats.is_quickly_stored(A, structure, may):
             return self._converted(A, matrix.size, structure, may)
         as_it_came = for_kernels(A, matrix.size, A.shape)
-        self._postponed, self.provisional = _Postponed(as_it_came, A, structure, may, []), True
+        self._postponed = _Postponed(as_it_came, A, structure, may, [])
         return as_it_came
 
     def store_like(self, earlier: Linear, matrix: Matrix) -> Linear | None:

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from ...native import Loop, side_by_side
 from ...native.kernels import Integers, Reals
 from .galerkin import Pattern
-from .rows import parts, shares
+from .rows import note, parts, shares
 
 
 def grouped_triple_product(
@@ -27,13 +27,6 @@ def grouped_triple_product(
 def _rows(width: int, group: int) -> tuple[Reals, Integers, Integers]:
     """Return scratch as `accumulator` does, for a group of rows side by side."""
     return np.zeros(group * width), np.zeros(width, np.int32), np.empty(width + 1, np.int32)
-
-
-def _note(j: int, ticket: int, seen: Integers, found: Integers, count: int) -> int:
-    found[count] = j
-    count += seen[j] != ticket
-    seen[j] = ticket
-    return count
 
 
 def _take(rows: Reals, group: int, j: int) -> tuple[float, float, float]:
@@ -82,14 +75,14 @@ def _values(
         for row in range(group):
             for r in range(r_indptr[top + row], r_indptr[top + row + 1]):
                 R[group * r_indices[r] + row] += r_data[r]
-                r_count = _note(r_indices[r], ticket, r_seen, r_found, r_count)
+                r_count = note(r_indices[r], ticket, r_seen, r_found, r_count)
         for f in range(r_count):
             i = r_found[f]
             column = _take(R, group, i)
             for k in range(indptr[i], indptr[i + 1]):
                 j = indices[k]
                 _add(RA, group, j, column, data[k])
-                ra_count = _note(j, ticket, ra_seen, ra_found, ra_count)
+                ra_count = note(j, ticket, ra_seen, ra_found, ra_count)
         for f in range(ra_count):
             j = ra_found[f]
             column = _take(RA, group, j)

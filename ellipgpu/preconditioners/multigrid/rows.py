@@ -131,13 +131,19 @@ def accumulator(width: int, most: int | None = None) -> tuple[Reals, Integers, I
     return np.zeros(width), np.zeros(width + 1, np.int32), found
 
 
-def add(
-    j: int, value: float, ticket: int, sums: Reals, seen: Integers, found: Integers, count: int
-) -> int:
-    """Add to column j, and return how many columns have been found. It does not branch."""
+def note(j: int, ticket: int, seen: Integers, found: Integers, count: int) -> int:
+    """Meet column j, and return how many columns have been found. It does not branch."""
     found[count] = j
     count += seen[j] != ticket
     seen[j] = ticket
+    return count
+
+
+def add(
+    j: int, value: float, ticket: int, sums: Reals, seen: Integers, found: Integers, count: int
+) -> int:
+    """Add to column j, and return how many columns have been found."""
+    count = note(j, ticket, seen, found, count)
     sums[j] += value
     return count
 
