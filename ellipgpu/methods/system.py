@@ -69,7 +69,7 @@ class System(Workspace):
         # Any other map expands into steps that hold numbers of its own.
         if isinstance(M, (Identity, Stored, External)) and not self.space.ranks.distributed:
             maps = (type(A), A.pointwise, type(M), M.pointwise, M.inverse is None)
-            self.form = (type(self.backend), A.rows, method, maps)
+            self.form = (type(self.backend), self.backend.dtype, A.rows, method, maps)
 
     def preconditioned_residual(self) -> Expression:
         """Return a name for Mr, which ``s[name] = M @ r`` brings up to date.

@@ -1,0 +1,133 @@
+"""Vectors and matrices for BLAS calls that work in place.
+
+Every coefficient is real, so a complex vector is held as its real and imaginary parts side by side.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import TypeAlias
+
+import numpy as np
+
+from ... import arrays
+from ...arrays import HOST, DType, HostArray
+from ...operators import Dense, Matrix, Operator, Sparse
+from ...operators.scipy_sparse import add_product, add_transposed_product
+from ...space import LOCAL, PERIOD
+from ..contract import Backend, Costs, Measured, Program, Recipe, Survey
+from ..scratch import Scratch
+from ..sweep import Linear, Operand, Stored, Sweep, Vector
+from .emit import Listing, binder, dot_for
+
+#: Writes the product with its first argument into its second.
+Multiply: TypeAlias = Callable[[HostArray, HostArray], object]
+
+
+class InPlace(Stored):
+    def __init__(self, rows: int, multiply: Multiply, pointwise: bool = False) -> None:
+        self.rows, self.multiply, self.pointwise = rows, multiply, pointwise
+
+
+class Blas(Backend):
+    name = "portable (numpy)"
+    gains_from_batching = gains_from_symmetry = False
+
+    def __init__(self, dtype: DType) -> None:
+        super().__init__(HOST, dtype)
+        self._real = arrays.real_dtype(dtype)
+        self._width = dtype.itemsize // self._real.itemsize
+        self._scratch = Scratch()
+
+    def costs(self, A: Linear, matrix: Matrix) -> Costs:
+        entry = 0.4 if isinstance(matrix, Dense) else 1.0
+        product = 20_000 + entry * matrix.stored
+        return Costs(sweep=0, product=product, vector=0, operation=400 + 0.3 * A.rows)
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, np.zeros(size * self._width, self._real))
+
+    def clear(self, v: Vector) -> None:
+        v.data.fill(0)
+
+    def write(self, v: Vector, array: HostArray) -> None:
+        self.read(v)[:] = array
+
+    def read(self, v: Vector) -> HostArray:
+        return v.data if self._width == 1 else v.data.view(self.dtype)
+
+    def diagonal(self, entries: HostArray) -> Linear:
+        reals = entries.real.astype(self._real)
+        if self._width == 2:
+            reals = reals.repeat(2)
+        return InPlace(len(entries), partial(np.multiply, reals), pointwise=True)
+
+    def store(
+        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
+    ) -> Linear:
+        entries, dtype = matrix.entries, self.dtype
+
+        def sparse(v: HostArray, out: HostArray) -> None:
+            out.fill(0)
+            add_product(entries, v, out)
+
+        def dense(v: HostArray, out: HostArray) -> None:
+            out[:] = matrix.product(v)
+
+        multiply = dense if isinstance(matrix, Dense) else sparse
+        if self._width == 1:
+            return InPlace(matrix.size, multiply)
+
+        def on_pairs(v: HostArray, out: HostArray) -> None:
+            multiply(v.view(dtype), out.view(dtype))
+
+        return InPlace(matrix.size, on_pairs)
+
+    def survey(self, matrix: Matrix) -> Survey:
+        """With sorted rows, a symmetric matrix and its transpose give the very same sums."""
+        if isinstance(matrix, Dense) or matrix.dtype.kind == "c":
+            return super().survey(matrix)
+        matrix.check_structure()
+        v = _probe(matrix.size, matrix.dtype)
+        forwards, backwards = np.zeros((2, matrix.size), matrix.dtype)
+        add_product(matrix.entries, v, forwards)
+        add_transposed_product(matrix.entries, v, backwards)
+        same = forwards.tobytes() == backwards.tobytes()
+        finite = math.isfinite(arrays.peak(forwards))
+        return Survey.of(matrix.diagonal(), hermitian=same and finite)
+
+    def residual(self, A: Operator, x: HostArray, b: HostArray) -> HostArray:
+        if type(A) is not Sparse or A.entries.shape != (len(b), len(x)):
+            return super().residual(A, x, b)
+        Ax = np.zeros(len(b), b.dtype)
+        add_product(A.entries, x, Ax)
+        return np.subtract(b, Ax, Ax)
+
+    def measured_residual(self, A: Operator, x: HostArray, b: HostArray) -> Measured:
+        r = self.residual(A, x, b)
+        if not self.dtype == r.dtype == np.float64:
+            return Measured.of(r, x, b)
+        dot = dot_for(self.dtype)  # on a short vector, NumPy's overhead would exceed the work
+        return Measured(r, dot(r, r), dot(x, b) + dot(x, r))
+
+    def prepare(self, sweep: Sweep) -> Recipe:
+        listing = Listing(sweep, self._width)
+        bind, sizes = binder(listing.source, self._real), list(listing.spares.values())
+
+        def recipe(backend: Backend, operands: Sequence[Operand]) -> Program:
+            if not sizes:
+                return bind(*operands)
+            assert isinstance(backend, Blas)
+            return bind(*operands, *backend._scratch.take(sizes, backend.vector))
+
+        return recipe
+
+
+def _probe(size: int, dtype: DType) -> HostArray:
+    """Return the same random entries every time, none of them near zero."""
+    return _short_probe(dtype)[:size] if size <= PERIOD else np.resize(_short_probe(dtype), size)
+
+
+@cache
+def _short_probe(dtype: DType) -> HostArray:
+    return np.add(LOCAL.random(PERIOD), 0.5, dtype=dtype)
