@@ -30,8 +30,6 @@ class Ranks:
 
     def agree(self, **settings: object) -> None:
         """Refuse settings that differ between the processes: they would wait for ever."""
-        if not self.distributed:
-            return
         everyone = self.gather(settings)
         for name in settings:
             if any(theirs[name] != settings[name] for theirs in everyone):

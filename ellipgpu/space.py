@@ -37,14 +37,14 @@ class Space:
 
     def norm(self, v: Array, square: float | None = None) -> float:
         """Return ‖v‖₂, from ⟨v, v⟩ if that is given."""
-        return arrays.norm(v, self.inner, self.peak, square)
+        return arrays.norm(v, square, self.inner, self.peak)
 
-    def peak(self, v: Array) -> float:
+    def peak(self, v: Array, /) -> float:
         """Return the largest magnitude of an entry, or NaN if there is one."""
         peaks = self.ranks.gather(arrays.peak(v))
         return math.nan if any(map(math.isnan, peaks)) else max(peaks)
 
-    def least(self, v: Array) -> float:
+    def least(self, v: Array, /) -> float:
         return min(self.ranks.gather(arrays.least(v)))
 
     def random(self, rows: int, place: Place = HOST) -> Array:
@@ -59,17 +59,8 @@ class Space:
 class _Local(Space):
     """The same, without the cost of asking other ranks where there are none."""
 
-    def inner(self, u: Array, v: Array) -> float:
-        return arrays.inner(u, v)
-
-    def norm(self, v: Array, square: float | None = None) -> float:
-        return arrays.norm(v, square=square)
-
-    def peak(self, v: Array) -> float:
-        return arrays.peak(v)
-
-    def least(self, v: Array) -> float:
-        return arrays.least(v)
+    inner, norm = staticmethod(arrays.inner), staticmethod(arrays.norm)
+    peak, least = staticmethod(arrays.peak), staticmethod(arrays.least)
 
     def sums(self, batch: list[float]) -> list[float]:
         return batch

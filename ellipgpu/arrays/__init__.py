@@ -2,6 +2,7 @@
 
 from .arithmetic import dot, ldexp, matvec, plus_multiple
 from .dtypes import (
+    DOUBLE,
     Array,
     DType,
     HostArray,
@@ -29,6 +30,7 @@ from .places import (
 )
 
 __all__ = [
+    "DOUBLE",
     "HOST",
     "Array",
     "DType",

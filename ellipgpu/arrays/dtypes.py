@@ -13,6 +13,7 @@ HostArray: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 
 _WORKING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
+DOUBLE = _WORKING["float64"]
 
 
 @lru_cache(typed=True)  # some libraries' dtypes warn when they are compared with NumPy's

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from .arithmetic import dot, ldexp
-from .dtypes import Array, working_dtype
+from .dtypes import DOUBLE, Array, working_dtype
 from .places import namespace, to_host
 
 #: Up to this length, the cost of a call to NumPy counts, and BLAS starts no threads.
@@ -41,6 +42,8 @@ def inner(u: Array, v: Array) -> float:
     """Return the real part of uᴴv."""
     if isinstance(u, np.ndarray):
         if len(u) <= SHORT:
+            if u.size and u.dtype == v.dtype == DOUBLE:
+                return ddot(u, v)  # with a third of NumPy's overhead
             return float(np.vdot(u, v).real if u.dtype.kind == "c" else u.dot(v).real)
         # On a whole long vector, BLAS would leave its threads spinning beside the fused kernels'.
         whole = len(u) // SHORT * SHORT
@@ -61,9 +64,9 @@ def inners(*pairs: tuple[Array, Array]) -> list[float]:
 
 def norm(
     v: Array,
+    square: float | None = None,
     inner: Callable[[Array, Array], float] = inner,
     peak: Callable[[Array], float] = peak,
-    square: float | None = None,
 ) -> float:
     """Return ‖v‖₂, also where the squares overflow or underflow."""
     square = inner(v, v) if square is None else square

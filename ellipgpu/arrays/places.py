@@ -23,13 +23,10 @@ class Place:
 
     xp: ModuleType
     device: Device
+    is_host = False
 
     def __hash__(self) -> int:
         return hash(self.xp)  # CuPy's devices are not hashable
-
-    @cached_property
-    def is_host(self) -> bool:
-        return self.xp is np
 
     @cached_property
     def is_cupy(self) -> bool:
@@ -49,7 +46,7 @@ class Place:
 
     @property
     def on_cpu(self) -> bool:
-        return self.is_host or "cpu" in str(self.device).lower()
+        return "cpu" in str(self.device).lower()
 
     @property
     def name(self) -> str:
@@ -61,8 +58,6 @@ class Place:
 
     def take(self, array: Array, dtype: DType | None = None) -> Array:
         """Bring `array` here. The result may share its memory."""
-        if self.is_host and type(array) is np.ndarray:
-            return array if dtype is None else array.astype(dtype, copy=False)
         if (origin := place_of(array)) != self:
             shared = self._shares(origin)
             array = self._shared(array, origin) if shared else self._from_host(to_host(array))
@@ -82,8 +77,6 @@ class Place:
             return sys.modules["cupy"].from_dlpack(_plain(array))
 
     def _from_host(self, array: HostArray) -> Array:
-        if self.is_host:
-            return array
         if not self.is_cupy:
             # PyTorch takes neither read-only arrays nor negative strides.
             dtype = self.nearest(array.dtype) if array.dtype.char in "dD" else None
@@ -113,7 +106,7 @@ class Place:
     @property
     def has_double(self) -> bool:
         """JAX has none unless it is switched on, and Apple's GPUs have none at all."""
-        if self.is_host or self.is_cupy:
+        if self.is_cupy:
             return True
         if self.is_torch:
             return bool(self.device.type != "mps")
@@ -148,7 +141,25 @@ class Place:
             )
 
 
-HOST = Place(np, "cpu")
+class _Host(Place):
+    """NumPy, which has one device and every precision. A short solve asks dozens of times."""
+
+    is_host = on_cpu = has_double = True
+    is_cupy = is_torch = is_jax = is_torch_cuda = False
+    __hash__ = object.__hash__
+
+    def take(self, array: Array, dtype: DType | None = None) -> Array:
+        if type(array) is not np.ndarray and place_of(array) is not HOST:
+            array = to_host(array)
+        return array if dtype is None else array.astype(dtype, copy=False)
+
+    take_exactly = take
+
+    def nearest(self, dtype: DType) -> DType:
+        return dtype
+
+
+HOST: Place = _Host(np, "cpu")
 NOTHING = nullcontext()
 
 
@@ -230,7 +241,8 @@ def to_host(array: Array) -> HostArray:
 
 def dtype_of(array: Array, name: str = "an array") -> DType:
     """Return the precision in which an array is worked on in its own library."""
-    return place_of(array).nearest(working_dtype(array.dtype, name))
+    dtype = working_dtype(array.dtype, name)
+    return dtype if type(array) is np.ndarray else place_of(array).nearest(dtype)
 
 
 def host_array(values: list[float]) -> HostArray:

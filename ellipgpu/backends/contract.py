@@ -4,6 +4,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -45,6 +46,7 @@ class Costs(NamedTuple):
 class Survey(NamedTuple):
     """What one look at a matrix with sound indices found."""
 
+    #: None if it was not read. The next two figures are then bounds.
     diagonal: Array
     #: The diagonal's least entry, and its largest magnitude.
     least: float
@@ -71,11 +73,13 @@ class Survey(NamedTuple):
     def scaled(self, power: Power) -> "Survey":
         if not power.exponent:
             return self
-        diagonal, least, peak = map(power.apply, self[:3])
+        diagonal = None if self.diagonal is None else power.apply(self.diagonal)
+        least, peak = power.apply(self.least), power.apply(self.peak)
         return self._replace(diagonal=diagonal, least=least, peak=peak)
 
 
-class Measured(NamedTuple):
+@dataclass(slots=True)
+class Measured:
     """A residual r = b − Ax, with this rank's part of ⟨r, r⟩ and of ⟨x, b + r⟩."""
 
     r: Array
@@ -94,6 +98,8 @@ class Backend(ABC):
 
     name: str
     shares_recipes = True
+    #: Whether its programs return a sweep's whole `batch` instead, with any repeats.
+    returns_batch = False
     #: Whether a product would leave its arrays if the caller spoilt a stored matrix's indices.
     trusts_indices = True
     #: Whether a batch of inner products costs less than so many single ones, and whether a
@@ -168,8 +174,8 @@ class Backend(ABC):
         """Convert the provisional matrix. Vectors keep their values, but no program lasts."""
 
     def survey(self, matrix: Matrix) -> Survey:
-        """Refuse a matrix whose indices are unsound, and read its diagonal."""
-        matrix.check_structure()
+        """Refuse unsound indices, and read the diagonal. The arrays' lengths have been checked."""
+        matrix.check_indices()
         return Survey.of(matrix.diagonal())
 
     def residual(self, A: Operator, x: Array, b: Array) -> Array:

@@ -126,6 +126,9 @@ class Identity(Linear):
         s[out] = v
 
 
+IDENTITY = Identity()
+
+
 class Stored(Linear):
     """A matrix that a back end holds in a form of its own."""
 

@@ -1,7 +1,9 @@
 """Runs the functions that declare sweeps, compiling each of them once."""
 
-from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeAlias, TypeVar, cast
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import TypeAlias, TypeVar, cast
 
 from ..space import Space
 from .contract import Backend, Program, Recipe
@@ -17,12 +19,13 @@ Part: TypeAlias = tuple[Callable[..., None], *tuple[float, ...]]
 KEPT_RECIPES = 256
 
 
-class _Traced(NamedTuple):
+@dataclass(slots=True)
+class _Traced:
     recipe: Recipe
     #: The workspace's names for the sweep's operands.
     names: list[str]
-    #: For each inner product that was asked for, its index among those that the program takes.
-    batch: list[int]
+    #: If an inner product was asked for twice, this makes the batch from those that were taken.
+    repeat: Callable[[list[float]], tuple[float, ...]] | None
     products: int
 
 
@@ -32,25 +35,29 @@ _traced: dict[Hashable, _Traced] = {}
 class Workspace:
     """The vectors and compiled sweeps of one operator A, and a count of its products."""
 
+    # With more than 30 attributes in a subclass's dictionary, CPython is slow to find each.
+    __slots__ = ("A", "__dict__", "_kept", "_programs", "_vectors", "backend", "products", "space")
+
     def __init__(self, backend: Backend, A: Linear, space: Space) -> None:
         self.backend, self.A, self.space = backend, A, space
-        self._distributed = space.ranks.distributed
         self.products = 0
         #: If set, all that a sweep depends on but for its code and the `maps`' entries. Any other
-        #: workspace of this form may use the sweeps that this one traces.
+        #: workspace of this form may use the sweeps that this one traces. Ranks have no form.
         self.form: tuple[object, ...] | None = None
         self.maps: dict[str, Linear] = {"A": A}
         self._vectors: dict[str, Vector] = {}
         self._kept: dict[Hashable, object] = {}
-        self._programs: dict[Hashable, tuple[Program, list[int], int]] = {}
+        self._programs: dict[Hashable, tuple[Program, int]] = {}
         self._written = False
 
     def vectors(self, names: str) -> list[Vector]:
         """Return the vectors with these names. A new one starts at zero."""
+        found = []
         for name in names.split():
-            if name not in self._vectors:
-                self._vectors[name] = self.backend.vector(self.A.rows)
-        return [self._vectors[name] for name in names.split()]
+            if (v := self._vectors.get(name)) is None:
+                v = self._vectors[name] = self.backend.vector(self.A.rows)
+            found.append(v)
+        return found
 
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return what `make` returned the first time that `key` was asked for."""
@@ -70,10 +77,9 @@ class Workspace:
         self.backend.settle()
         self._programs = {}
 
-    def forget(self, *, but: str) -> None:
-        """Drop the sweeps, whatever was kept, and all the vectors but those with these names."""
-        self._programs, self._kept = {}, {}
-        self._vectors = {name: self._vectors[name] for name in but.split()}
+    def forget(self, **but: Vector) -> None:
+        """Drop the sweeps, whatever was kept, and all the vectors but these."""
+        self._programs, self._kept, self._vectors = {}, {}, but
 
     def run(self, first: Part, *others: Part) -> list[float]:
         """Run the parts as one sweep, and return its batch: one reduction.
@@ -86,33 +92,45 @@ class Workspace:
         for part in others:
             key = (key, id(part[0].__code__))
             parameters += part[1:]
-        if (compiled := self._programs.get(key)) is None:
-            with self.space.ranks.together():
-                compiled = self._compile(key, (first, *others))
-            self._programs[key], self._written = compiled, True
-        program, batch, products = compiled
+        program, products = self._programs.get(key) or self._compile(key, first, others)
         self.products += products
-        sums = program(parameters)
-        if sums and self._distributed:
-            sums = self.space.sums(sums)
-        return sums if len(sums) == len(batch) else [sums[i] for i in batch]
+        return program(parameters)
 
-    def _compile(self, key: Hashable, parts: tuple[Part, ...]) -> tuple[Program, list[int], int]:
+    def _compile(self, key: Hashable, first: Part, others: tuple[Part, ...]) -> tuple[Program, int]:
+        """Return the parts' program, and the products with A that it takes."""
         named: dict[str, Operand] = self._vectors | self.maps
         if traced := _traced.get((self.form, key)):
-            operands = [named[name] for name in traced.names]
+            program = traced.recipe(self.backend, [*map(named.__getitem__, traced.names)])
         else:
-            sweep = _trace(parts)
-            operands = sweep.operands
-            names = {operand: name for name, operand in named.items()}
-            known = [names[operand] for operand in operands if operand in names]
-            products = sum(isinstance(s, Apply | Call) and s.linear is self.A for s in sweep.steps)
-            traced = _Traced(self.backend.prepare(sweep), known, sweep.batch, products)
-            if self.form and self.backend.shares_recipes and len(known) == len(operands):
-                if len(_traced) >= KEPT_RECIPES:
-                    _traced.clear()
-                _traced[self.form, key] = traced
-        return traced.recipe(self.backend, operands), traced.batch, traced.products
+            with self.space.ranks.together():
+                sweep = _trace((first, *others))
+                traced = self._planned(key, sweep, named)
+                program = traced.recipe(self.backend, sweep.operands)
+            if sweep.pairs and self.space.ranks.distributed:
+                program = _then(program, self.space.sums)
+        if traced.repeat:
+            program = _then(program, traced.repeat)
+        compiled = self._programs[key] = (program, traced.products)
+        self._written = True
+        return compiled
+
+    def _planned(self, key: Hashable, sweep: Sweep, named: dict[str, Operand]) -> _Traced:
+        """Plan a sweep, and keep it for the process if another workspace can run it."""
+        names = {operand: name for name, operand in named.items()}
+        known = [names[operand] for operand in sweep.operands if operand in names]
+        is_short = len(sweep.pairs) < len(sweep.batch) and not self.backend.returns_batch
+        repeat = itemgetter(*sweep.batch) if is_short else None
+        products = sum(isinstance(s, Apply | Call) and s.linear is self.A for s in sweep.steps)
+        traced = _Traced(self.backend.prepare(sweep), known, repeat, products)
+        if self.form and self.backend.shares_recipes and len(known) == len(sweep.operands):
+            if len(_traced) >= KEPT_RECIPES:
+                _traced.clear()
+            _traced[self.form, key] = traced
+        return traced
+
+
+def _then(program: Program, finish: Callable[[list[float]], Sequence[float]]) -> Program:
+    return lambda parameters: [*finish(program(parameters))]
 
 
 def _trace(parts: tuple[Part, ...]) -> Sweep:

@@ -29,6 +29,8 @@ class SystemCache:
         self.inputs = inputs
         self.systems: dict[tuple[Place, DType, int], StoredSystem] = {}
         self._lock, self._in_use = threading.RLock(), False
+        #: Whether the caller's code may have run since the matrices were unwrapped.
+        self._exposed = False
         #: The last system to be used, and that of the matrix which this one replaces.
         self._latest: StoredSystem | None = None
         self._earlier: StoredSystem | None = None
@@ -60,6 +62,7 @@ class SystemCache:
         A = self.inputs.A
         if A.size is not None and A.dtype is not None and A.place is not None:
             self._with_system(HOST, self.inputs.dtype(A.dtype), A.size, silent, _nothing)
+        self._exposed = True
 
     def solve(self, b: Array, x0: Array, controls: Controls) -> Solution:
         b, x0 = self.inputs.check_solve(b, x0, controls)
@@ -96,12 +99,12 @@ class SystemCache:
                 place = choose_place(inputs.device, inputs.kernels, inputs.operators, home, dtype)
                 key = (place, dtype, n)
                 system = self.systems.get(key)
-                for operator in inputs.operators if self.systems else ():
+                for operator in inputs.operators if self._exposed else ():
                     operator.check_layout()
                     if system is None or system.backend.trusts_indices:
                         operator.check_structure()
             try:
-                self._in_use = True
+                self._in_use = self._exposed = True
                 with arrays.silenced(), place.current():
                     if system is None:
                         with inputs.ranks.together():

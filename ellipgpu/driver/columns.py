@@ -35,7 +35,9 @@ def split(b: Array, x0: Array) -> list[Column]:
         # A single guess serves all the columns.
         return v if v is None or v.ndim == 1 else v[:, min(j, v.shape[1] - 1)]
 
-    count = b.shape[1] if b.ndim == 2 else 1
+    if b.ndim == 1:
+        return [Column(0, b, column(x0, 0))]
+    count = b.shape[1]
     return [Column(j, column(b, j), column(x0, j), count - 1 - j) for j in range(count)]
 
 

@@ -47,8 +47,9 @@ class Inputs:
             self.method = "cme" if method == "auto" else method
             self._check_combination()
             self.options = check_options(options, self.method, METHODS[self.method].options)
-            named = "auto" if open_to_us else self.M.name
-            self.ranks.agree(method=self.method, M=named, options=self.options)
+            if self.ranks.distributed:
+                named = "auto" if open_to_us else self.M.name
+                self.ranks.agree(method=self.method, M=named, options=self.options)
         self.operators = [self.A] if self.M.operator is None else [self.A, self.M.operator]
 
     def _check_combination(self) -> None:
@@ -78,14 +79,16 @@ class Inputs:
                 x0 = self._numbers(x0, "x0")
                 if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
                     raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
-            limits = {"rtol": controls.rtol, "atol": controls.atol, "maxiter": controls.maxiter}
-            self.ranks.agree(**limits, columns=shape[1:], giving_x0=x0 is not None)
+            if self.ranks.distributed:
+                limits = {"rtol": controls.rtol, "atol": controls.atol, "maxiter": controls.maxiter}
+                self.ranks.agree(**limits, columns=shape[1:], giving_x0=x0 is not None)
         return b, x0
 
     def dtype(self, of_b: DType, x0: Array = None) -> DType:
         """A and b set the precision. M and x0 can only make the solve complex."""
         of_x0 = None if x0 is None else arrays.working_dtype(x0.dtype)
-        for other in (of_x0, *[op.dtype for op in self.operators]):
+        of_M = self.M.operator.dtype if self.M.operator else None
+        for other in (of_x0, of_M):
             if other is not None and other.kind == "c":
                 of_b = np.promote_types(of_b, np.complex64)
         return arrays.common_dtype(*self.ranks.gather(of_b), self.A.dtype)

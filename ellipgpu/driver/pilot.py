@@ -9,14 +9,14 @@ from ..preconditioners import AUTOMATIC
 from ..solution import Status
 from . import offers
 from .columns import Column
-from .policy import CHANGE, TRIAL, Course, Offer
+from .policy import CHANGE, TRIAL, Course, Offer, Policy
 from .stored import StoredSystem, is_unbuildable
 
 
 class Pilot:
     def __init__(self, system: StoredSystem, column: Column, controls: Controls) -> None:
         self._system, self._column, self._controls = system, column, controls
-        self._policy = system.policy
+        self._policy: Policy | None = None
         #: The length of the history at which to look next.
         self.next_look = math.inf
         #: Set when a run has been cut short for another M.
@@ -24,9 +24,18 @@ class Pilot:
         #: The iterate that a stronger M was given.
         self.handed_over: Array = column.x
         self._first, self._start, self._aim = 0, 1.0, 0.0
+        # Most small solves end before any offer could pay, and so none is priced until it might.
+        if not system.unpriced or column.after or controls.maxiter is not None:
+            self._take_over()
+
+    def _take_over(self) -> None:
+        system = self._system
+        if system.unpriced:
+            system.price()
+        self._policy = system.policy
         # The last column may have gone back from the policy's M.
         if self._policy and self._policy.current.M is not system.source:
-            system.use(self._policy.current.M, controls.narrate)
+            system.use(self._policy.current.M, self._controls.narrate)
         self._choose_method()
 
     def _choose_method(self, *, stick_to_cme: bool = False) -> None:
@@ -37,30 +46,37 @@ class Pilot:
             limited = self._controls.maxiter is not None and not (costly and self._on_trial)
             products = self._policy.products if self._policy else math.inf
             cheaper = offers.cheaper_method(system.costs, system.source, products)
-            system.use_method("cme" if stick_to_cme or limited else cheaper)
+            if (method := "cme" if stick_to_cme or limited else cheaper) != system.method:
+                system.start_over(method)
             if self._policy and not costly:
-                self._policy.current.iteration = offers.iteration(system.costs, system.method)
+                self._policy.current.iteration = offers.iteration(system.costs, method)
 
     def begin(self, norm: float, aim: float) -> None:
         """Before a run from a residual of this norm, make whatever change is due."""
-        if self._policy is None:
-            return
         if self.wanted:
             self._change(self.wanted, self._course())
         self.wanted, self._start, self._aim = None, norm, aim
         self._first = len(self._column.history)
-        if not (first_look := self._policy.first_look(self._column.after)):
+        if self._policy and not self._policy.first_look(self._column.after):
             course = self._course()
             self._change(self._advice(course), course)
-        self.next_look = self._first + max(first_look, TRIAL)
+        if self._policy or self._system.unpriced:
+            self.next_look = self._first + TRIAL
 
     def look(self) -> bool:
         """Tell whether to cut the run short."""
         before, now = self._column.history[-2:]
         if now < before and now * (now / before) ** CHANGE <= self._aim:
             return False  # it will be over before a change has paid
+        if self._system.unpriced:
+            self._take_over()
+        done = len(self._column.history)
+        first_look = self._policy.first_look(self._column.after) if self._policy else math.inf
+        if done < self._first + first_look:
+            self.next_look = self._first + first_look
+            return False
         course = self._course()
-        self.next_look += 1 + course.done // 6
+        self.next_look = done + 1 + course.done // 6
         self.wanted = self._advice(course)
         return self.wanted is not None
 

@@ -1,7 +1,7 @@
 """The judge of an iterate: its residual, computed afresh from the caller's own A."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from .. import arrays
 from ..arrays import HOST, Array
@@ -13,7 +13,8 @@ from .columns import Column
 from .stored import StoredSystem
 
 
-class Point(NamedTuple):
+@dataclass(slots=True)
+class Point:
     """An iterate, None for zero, with its true residual."""
 
     x: Array
@@ -87,7 +88,8 @@ class Judge:
         system, fixed, space = self._system, self._system.fixed, self._system.space
         if fixed:
             x = fixed.imposed(x, self.b, space.peak(x))
-        x = arrays.cast(arrays.cast(x, self.delivered), system.dtype)
+        if self.delivered != system.dtype:
+            x = arrays.cast(arrays.cast(x, self.delivered), system.dtype)
         measured = self._residual(x)
         system.products += 1
         whole_norm = space.norm(measured.r) if fixed else None

@@ -71,13 +71,13 @@ def _attempt(
     if judge.accepts(point):
         return point, None
     system.require_unchanged()
-    return point, diagnose(system, judge, point, cause)
+    return point, diagnose(system, judge, point, cause or Breakdown(Status.STAGNATED))
 
 
 def _make_runs(
     system: StoredSystem, column: Column, controls: Controls, judge: Judge, pilot: Pilot
-) -> tuple[Point, Breakdown]:
-    """Return the point to answer with, and the cause in case it is not good enough."""
+) -> tuple[Point, Breakdown | None]:
+    """Return the point to answer with, and what ended the runs if they might have done more."""
     history, limit = column.history, controls.limit(system.unknowns)
     best = start = judge.start(column.x)
     first = True
@@ -85,7 +85,7 @@ def _make_runs(
         if not math.isfinite(start.norm):
             return start, Breakdown(Status.NON_FINITE)
         if start.norm <= judge.goal:
-            return start, Breakdown(Status.STAGNATED)
+            return start, None
         if len(history) >= limit:
             return start, Breakdown(Status.MAX_ITERATIONS)
 
@@ -114,5 +114,5 @@ def _make_runs(
         # Drift can leave a large residual on a small error, which a run without drift removes.
         deserves_more = first and system.drifted and not cause
         if end.norm >= PROGRESS * start.norm and len(history) < limit and not deserves_more:
-            return best, cause or Breakdown(Status.STAGNATED)
+            return best, cause
         start, first = end, False

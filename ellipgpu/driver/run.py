@@ -1,6 +1,7 @@
 """One run of a method: it solves Ad = r for a correction d, from zero, on the scaled problem."""
 
 import math
+from itertools import count
 
 from .. import arrays
 from ..arrays import Array
@@ -57,39 +58,48 @@ def _iterate(
         s.dots((system.r, system.r))
 
     recurrence = METHODS[system.method].recurrence(system)
-    move, measure, geometry = next(recurrence)
+    now = next(recurrence)
     history, watched = column.history, controls.observer or controls.callback
-    usually_apart = _looks_first(system, last=False, expected_to_end=False)
-    while True:
-        last, expected_to_end = len(history) + 1 == limit, rr * (rr / last_rr) <= target
-        apart = usually_apart
-        if last or expected_to_end:
-            apart = _looks_first(system, last, expected_to_end)
-        last_rr = rr
-        parts = (move, (residual,)) if apart else (move, measure, (residual,))
-        *batch, rr = system.run(*parts)
+    provisional = system.backend.provisional
+    apart_usually, apart_near_end, apart_at_limit = _looks_first(system)
+    for iteration in count(len(history) + 1):
+        if iteration == limit:
+            apart = apart_at_limit
+        else:
+            apart = apart_near_end if rr * (rr / last_rr) <= target else apart_usually
+        if apart:
+            batch = system.run(now.move, (residual,))
+        else:
+            batch = system.run(now.move, now.measure, (residual,))
+        last_rr, rr = rr, batch.pop()
         if not rr <= BLOW_UP * first_rr:
             raise Breakdown(Status.DIVERGED)
         history.append(power.undo(math.sqrt(rr)))
         if watched:
-            _notify(system, column, controls, start, aim, geometry)
+            _notify(system, column, controls, start, aim, now.geometry)
         if rr <= target:
             return pilot.end()
-        if last or (len(history) >= pilot.next_look and pilot.look()):
+        if iteration == limit or (iteration >= pilot.next_look and pilot.look()):
             return None
-        if system.backend.provisional and system.products * (1 + column.after) >= REPAID:
+        if provisional and system.products * (1 + column.after) >= REPAID:
             system.settle()
-        batch = system.measure(measure) if apart else finite(batch)
-        move, measure, geometry = recurrence.send(batch)
+            provisional = False
+        batch = system.measure(now.measure) if apart else finite(batch)
+        now = recurrence.send(batch)
 
 
-def _looks_first(system: StoredSystem, last: bool, expected_to_end: bool) -> bool:
-    """Tell whether to test the residual before the products, at one more reduction."""
+def _looks_first(system: StoredSystem) -> tuple[bool, bool, bool]:
+    """Tell whether to test the residual before the products, at one more reduction.
+
+    The answers are for most iterations, for one that is expected to end the run, and for the last.
+    """
+    costly = system.costly_preconditioner
     if system.space.ranks.distributed:
-        return system.costly_preconditioner and (last or expected_to_end)
-    if not isinstance(system.A, Stored) and (last or not system.inputs.strict):
-        return True
-    return system.costly_preconditioner
+        return False, costly, costly
+    if isinstance(system.A, Stored):
+        return costly, costly, costly
+    always = costly or not system.inputs.strict
+    return always, always, True
 
 
 def _corrected(system: StoredSystem, start: Point) -> Array:

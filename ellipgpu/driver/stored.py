@@ -1,16 +1,17 @@
 """Checks A's entries, scales it, hands it to a back end, and builds M."""
 
+import math
 from dataclasses import replace
 
 from ..arrays import DType, Place, is_out_of_memory
 from ..backends.contract import Backend, Costs, Survey
 from ..backends.functions import ScaledFunction
 from ..backends.halo import Coupled, RowBlock
-from ..backends.sweep import Identity, Linear
+from ..backends.sweep import IDENTITY, Linear
 from ..controls import Narrator
 from ..methods.system import System
 from ..native import CompileError
-from ..operators import Matrix
+from ..operators import Matrix, Sparse
 from ..preconditioners import AUTOMATIC, Preconditioner
 from ..preconditioners.ingredients import Ingredients
 from ..scaling import Scaling
@@ -78,14 +79,29 @@ class StoredSystem(System):
         self._built: dict[str | None, Linear | None] = {}
         self.costs: Costs | None = None
         self.policy: Policy | None = None
-        if self.matrix and self._survey and inputs.strict and not inputs.ranks.distributed:
-            self.costs = backend.costs(stored, self.matrix)
-            self.policy = offers.policy_for(self.costs, self.matrix, self._survey, inputs.M)
+        #: If True, "auto" is sure to begin with a trial of `cg`, and `price` is still to be called.
+        self.unpriced = (
+            inputs.M is AUTOMATIC
+            and not (backend.gains_from_batching or inputs.lasting)
+            and type(self.matrix) is Sparse
+            and self.matrix.stored < offers.HUGE
+        )
+        if self.unpriced:
+            self.method = "cg"
+        else:
+            self.price()
         if not (earlier and self._took_over_multigrid(earlier, narrate)):
             self.use(inputs.M, narrate)
         if inputs.lasting and self.matrix is not None:
             same_pattern = earlier.likeness if earlier else None
             self.likeness = Likeness(backend, self.given, self.matrix, same_pattern)
+
+    def price(self) -> None:
+        """Work out the costs and the policy, if there is anything to choose."""
+        inputs, self.unpriced = self.inputs, False
+        if self.matrix and self._survey and inputs.strict and not inputs.ranks.distributed:
+            self.costs = self.backend.costs(self.A, self.matrix)
+            self.policy = offers.policy_for(self.costs, self.matrix, self._survey, inputs.M)
 
     def use(
         self,
@@ -101,7 +117,7 @@ class StoredSystem(System):
             self.settle()  # such an M is built on the final numbering
         if afresh or source.name not in self._built:
             if self._built:
-                self.forget(but="x r")  # to make room
+                self.forget(x=self.x, r=self.r)  # to make room
             optional = inputs.M is AUTOMATIC
             matrix, survey = self.matrix, self._survey
             given = Ingredients(
@@ -110,9 +126,9 @@ class StoredSystem(System):
             self._built[source.name] = source.build(given)
         M = self._built[source.name]
         self.source, self.preconditioner = source, source.name if M else None
-        self.start_over(self.method, M or Identity())
+        self.precondition(M or IDENTITY)
         if source.operator is None:
-            self.scaling.note_M(inverts_A=not isinstance(self.M, Identity))
+            self.scaling.note_M(inverts_A=self.M is not IDENTITY)
         self.costly_preconditioner = self.space.any(not self.M.pointwise)
 
     def settle(self) -> None:
@@ -121,10 +137,6 @@ class StoredSystem(System):
 
     def discard(self, source: Preconditioner) -> None:
         self._built.pop(source.name, None)
-
-    def use_method(self, method: str) -> None:
-        if method != self.method:
-            self.start_over(method, self.M)
 
     def require_unchanged(self) -> None:
         """Refuse to go on if the caller has changed A's entries since they were stored."""
@@ -157,12 +169,15 @@ class StoredSystem(System):
 
     def _examine(self, backend: Backend, A: Matrix) -> tuple[Matrix, Survey, Symmetry]:
         """Return the matrix to iterate with, its survey, and how symmetric it is."""
-        if not (self.inputs.strict or backend.gains_from_symmetry or A.space.ranks.distributed):
-            A.check_structure()
-            A.require_finite()
-            return A, Survey.of(A.diagonal()), Symmetry.NONE
+        inputs = self.inputs
+        wants_survey = inputs.strict or backend.gains_from_symmetry or inputs.ranks.distributed
+        if not wants_survey and inputs.M.name in (None, "custom"):
+            A.check_indices()
+            if not math.isfinite(peak := A.peak()):
+                A.require_finite()
+            return A, Survey(None, -peak, peak), Symmetry.NONE
         survey, symmetry = probe_symmetry(backend, A)
-        if not self.inputs.strict:
+        if not inputs.strict:
             return A, survey, symmetry
         self.fixed = find_fixed_rows(backend, A, survey, symmetry is Symmetry.NONE)
         if symmetry is Symmetry.NONE and self.fixed:

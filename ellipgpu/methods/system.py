@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Generator, Mapping
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import TypeAlias
 
 from ..arrays import epsilon
 from ..backends.contract import Backend
-from ..backends.sweep import Expression, External, Identity, Linear, Stored
+from ..backends.sweep import IDENTITY, Expression, External, Identity, Linear, Stored
 from ..backends.workspace import Part, Workspace
 from ..scaling import Geometry, Scaling
 from ..solution import Breakdown, Status
 from ..space import Space
 
 
-class Iteration(NamedTuple):
+@dataclass(slots=True)
+class Iteration:
     """`move` updates x and r; `measure` takes the products and the batch for the next move.
 
     The driver runs both as one sweep, tests the residual, and sends the batch back.
@@ -40,7 +42,7 @@ class System(Workspace):
     """
 
     method = ""
-    M: Linear = Identity()
+    M: Linear = IDENTITY
     #: If False, negative curvature is stepped through, as SciPy's `cg` does.
     definite = True
     #: Set once a recurrence for Ap has drifted. Later runs for the same b do without one.
@@ -60,16 +62,22 @@ class System(Workspace):
         self.eps = epsilon(backend.dtype)
         self.x, self.r = self.vectors("x r")
 
-    def start_over(self, method: str, M: Linear) -> None:
-        """Take another method or M. Sweeps and vectors were made for the last ones."""
-        self.forget(but="x r")
-        self.method, self.M, A = method, M, self.A
+    def precondition(self, M: Linear) -> None:
+        """Take another M."""
+        self.M, A, backend = M, self.A, self.backend
         self.maps = {"A": A, "M": M, "1/M": M.inverse or M}
-        self.form = None
+        self._setting: tuple[object, ...] | None = None
         # Any other map expands into steps that hold numbers of its own.
         if isinstance(M, (Identity, Stored, External)) and not self.space.ranks.distributed:
             maps = (type(A), A.pointwise, type(M), M.pointwise, M.inverse is None)
-            self.form = (type(self.backend), self.backend.dtype, A.rows, method, maps)
+            self._setting = (type(backend), backend.dtype, A.rows, maps)
+        self.start_over(self.method)
+
+    def start_over(self, method: str) -> None:
+        """Take this method. Sweeps and vectors were made for the last one, and the last M."""
+        self.forget(x=self.x, r=self.r)
+        self.method = method
+        self.form = (method, self._setting) if self._setting else None
 
     def preconditioned_residual(self) -> Expression:
         """Return a name for Mr, which ``s[name] = M @ r`` brings up to date.
@@ -80,9 +88,9 @@ class System(Workspace):
             return self.keep("Mr", lambda: self.M @ self.r)
         return self.vectors("Mr")[0]
 
-    def measure(self, *parts: Part) -> list[float]:
+    def measure(self, part: Part) -> list[float]:
         """Run a sweep that does not move x, and return its batch."""
-        return finite(self.run(*parts))
+        return finite(self.run(part))
 
     def is_curved(self, pAp: float, scale: float = 0.0) -> bool:
         """Tell whether ⟨p, Ap⟩, which is what remains of terms of size `scale`, is positive."""

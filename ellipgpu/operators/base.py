@@ -49,8 +49,10 @@ class Matrix(Operator):
 
     def __init__(self, entries: Array, values: Array, name: str) -> None:
         self.entries, self.name = entries, name
-        self.size = int(entries.shape[0])
-        self._layout = (tuple(entries.shape), values.dtype)
+        shape = tuple(entries.shape)
+        self.size, self._layout = int(shape[0]), (shape, values.dtype)
+        #: How many entries are stored.
+        self.stored: int = math.prod(values.shape)
         self.dtype = arrays.working_dtype(values.dtype, name)
         self.place = arrays.place_of(values)
 
@@ -63,10 +65,12 @@ class Matrix(Operator):
     def values(self) -> Array:
         """The stored entries."""
 
-    @property
-    def stored(self) -> int:
-        """How many entries are stored."""
-        return math.prod(self.values.shape)
+    def check_indices(self) -> None:
+        """Do what `check_structure` has left to do when the matrix has just been unwrapped."""
+
+    def peak(self) -> float:
+        """Return the largest magnitude of an entry. The indices must have been checked."""
+        return arrays.peak(self.values)
 
     @abstractmethod
     def with_values(self, values: Array) -> "Matrix":

@@ -18,29 +18,35 @@ def check_shapes(matrix: sparray, lines: int, name: str) -> None:
             raise malformed(name, "indptr and indices must be vectors of integers")
     if matrix.data.ndim != (3 if matrix.format == "bsr" else 1):
         raise malformed(name, f"data has shape {matrix.data.shape}")
-    if matrix.indptr.shape[0] != lines + 1:
+    if matrix.indptr.size != lines + 1:
         raise malformed(name, "indptr does not match its shape and its indices")
 
 
 def check_pointers(matrix: sparray, lines: int, name: str) -> None:
     """Check what can be checked without a pass over the arrays."""
     check_shapes(matrix, lines, name)
-    stored = min(matrix.indices.shape[0], matrix.data.shape[0])
-    if int(matrix.indptr[0]) != 0 or not 0 <= int(matrix.indptr[-1]) <= stored:
+    used = int(matrix.indptr[-1])
+    if matrix.indptr[0] or not 0 <= used <= min(matrix.indices.size, matrix.data.shape[0]):
         raise malformed(name, "indptr does not match its shape and its indices")
 
 
 def check_compressed(matrix: sparray, lines: int, bound: int, name: str) -> None:
     """Refuse a CSR, CSC or BSR matrix whose index arrays point outside it."""
     check_pointers(matrix, lines, name)
+    check_indices(matrix, bound, name)
+
+
+def check_indices(matrix: sparray, bound: int, name: str) -> None:
+    """Make the pass over the arrays, once `check_pointers` has passed them."""
     indptr = matrix.indptr
-    if arrays.namespace(indptr).count_nonzero(indptr[1:] < indptr[:-1]):
+    falls = indptr[1:] < indptr[:-1]
+    if falls.size and falls[falls.argmax()]:  # quicker than `any`
         raise malformed(name, "indptr decreases")
     check_range(matrix.indices[: int(indptr[-1])], bound, name)
 
 
 def check_range(indices: Array, bound: int, name: str) -> None:
-    if not indices.shape[0]:
+    if not indices.size:
         return
     if isinstance(indices, np.ndarray) and indices.dtype == np.int32 and bound <= 2**31:
         unsigned = indices.view(np.uint32)  # so that one pass finds a negative index too

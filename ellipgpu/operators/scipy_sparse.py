@@ -15,19 +15,30 @@ _BY_ROWS, _BY_COLUMNS = (getattr(_LOOPS, f"{kind}_matvec", None) for kind in ("c
 _DIAGONAL = getattr(_LOOPS, "csr_diagonal", None)
 
 
-def add_product(A: csr_array, v: HostArray, total: HostArray) -> None:
-    """Add Av to `total`. The lengths must fit, and the type of `total` must hold the result."""
+def multiply(A: csr_array, v: HostArray, out: HostArray) -> None:
+    """Write Av into `out`. The lengths must fit, and the type of `out` must hold the result."""
     if _BY_ROWS is None:
-        total += A @ v
+        out[:] = A @ v
     else:
-        _BY_ROWS(len(total), len(v), A.indptr, A.indices, A.data, v, total)
+        out.fill(0)
+        _BY_ROWS(len(out), len(v), A.indptr, A.indices, A.data, v, out)
 
 
-def add_transposed_product(A: csr_array, v: HostArray, total: HostArray) -> None:
+def product(A: csr_array, v: HostArray) -> HostArray:
+    """Return Av, for a square A and a v of its size and type."""
+    if _BY_ROWS is None:
+        return A @ v
+    out = np.zeros(n := len(v), v.dtype)
+    _BY_ROWS(n, n, A.indptr, A.indices, A.data, v, out)
+    return out
+
+
+def transposed_product(A: csr_array, v: HostArray) -> HostArray:
     if _BY_COLUMNS is None:
-        total += A.T @ v
-    else:
-        _BY_COLUMNS(len(total), len(v), A.indptr, A.indices, A.data, v, total)
+        return A.T @ v
+    out = np.zeros(n := len(v), v.dtype)
+    _BY_COLUMNS(n, n, A.indptr, A.indices, A.data, v, out)
+    return out
 
 
 def diagonal(A: csr_array) -> HostArray:

@@ -12,7 +12,7 @@ from .. import arrays
 from ..arrays import HOST, Array, DType, HostArray, Place
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix
-from .indices import check_compressed, check_shapes
+from .indices import check_compressed, check_indices, check_shapes
 
 
 class Sparse(Matrix):
@@ -91,8 +91,14 @@ class Sparse(Matrix):
         with self.place.current():
             check_compressed(self.entries, rows, columns, self.name)
 
+    def check_indices(self) -> None:
+        check_indices(self.entries, self.entries.shape[1], self.name)
+
+    def peak(self) -> float:
+        return arrays.peak(self.values[: int(self.entries.indptr[-1])])
+
     def require_finite(self) -> None:
-        if math.isfinite(arrays.peak(self.values)):
+        if math.isfinite(self.peak()):
             return
         entries = self.on_host().tocoo()
         for k in np.flatnonzero(~np.isfinite(entries.data))[:1]:

@@ -1,6 +1,6 @@
 """Chebyshev iteration: a polynomial in DA, applied with no reduction."""
 
-from ..backends.sweep import Expression, Identity, Linear, Sweep, Vector
+from ..backends.sweep import IDENTITY, Expression, Linear, Sweep, Vector
 from .ingredients import Ingredients
 from .jacobi import inverse_diagonal
 from .spectrum import eigenvalue_bound
@@ -38,8 +38,8 @@ class Chebyshev(Linear):
 
 def chebyshev(given: Ingredients) -> Linear:
     """Return the preconditioner: four products with A, on top of Jacobi unless A is an operator."""
-    D = Identity() if given.matrix is None else inverse_diagonal(given, "chebyshev")
+    D = IDENTITY if given.matrix is None else inverse_diagonal(given, "chebyshev")
     upper = eigenvalue_bound(given.workspace, D)
     if not upper > 0:
-        return Identity()  # A itself is at fault, and the first iteration will say how
+        return IDENTITY  # A itself is at fault, and the first iteration will say how
     return Chebyshev(given.workspace.A, D, upper, steps=5, ratio=60)

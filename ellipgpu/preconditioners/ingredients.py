@@ -1,6 +1,6 @@
 """What a preconditioner is built from."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from ..backends.contract import Survey
 from ..backends.sweep import Linear
@@ -10,7 +10,8 @@ from ..operators import Matrix
 from ..scaling import Scaling
 
 
-class Ingredients(NamedTuple):
+@dataclass(slots=True)
+class Ingredients:
     """A, scaled: as the back end holds it and, unless it is an operator, entry by entry."""
 
     workspace: Workspace

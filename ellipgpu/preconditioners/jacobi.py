@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Array
-from ..backends.sweep import Identity, Linear
+from ..backends.sweep import IDENTITY, Linear
 from .ingredients import Ingredients
 
 
@@ -46,7 +46,7 @@ def jacobi_if_possible(given: Ingredients) -> Linear | None:
     if least < 0 or greatest == 0:
         return None
     if least == greatest:
-        return Identity()  # a multiple of the identity gives the same iterates
+        return IDENTITY  # a multiple of the identity gives the same iterates
     return given.workspace.backend.diagonal(
         1 / (diagonal if least else _filled(diagonal, greatest))
     )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .. import arrays
-from ..backends.sweep import Coefficient, Identity, Linear, Sweep
+from ..backends.sweep import IDENTITY, Coefficient, Linear, Sweep
 from ..backends.workspace import Workspace
 
 #: Lanczos approaches the largest eigenvalue from below.
@@ -18,7 +18,7 @@ def eigenvalue_bound(owner: Workspace, D: Linear | None = None, steps: int = 20)
     D is a positive diagonal. The recurrence is held in the inner product of D. The result is not
     positive and finite if A is negative or its products are not finite.
     """
-    backend, A, M = owner.backend, owner.A, D or Identity()
+    backend, A, M = owner.backend, owner.A, D or IDENTITY
     own = Workspace(backend, A, owner.space)  # its vectors go when the estimate is done
     v, before, u = own.vectors("v before u")
     backend.write(v, arrays.cast(owner.space.random(A.rows, backend.place) - 0.5, backend.dtype))

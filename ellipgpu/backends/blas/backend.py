@@ -3,22 +3,22 @@
 Every coefficient is real, so a complex vector is held as its real and imaginary parts side by side.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from types import MethodType
 from typing import TypeAlias
 
 import numpy as np
 
 from ... import arrays
-from ...arrays import HOST, DType, HostArray
-from ...operators import Dense, Matrix, Operator, Sparse
-from ...operators.scipy_sparse import add_product, add_transposed_product
+from ...arrays import DOUBLE, HOST, DType, HostArray
+from ...operators import Dense, Matrix, Operator, Sparse, scipy_sparse
 from ...space import LOCAL, PERIOD
 from ..contract import Backend, Costs, Measured, Program, Recipe, Survey
 from ..scratch import Scratch
 from ..sweep import Linear, Operand, Stored, Sweep, Vector
-from .emit import Listing, binder, dot_for
+from .emit import Listing, binder
+from .routines import routines
 
 #: Writes the product with its first argument into its second.
 Multiply: TypeAlias = Callable[[HostArray, HostArray], object]
@@ -31,6 +31,7 @@ class InPlace(Stored):
 
 class Blas(Backend):
     name = "portable (numpy)"
+    returns_batch = True
     gains_from_batching = gains_from_symmetry = False
 
     def __init__(self, dtype: DType) -> None:
@@ -38,10 +39,11 @@ class Blas(Backend):
         self._real = arrays.real_dtype(dtype)
         self._width = dtype.itemsize // self._real.itemsize
         self._scratch = Scratch()
+        self._blas = routines(self._real)
 
     def costs(self, A: Linear, matrix: Matrix) -> Costs:
         entry = 0.4 if isinstance(matrix, Dense) else 1.0
-        product = 20_000 + entry * matrix.stored
+        product = 8_000 + entry * matrix.stored
         return Costs(sweep=0, product=product, vector=0, operation=400 + 0.3 * A.rows)
 
     def vector(self, size: int) -> Vector:
@@ -65,16 +67,12 @@ class Blas(Backend):
     def store(
         self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
     ) -> Linear:
-        entries, dtype = matrix.entries, self.dtype
-
-        def sparse(v: HostArray, out: HostArray) -> None:
-            out.fill(0)
-            add_product(entries, v, out)
-
-        def dense(v: HostArray, out: HostArray) -> None:
-            out[:] = matrix.product(v)
-
-        multiply = dense if isinstance(matrix, Dense) else sparse
+        dtype = self.dtype
+        multiply: Multiply
+        if isinstance(matrix, Dense):
+            multiply = partial(_multiply_dense, matrix)
+        else:
+            multiply = MethodType(scipy_sparse.multiply, matrix.entries)  # a `partial` is slower
         if self._width == 1:
             return InPlace(matrix.size, multiply)
 
@@ -87,28 +85,20 @@ class Blas(Backend):
         """With sorted rows, a symmetric matrix and its transpose give the very same sums."""
         if isinstance(matrix, Dense) or matrix.dtype.kind == "c":
             return super().survey(matrix)
-        matrix.check_structure()
+        matrix.check_indices()
         v = _probe(matrix.size, matrix.dtype)
-        forwards, backwards = np.zeros((2, matrix.size), matrix.dtype)
-        add_product(matrix.entries, v, forwards)
-        add_transposed_product(matrix.entries, v, backwards)
-        same = forwards.tobytes() == backwards.tobytes()
-        finite = math.isfinite(arrays.peak(forwards))
-        return Survey.of(matrix.diagonal(), hermitian=same and finite)
-
-    def residual(self, A: Operator, x: HostArray, b: HostArray) -> HostArray:
-        if type(A) is not Sparse or A.entries.shape != (len(b), len(x)):
-            return super().residual(A, x, b)
-        Ax = np.zeros(len(b), b.dtype)
-        add_product(A.entries, x, Ax)
-        return np.subtract(b, Ax, Ax)
+        gaps = scipy_sparse.transposed_product(matrix.entries, v)
+        self._blas.axpy(scipy_sparse.product(matrix.entries, v), gaps, len(v), -1.0)
+        # An entry that is not finite leaves NaN.
+        return Survey.of(matrix.diagonal(), hermitian=self._blas.asum(gaps) == 0)
 
     def measured_residual(self, A: Operator, x: HostArray, b: HostArray) -> Measured:
-        r = self.residual(A, x, b)
-        if not self.dtype == r.dtype == np.float64:
-            return Measured.of(r, x, b)
-        dot = dot_for(self.dtype)  # on a short vector, NumPy's overhead would exceed the work
-        return Measured(r, dot(r, r), dot(x, b) + dot(x, r))
+        """On a short vector, NumPy's overhead would exceed the work."""
+        n, blas = len(b), self._blas
+        if type(A) is not Sparse or self.dtype != DOUBLE or A.entries.shape != (n, n):
+            return super().measured_residual(A, x, b)
+        r = blas.axpy(b, blas.scal(-1.0, scipy_sparse.product(A.entries, x)))
+        return Measured(r, blas.dot(r, r), blas.dot(x, b) + blas.dot(x, r))
 
     def prepare(self, sweep: Sweep) -> Recipe:
         listing = Listing(sweep, self._width)
@@ -121,6 +111,10 @@ class Blas(Backend):
             return bind(*operands, *backend._scratch.take(sizes, backend.vector))
 
         return recipe
+
+
+def _multiply_dense(matrix: Dense, v: HostArray, out: HostArray) -> None:
+    out[:] = matrix.product(v)
 
 
 def _probe(size: int, dtype: DType) -> HostArray:

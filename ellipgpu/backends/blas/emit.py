@@ -10,17 +10,15 @@ On short vectors, a loop over a list of such calls would take longer than the ca
 """
 
 from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import TypeAlias
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
-from ...arrays import DType, HostArray
+from ...arrays import DType
 from ..contract import Program
 from ..sweep import Call, Coefficient, Combine, Operand, Row, Sweep, Vector, reads, writes
-
-Dot: TypeAlias = Callable[[HostArray, HostArray], float]
+from .routines import routines
 
 
 class Listing:
@@ -62,8 +60,10 @@ class Listing:
             for v in dict.fromkeys(reads(step)):
                 if v.temporary and last_use.get(v) is step:
                     self._free.append(names[v])
-        dots = ", ".join(f"dot({names[u]}.data, {names[v]}.data)" for u, v in sweep.pairs)
-        self._lines.append(f"return [{dots}]")
+        for k, (u, v) in enumerate(sweep.pairs):
+            self._lines.append(f"sum{k} = dot({names[u]}.data, {names[v]}.data)")
+        batch = ", ".join(f"sum{k}" for k in sweep.batch)
+        self._lines.append(f"return [{batch}]")
 
     def _spare(self, size: int) -> str:
         for name in self._free:
@@ -113,16 +113,7 @@ def _text(number: Coefficient) -> str:
 @lru_cache(256)
 def binder(source: str, real: DType) -> Callable[..., Program]:
     """Return a listing's `bind`, for arrays of this precision."""
-    axpy, scal, copy = get_blas_funcs(("axpy", "scal", "copy"), dtype=real)
-    scope = {"axpy": axpy, "scal": scal, "copy": copy, "multiply": np.multiply}
-    scope |= {"dot": dot_for(real), "inf": np.inf, "nan": np.nan}
+    scope: dict[str, Any] = routines(real)._asdict()
+    scope |= {"multiply": np.multiply, "inf": np.inf, "nan": np.nan}
     exec(compile(source, "<sweep>", "exec"), scope)
     return scope["bind"]
-
-
-@cache
-def dot_for(real: DType) -> Dot:
-    """Return the inner product, which adds up in double precision."""
-    if real == np.float64:
-        return get_blas_funcs("dot", dtype=real)
-    return lambda u, v: float(np.einsum("i,i", u, v, dtype=np.float64))

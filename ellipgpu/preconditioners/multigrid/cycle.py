@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...backends.sweep import Expression, Identity, Linear, Sweep, Vector
+from ...backends.sweep import IDENTITY, Expression, Linear, Sweep, Vector
 from ..chebyshev import Chebyshev
 
 
@@ -10,8 +10,8 @@ class Level(NamedTuple):
     """A smoother, which holds the level's A, and the maps from and to the level above."""
 
     smoother: Chebyshev
-    restrict: Linear = Identity()
-    prolong: Linear = Identity()
+    restrict: Linear = IDENTITY
+    prolong: Linear = IDENTITY
 
 
 def smoother(A: Linear, D: Linear, finest_rows: int) -> Chebyshev:
