@@ -119,6 +119,10 @@ class Backend(ABC):
     def vector(self, size: int) -> Vector:
         """Allocate a vector of zeros."""
 
+    def unset_vector(self, size: int) -> Vector:
+        """Allocate a vector that a sweep will set before any reads it."""
+        return self.vector(size)
+
     @abstractmethod
     def clear(self, v: Vector) -> None:
         """Set `v` to zero."""

@@ -36,7 +36,10 @@ class Workspace:
     """The vectors and compiled sweeps of one operator A, and a count of its products."""
 
     # With more than 30 attributes in a subclass's dictionary, CPython is slow to find each.
-    __slots__ = ("A", "__dict__", "_kept", "_programs", "_vectors", "backend", "products", "space")
+    __slots__ = (
+        *("A", "backend", "form", "maps", "products", "space"),
+        *("_kept", "_programs", "_unset", "_vectors", "_written"),
+    )
 
     def __init__(self, backend: Backend, A: Linear, space: Space) -> None:
         self.backend, self.A, self.space = backend, A, space
@@ -48,6 +51,7 @@ class Workspace:
         self._vectors: dict[str, Vector] = {}
         self._kept: dict[Hashable, object] = {}
         self._programs: dict[Hashable, tuple[Program, int]] = {}
+        self._unset: list[Vector] = []
         self._written = False
 
     def vectors(self, names: str) -> list[Vector]:
@@ -59,6 +63,14 @@ class Workspace:
             found.append(v)
         return found
 
+    def unset(self, names: str) -> list[Vector]:
+        """Return vectors that a run's first sweep sets. They may hold anything until then."""
+        for name in names.split():
+            if name not in self._vectors:
+                self._vectors[name] = self.backend.unset_vector(self.A.rows)
+        self._unset = self.vectors(names)
+        return self._unset
+
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return what `make` returned the first time that `key` was asked for."""
         if key not in self._kept:
@@ -66,10 +78,10 @@ class Workspace:
         return cast(T, self._kept[key])
 
     def clear(self, *, but: Vector) -> None:
-        """Set all the other vectors to zero."""
+        """Set all the other vectors to zero, unless they are `unset`."""
         if self._written:
             for v in self._vectors.values():
-                if v is not but:
+                if v is not but and v not in self._unset:
                     self.backend.clear(v)
 
     def settle(self) -> None:
@@ -79,7 +91,8 @@ class Workspace:
 
     def forget(self, **but: Vector) -> None:
         """Drop the sweeps, whatever was kept, and all the vectors but these."""
-        self._programs, self._kept, self._vectors = {}, {}, but
+        self._programs, self._kept = {}, {}
+        self._vectors, self._unset = but, []
 
     def run(self, first: Part, *others: Part) -> list[float]:
         """Run the parts as one sweep, and return its batch: one reduction.

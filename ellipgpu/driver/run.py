@@ -27,19 +27,21 @@ def run(
     system: StoredSystem, column: Column, controls: Controls, pilot: Pilot, start: Point, aim: float
 ) -> Breakdown | None:
     """Iterate from `start`, and leave the iterate in `column`. Return what ended the run early."""
-    cause = None
+    cause, before = None, len(column.history)
     try:
         _iterate(system, column, controls, pilot, start, aim)
     except Breakdown as breakdown:
         cause = breakdown
     except CompileError:
-        column.x = _corrected(system, start)  # the portable path goes on from here
+        if len(column.history) > before:
+            column.x = _corrected(system, start)  # the portable path goes on from here
         raise
     try:
         system.space.sums([])  # no further batch will carry news from another rank's callback
     except Breakdown as breakdown:
         cause = cause or breakdown
-    column.x = _corrected(system, start)
+    if len(column.history) > before:
+        column.x = _corrected(system, start)
     return cause
 
 
@@ -49,6 +51,7 @@ def _iterate(
     """Go on until the recurrence's residual meets `aim` or is past belief, or M is to change."""
     power, limit = system.scaling.residual, controls.limit(system.unknowns)
     power.fit(start.norm)
+    recurrence = METHODS[system.method].recurrence(system)
     system.clear(but=system.r)
     system.backend.write(system.r, power.apply(start.r))
     first_rr = last_rr = rr = power.apply(start.norm) ** 2
@@ -57,7 +60,6 @@ def _iterate(
     def residual(s: Sweep) -> None:
         s.dots((system.r, system.r))
 
-    recurrence = METHODS[system.method].recurrence(system)
     now = next(recurrence)
     history, watched = column.history, controls.observer or controls.callback
     provisional = system.backend.provisional

@@ -20,16 +20,17 @@ CANCELLATION = 1000
 
 
 def cg(system: System) -> Recurrence:
-    p, q = system.vectors("p q")
     if system.backend.gains_from_batching or system.space.ranks.distributed:
-        return conjugate_steps(system, p, q, system.vectors("u")[0])
+        _, p, q, u = system.unset("x p q u")  # passes to clear them would cost an iteration
+        return conjugate_steps(system, p, q, u, afresh=True)
+    p, q = system.vectors("p q")
     return textbook_cg(system, p, q)
 
 
 def conjugate_steps(
-    system: System, p: Vector, q: Vector, u: Vector, move: Part | None = None
+    system: System, p: Vector, q: Vector, u: Vector, move: Part | None = None, afresh: bool = False
 ) -> Recurrence:
-    """Run CG. Go on from the direction p, with q = Ap, if there is one once `move` is made."""
+    """Run CG `afresh`, or go on from the direction p, with q = Ap, once any `move` is made."""
     A, M, x, r = system.A, system.M, system.x, system.r
     z = system.preconditioned_residual()
 
@@ -42,10 +43,17 @@ def conjugate_steps(
         s[u] = A @ z
         s.dots((r, z), (u, z), (q, z), (u, p), (q, p), (r, p))
 
+    def start(s: Sweep) -> None:
+        s[x, p, q] = 0 * r, 0 * r, 0 * r
+        measure(s)
+
     # q may lose a third of its digits. The sums that show it have rounding errors of their own.
     allowed_drift = system.eps ** (2 / 3) + 1e-17 * system.unknowns
 
-    batch = system.measure((measure,)) if move is None else (yield Iteration(move, (measure,)))
+    if move is None:
+        batch = system.measure((start if afresh else measure,))
+    else:
+        batch = yield Iteration(move, (measure,))
     rz, zAz, qz, pAz, pAp, rp = batch
     inherited = system.is_curved(pAp)
     beta = -qz / pAp if inherited else 0.0

@@ -36,7 +36,7 @@ def finite(batch: list[float]) -> list[float]:
 
 
 class System(Workspace):
-    """Ax = r, with x and all other vectors at zero, and A, M and r of moderate size.
+    """Ax = r, with all other vectors at zero unless `unset`, and A, M and r of moderate size.
 
     The driver does the shifting and scaling. Throughout, r is the residual: r = −∇f(x).
     """

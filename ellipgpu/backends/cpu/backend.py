@@ -16,7 +16,7 @@ from ...operators import Dense, Matrix, Operator, Sparse
 from .. import formats
 from ..contract import Backend, Costs, Measured, Recipe, Survey
 from ..formats.csr import Csr, realified
-from ..formats.padding import zeros
+from ..formats.padding import empty, zeros
 from ..formats.slices import Slices, refilled
 from ..formats.study import Structure, study
 from ..scratch import Scratch
@@ -71,7 +71,12 @@ class FusedCpu(Backend):
         return costs
 
     def vector(self, size: int) -> Vector:
-        v = Vector(size, zeros(size * self.width, self.real, LANES))
+        return self._adopt(Vector(size, zeros(size * self.width, self.real, LANES)))
+
+    def unset_vector(self, size: int) -> Vector:
+        return self._adopt(Vector(size, empty(size * self.width, self.real, LANES)))
+
+    def _adopt(self, v: Vector) -> Vector:
         if self._postponed:
             self._postponed.vectors.append(v)
         return v
@@ -185,9 +190,12 @@ class FusedCpu(Backend):
         if transposed and self.width == 2:
             return self.external(matrix.size, lambda v: multiply(1, A, v.conj()).conj())
         read = self._entries
-        return External(
-            matrix.size, lambda out, v: multiply(1, A, read(v), y=read(out), overwrite_y=True)
-        )
+
+        def in_place(out: Vector, v: Vector) -> None:
+            out.data.fill(0)  # it may hold NaN, also in the padding
+            multiply(1, A, read(v), y=read(out), overwrite_y=True)
+
+        return External(matrix.size, in_place)
 
     def residual(self, A: Operator, x: HostArray, b: HostArray) -> HostArray:
         measured = self._residual(A, x, b)
