@@ -71,7 +71,7 @@ def heat_steps(name: str, A: Any, repeats: int) -> Row:
 
 
 def update(kind: str, scale: float, repeats: int) -> Row:
-    A = workload(kind, scale).A
+    A, b, _ = workload(kind, scale)
     stiffer = A.copy()
     stiffer.setdiag(1.001 * A.diagonal())
     solver = ellipgpu.Solver(A, M="amg")
@@ -82,7 +82,10 @@ def update(kind: str, scale: float, repeats: int) -> Row:
         "first update": clocked(lambda: untouched[0].update(stiffer), lambda _: untouched.clear()),
         "update": clocked(lambda: solver.update(stiffer), id),
     }
-    seconds = harness.medians(contenders, repeats)
+    seconds = harness.medians(contenders, 2 * repeats + 1)
+    # An update that left levels out would be quick, but would need far more iterations.
+    most = 2 * ellipgpu.solve(stiffer, b, M="amg").iterations
+    harness.residual_check(stiffer, b, 1e-5 * np.linalg.norm(b))(solver.solve(b, maxiter=most).x)
     times = {f"{name}, s": s for name, s in seconds.items()}
     fresh = seconds.pop("fresh")
     return {"problem": kind} | times | {f"{name} / fresh": s / fresh for name, s in seconds.items()}

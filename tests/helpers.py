@@ -75,3 +75,15 @@ def mpiexec(ranks):
     if not launcher or not importlib.util.find_spec("mpi4py"):
         pytest.skip("needs mpi4py and mpiexec")
     return "env", "MPIEXEC_TIMEOUT=200", "OPENBLAS_NUM_THREADS=1", launcher, "-n", ranks
+
+
+def solves(solver, A, b, **settings):
+    solution = solver.solve(b, rtol=1e-8, **settings)
+    assert relative_residual(A, solution.x, b) <= 1e-8
+    return solution
+
+
+def counted(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a: calls.append(1) or function(*a))
+    return calls

@@ -14,7 +14,7 @@ from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.driver import offers
 from ellipgpu.native import CompileError
 from ellipgpu.preconditioners import envelope
-from ellipgpu.preconditioners.multigrid import build
+from ellipgpu.preconditioners.multigrid import descent
 from ellipgpu.problems import poisson_2d, poisson_3d
 
 from .helpers import gaussian, laplacian, python, relative_residual, system
@@ -99,7 +99,7 @@ def test_it_carries_on_if_multigrid_cannot_be_built(error, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(build, "_store", fail)
+    monkeypatch.setattr(descent, "_store", fail)
     assert solved(*workload("porous-3d", 0.03)[:2], rtol=1e-6).preconditioner != "amg"
 
 

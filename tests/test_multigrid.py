@@ -9,7 +9,9 @@ import ellipgpu
 from bench.kinds import KINDS, elastic_block, graph, workload
 from ellipgpu import ConvergenceWarning, Multigrid, Status
 from ellipgpu.native import CompileError, Loop
-from ellipgpu.preconditioners.multigrid import build, coarsening
+from ellipgpu.preconditioners.multigrid import build, coarsening, descent
+from ellipgpu.preconditioners.multigrid.level import HostLevel
+from ellipgpu.preconditioners.multigrid.rows import for_loops
 from ellipgpu.problems import poisson_2d
 
 from .helpers import laplacian, python, relative_residual
@@ -86,12 +88,20 @@ def test_singular_systems_with_many_components_and_empty_rows(kernels, M, open_s
 
 
 def test_coarsening_stops_where_hubs_would_fill_the_levels_in(monkeypatch):
-    entries, store = [], build._store
+    entries, store = [], descent._store
     monkeypatch.setattr(
-        build, "_store", lambda *a, **k: entries.append(a[1].size) or store(*a, **k)
+        descent, "_store", lambda *a, **k: entries.append(a[1].size) or store(*a, **k)
     )
     A, b, _ = workload("power-law", 0.1)
     assert iterations(A, b) <= 60 and sum(entries) <= 4 * A.nnz
+
+
+def test_single_precision_holds_the_weights_and_a_constant_stays_one():
+    A = workload("mesh-2d", 0.01).A
+    A = for_loops((A - scipy.sparse.diags_array(A.sum(axis=1))).tocsr())
+    P = coarsening.Classical(A.nnz, 2).prolongation(A, HostLevel.finest(A, 1e-16, 2))
+    assert (P.data.astype(np.float32) == P.data).all() and len(np.unique(P.data)) > 100
+    assert (P.sum(axis=1) == 1).mean() > 0.99
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])

@@ -70,7 +70,8 @@ def test_interpolation(A):
         assert_allclose(np.sort(row[found != 0])[::-1], largest)
         if len(largest):
             factor = row.sum() / largest.sum() / max(divisor, row.sum() / 2)
-            assert_allclose(found[found != 0], factor * row[found != 0])
+            weights = factor * row[found != 0]
+            assert_allclose(found[found != 0], weights, rtol=0, atol=interpolation.UNIT)
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -1,8 +1,6 @@
-"""Solves in a loop: what the process keeps, `Solver.update`, and copies of a `Solver`."""
+"""Solves in a loop: what the process and a `Solver` keep from one to the next."""
 
-import copy
 import gc
-import pickle
 import tracemalloc
 import weakref
 
@@ -12,32 +10,13 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
-from bench.kinds import finite_volumes, smooth_noise, workload
 from ellipgpu.backends import formats, workspace
+from ellipgpu.driver import offers
 from ellipgpu.operators import scipy_sparse
-from ellipgpu.preconditioners.multigrid import coarsening
-from ellipgpu.preconditioners.multigrid.grouped import grouped_triple_product
 from ellipgpu.problems import poisson_2d
 
-from .helpers import METHODS, ROOT, laplacian, relative_residual, system
+from .helpers import METHODS, counted, relative_residual, solves, system
 from .sweeps import banded
-
-
-def solves(solver, A, b, **settings):
-    solution = solver.solve(b, rtol=1e-8, **settings)
-    assert relative_residual(A, solution.x, b) <= 1e-8
-    return solution
-
-
-def counted(monkeypatch, owner, name):
-    calls, function = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *a: calls.append(1) or function(*a))
-    return calls
-
-
-def rock(seed, contrast):
-    field = smooth_noise(np.random.default_rng(seed), (150, 150), 2)
-    return finite_volumes(np.exp(contrast * field)).tocsr()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -150,16 +129,6 @@ def test_a_matrix_that_only_looks_damped_takes_any_preconditioner(M):
     assert relative_residual(A, solution.x, b) <= 1e-8
 
 
-@pytest.mark.parametrize("group", [2, 3])
-def test_a_grouped_triple_product_is_scipys(group):
-    A = scipy.sparse.random_array((5000, 5000), density=1e-3, rng=0, format="csr")
-    P = scipy.sparse.random_array((5000, 1206), density=2e-3, rng=1, format="csr")
-    R = P.T.tocsr()
-    expected = R @ A @ P
-    pattern = (expected.indices, expected.indptr)
-    assert_allclose(grouped_triple_product(pattern, R, A, P, group, 5).data, expected.data)
-
-
 def test_the_process_keeps_nothing_of_a_matrix(kernels, monkeypatch):
     monkeypatch.setattr(workspace, "_traced", {})
     A, b = system()
@@ -188,89 +157,46 @@ def test_without_scipys_private_loops(monkeypatch):
     assert_array_equal(ellipgpu.solve(A, b, method="cg").x, expected)
 
 
-@pytest.mark.parametrize("M", [None, "jacobi", "chebyshev", "amg", "cholesky"])
-def test_update_with_any_pattern_and_form(on, M):
-    A, b, _ = poisson_2d(12)
-    solver = ellipgpu.Solver(on.put(A), M=M, kernels=on.kernels)
-    turned = 0.1j * scipy.sparse.triu(A, 1)
-    others = [3 * A, 1e100 * A, A.toarray(), laplacian(144), A @ A, 2 * A @ A]
-    for other in [*others, *(k * A + turned + turned.conj().T for k in (9, 10, 11))]:
-        solver.update(on.put(other))
-        assert relative_residual(other, on.get(solver.solve(on.put(b)).x), b) <= 1e-5
-
-
-@pytest.mark.parametrize("kind", ["mesh-2d", "topology", "beam-3d"])
-def test_update_reuses_the_numbering_and_the_coarsening(kind, monkeypatch):
-    A, b, coordinates = workload(kind, 0.03, seed=2)
-    solver = ellipgpu.Solver(A, M=ellipgpu.Multigrid(coordinates=coordinates))
-    first = solves(solver, A, b).iterations
-    searches = counted(monkeypatch, formats, "narrower_order")
-    coarsenings = counted(monkeypatch, coarsening.Galerkin, "step")
-    for _ in range(3):
-        A.data *= 4
-        solver.update(A)
-        assert solves(solver, A, b).iterations == first
-    assert not searches and not coarsenings
-
-
-@pytest.mark.parametrize("M", [None, "amg"])
-def test_update_coarsens_afresh_when_it_must(M):
-    A, b = rock(0, 2), np.random.default_rng(0).normal(size=150**2)
-    solver = ellipgpu.Solver(A, M=M)
-    assert solves(solver, A, b).preconditioner == "amg"
-    solver.update(A := rock(0, 2.1))
-    assert solves(solver, A, b).iterations <= 14
-    solver.update(A := rock(1, 3))
-    assert sum(solves(solver, A, b).iterations for _ in range(2)) > 30
-    assert solves(solver, A, b).iterations <= 14
-
-
-def test_a_refused_update_leaves_the_solver_as_it_was(kernels):
+@pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")
+@pytest.mark.parametrize("M", [None, "chebyshev", "amg"])
+@pytest.mark.parametrize("dense", [False, True])
+def test_cg_reads_nothing_that_its_vectors_held(dense, M):
     A, b, _ = poisson_2d(15)
-    solver = ellipgpu.Solver(A, M="amg", kernels=kernels)
-    before = solves(solver, A, b).x
-    skewed, infinite, wild = A.copy(), A.copy(), A.copy()
-    skewed.data[1], infinite.data[7], wild.indices[3] = 9, np.inf, 10**6
-    refusals = [("symmetric", skewed), ("finite", infinite), ("malformed", wild)]
-    for words, wrong in [*refusals, ("same size", laplacian(7)), ("positive diagonal", -A)]:
-        with pytest.raises(ValueError, match=words):
-            solver.update(wrong)
-        assert_array_equal(solver.solve(b, rtol=1e-8).x, before)
-    solves(copy.deepcopy(solver), A, b)
+    A = A.toarray() if dense else A
+    solver = ellipgpu.Solver(A, method="cg", M=M, kernels="fused")
+    first = solves(solver, A, b).x
+    (stored,) = solver._cache.systems.values()
+    for v in stored.vectors("x p q u"):
+        v.data[:] = np.nan
+    assert_array_equal(solves(solver, A, b).x, first)
 
 
-@pytest.mark.parametrize("M", [None, "amg", "cholesky"])
-@pytest.mark.parametrize("change", ["scale", "slight", "skew", "negate", "nan"])
-def test_a_change_in_place_is_answered_or_named(kernels, M, change):
-    A, b, _ = poisson_2d(25)
-    old, solver = A.copy(), ellipgpu.Solver(A, M=M, kernels=kernels)
-    if change == "skew":
-        A.data[1::5] *= 3
-    else:
-        A.data *= {"scale": 3, "slight": 1.001, "negate": -1, "nan": np.nan}[change]
-    try:
-        x = solver.solve(b).x
-    except ValueError as error:
-        assert "update" in str(error)
-    else:
-        assert min(relative_residual(old, x, b), relative_residual(A, x, b)) <= 1e-5
+@pytest.mark.parametrize("array", ["indptr", "indices", "data"])
+def test_a_preconditioner_that_is_cut_short_before_the_first_solve(kernels, array):
+    A, b, _ = poisson_2d(15)
+    M = scipy.sparse.eye_array(len(b), format="csr")
+    solver = ellipgpu.Solver(lambda v: A @ v, M=M, kernels=kernels)
+    setattr(M, array, getattr(M, array)[:9].copy())
+    with pytest.raises(ValueError, match="M is malformed"):
+        solver.solve(b)
 
 
-def test_copies_solve_and_hold_the_arguments_alone(kernels):
-    A, b, _ = poisson_2d(20)
-    solver = ellipgpu.Solver(A, M=ellipgpu.Multigrid(modes=np.ones(400)), kernels=kernels)
-    solver.update(2 * A)
-    solves(solver, 2 * A, b)
-    saved = pickle.dumps(solver)
-    assert len(saved) < len(pickle.dumps(A)) + 8 * 400 + 600
-    for twin in (pickle.loads(saved), copy.deepcopy(solver), copy.copy(solver)):
-        assert solves(twin, 2 * A, b).preconditioner == "amg"
-        twin.update(A)
-    solves(solver, 2 * A, b)
+@pytest.mark.parametrize("maxiter", [None, 1000])
+def test_a_small_solve_prices_its_offers_only_if_it_is_slow(maxiter, monkeypatch):
+    A, b, _ = poisson_2d(40)
+    b = np.random.default_rng(0).normal(size=len(b))
+    pricings = counted(monkeypatch, offers, "policy_for")
+    damped = A + 9 * scipy.sparse.eye_array(len(b))
+    assert relative_residual(damped, ellipgpu.solve(damped, b, maxiter=maxiter).x, b) <= 1e-5
+    assert len(pricings) == (maxiter is not None)
+    slow = ellipgpu.solve(A @ A, b, maxiter=maxiter)
+    assert slow.preconditioner == "cholesky" and relative_residual(A @ A, slow.x, b) <= 1e-5
 
 
-def test_the_first_format_of_pickle_loads_and_a_later_one_is_named():
-    saved = (ROOT / "tests/released/solver-1.pickle").read_bytes()
-    assert_allclose(pickle.loads(saved).solve([6, 7]).x, [1, 2])
-    with pytest.raises(ValueError, match="format 2"):
-        pickle.loads(saved.replace(b"version\x94K\x01", b"version\x94K\x02"))
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_the_drop_in_cg_scales_by_the_entries_in_use(scale):
+    A, b, _ = poisson_2d(9)
+    loose = scale * A
+    loose.data = np.r_[loose.data, 1e308, np.nan]
+    x, info = ellipgpu.cg(loose, b)
+    assert info == 0 and relative_residual(A, scale * x, b) <= 1e-5

@@ -15,6 +15,7 @@ from ..arrays import HOST, Array, DType, Place
 from ..operators import Matrix, Operator
 from ..scaling import Power
 from ..space import Space
+from .formats.slices import Slices
 from .sweep import External, Linear, Operand, Sweep, Vector
 
 #: Runs a sweep with these parameters, and returns a float for each of its `pairs`.
@@ -153,6 +154,10 @@ class Backend(ABC):
 
     def store_like(self, earlier: Linear, matrix: Matrix) -> Linear | None:
         """Store a matrix of the very pattern of one that is stored, if that saves work."""
+        return None
+
+    def slices_of(self, stored: Linear) -> Slices | None:
+        """Return a matrix as it is stored, if that is in slices on the host."""
         return None
 
     @abstractmethod

@@ -138,7 +138,8 @@ class FusedCpu(Backend):
         diagonal = structure.diagonal[: matrix.size]
         if not structure.symmetric_and_finite:
             return Survey.of(diagonal)._replace(slack=structure.slack)
-        return Survey(diagonal, structure.least, structure.peak, 0.0, slack=structure.slack)
+        figures = (structure.least, structure.peak, 0.0, structure.dominance, structure.slack)
+        return Survey(diagonal, *figures)
 
     def store(
         self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
@@ -159,17 +160,26 @@ class FusedCpu(Backend):
         return as_it_came
 
     def store_like(self, earlier: Linear, matrix: Matrix) -> Linear | None:
-        if not (isinstance(earlier, CpuMatrix) and earlier.slices and self.width == 1):
+        if not isinstance(earlier, CpuMatrix) or self.width == 2:
             return None
         A = Csr.of(matrix.entries)
-        return for_kernels(refilled(earlier.slices, A, LANES, self.threads), matrix.size, A.shape)
+        if earlier.slices:
+            return for_kernels(refilled(earlier.slices, A, self.threads), matrix.size, A.shape)
+        match earlier.kind:
+            case ("compressed_rows", _, entry):
+                A = A._replace(data=A.data.astype(entry, copy=False))
+                return for_kernels(A, matrix.size, A.shape)
+        return None
+
+    def slices_of(self, stored: Linear) -> Slices | None:
+        return stored.slices if isinstance(stored, CpuMatrix) and self.width == 1 else None
 
     def _converted(
         self, A: Csr, rows: int, structure: Structure | None, may: formats.Liberties
     ) -> CpuMatrix:
         stored: formats.Format
         if may.renumber and self._slices:
-            stored = refilled(self._slices, A, LANES, self.threads, self.order)
+            stored = refilled(self._slices, A, self.threads, self.order)
         else:
             stored, order = formats.choose(A, structure, LANES, self.threads, may)
             if order is not None:

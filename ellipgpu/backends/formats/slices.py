@@ -24,6 +24,8 @@ class Slices(NamedTuple):
     bases: Integers
     #: No entry lies further than this from the diagonal.
     bandwidth: int
+    #: The rows in a slice, a power of two.
+    width: int
 
 
 class Layout(NamedTuple):
@@ -74,18 +76,52 @@ def to_slices(
     values, columns = zeros(starts[-1], entry, width), zeros(starts[-1], column, width)
     filled = (starts, bases, values, columns)
     shared_out(threads, count, _fill, *A.arrays, *renumbering, rows, width, *filled, size=width)
-    return Slices(values, columns, starts, bases, bandwidth)
+    return Slices(values, columns, starts, bases, bandwidth, width)
 
 
-def refilled(
-    like: Slices, A: Csr, width: int, threads: int, order: Integers | None = None
-) -> Slices:
+def refilled(like: Slices, A: Csr, threads: int, order: Integers | None = None) -> Slices:
     """Return slices that share their structure with `like`, which was made from A's pattern."""
+    width = like.width
     values = zeros(len(like.values), like.values.dtype, width)
     renumbering = (A.indices, False) if order is None else (order, True)
     arguments = (A.indptr, A.data, *renumbering, A.shape[0], width, like.starts, values)
     shared_out(threads, len(like.bases), _refill, *arguments, size=width)
     return like._replace(values=values)
+
+
+def indices_of(slices: Slices, indptr: Integers, threads: int) -> Integers:
+    """Return the `indices` of the matrix that the slices were made from, as it was numbered."""
+    indices = np.empty(indptr[-1], np.int32)
+    layout = (slices.columns, slices.starts, slices.bases, len(indptr) - 1, slices.width)
+    shared_out(threads, len(slices.bases), _indices, *layout, indptr, indices, size=slices.width)
+    return indices
+
+
+def of_single_rows(A: Csr) -> Slices:
+    """Return compressed rows as slices of one row each, with no copy."""
+    return Slices(A.data, A.indices, A.indptr, np.zeros(A.shape[0], np.int64), max(A.shape), 1)
+
+
+@Loop
+def _indices(
+    columns: Integers,
+    starts: Integers,
+    bases: Integers,
+    rows: int,
+    width: int,
+    indptr: Integers,
+    indices: Integers,
+    first: int,
+    end: int,
+) -> int:
+    for number in range(first, end):
+        top = number * width
+        for i in range(top, min(rows, top + width)):
+            place = starts[number] + i - top
+            for k in range(indptr[i], indptr[i + 1]):
+                indices[k] = bases[number] + columns[place]
+                place += width
+    return 0
 
 
 @Loop

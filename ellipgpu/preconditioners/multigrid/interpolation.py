@@ -6,7 +6,8 @@ sₖ = aₖᵢ + Σⱼ cₖⱼ,
 
     wᵢⱼ = −(cᵢⱼ + Σₖ aᵢₖ cₖⱼ / sₖ) / (aᵢᵢ + the weak aᵢₙ + Σₖ aᵢₖ aₖᵢ / sₖ).
 
-A row keeps its few largest weights, rescaled to the sum of all.
+A row keeps its few largest weights, rescaled to the sum of all. They are rounded so that single
+precision holds them exactly, and a sum of 1 stays 1.
 """
 
 from math import inf
@@ -22,6 +23,8 @@ from .rows import accumulator, add, append_row, build_rows, parts
 MOST_WEIGHTS = 4
 #: Weights below this much of the row's largest are dropped too.
 SMALL_WEIGHT = 0.05
+#: Weights are multiples of this, and at most 2.
+UNIT = 2.0**-23
 
 
 def interpolation(
@@ -134,6 +137,10 @@ def _keep_largest(found: Integers, count: int, sums: Reals, divisor: float) -> i
         kept += 1
     # A row that is far from diagonally dominant could have any divisor.
     factor = total / kept_total / max(divisor, total / 2)
+    so_far = handed_out = 0.0
     for k in range(count):
-        sums[found[k]] = sums[found[k]] * factor if k < kept else 0.0
+        if k < kept:
+            so_far += sums[found[k]] * factor
+        rounded = UNIT * int(so_far / UNIT + 0.5)
+        sums[found[k]], handed_out = rounded - handed_out, rounded
     return kept

@@ -1,62 +1,64 @@
 """Coarsens a matrix as an earlier one of the same pattern was. Any P gives a definite cycle."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
+from ...backends.formats.slices import Slices, indices_of, of_single_rows
 from ...backends.sweep import Linear
-from ...native.kernels import Reals
-from .coarsening import Galerkin, Step
+from ...native.kernels import Integers
+from .coarsening import Galerkin
 from .cycle import Level, VCycle
-from .galerkin import Pattern, triple_product, triple_product_on
 from .grouped import grouped_triple_product
 from .level import HostLevel
 from .rows import with_values
+from .sliced import sliced_triple_product
 
 
-class Transfer(NamedTuple):
-    """What is kept on the host of one step down: P and, where it is worth the memory, the rest."""
+class Transfer:
+    """What an update needs of one step down. Where the cycle's own slices serve, it has no copy."""
 
-    P: csr_array
-    R: csr_array | None = None
-    coarse_pattern: Pattern | None = None
+    def __init__(
+        self,
+        coarsening: Galerkin,
+        P: csr_array | Slices,
+        R: csr_array | Slices,
+        RAP: csr_array,
+        stored_RAP: Slices | None,
+    ) -> None:
+        self._P, self._R, self._indptr = P, R, RAP.indptr
+        self._noise_power, self._group = coarsening.noise_power, coarsening.group
+        self._indices: Integers | Slices = RAP.indices
+        if stored_RAP:
+            self._indices = stored_RAP._replace(values=np.empty(0))
+
+    def coarser(self, level: HostLevel) -> HostLevel:
+        indices, threads, values = self._indices, level.threads, level.A.data
+        if isinstance(indices, Slices):
+            indices = indices_of(indices, self._indptr, threads)
+        pattern, R, P = (indices, self._indptr), self._R, self._P
+        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+        matrices = [with_values(level.A, part) for part in parts]
+
+        if self._group > 1:
+            settings = (self._group, threads)
+            products = [grouped_triple_product(pattern, R, A, P, *settings) for A in matrices]
+            return level.coarser(_joined(*products), R, self._noise_power)
+        R, P, noise = _sliced(R), _sliced(P), (level.noise, self._noise_power)
+        found = [sliced_triple_product(pattern, R, A, P, *noise, threads) for A in matrices]
+        RAP = _joined(*(part.A for part in found))
+        return HostLevel(RAP, found[0].diagonal, found[0].noise, threads)
+
+
+def _joined(real: csr_array, imaginary: csr_array | None = None) -> csr_array:
+    return real if imaginary is None else with_values(real, real.data + 1j * imaginary.data)
+
+
+def _sliced(matrix: csr_array | Slices) -> Slices:
+    return matrix if isinstance(matrix, Slices) else of_single_rows(Csr.of(matrix))
 
 
 class Reusable(VCycle):
-    def __init__(
-        self,
-        levels: list[Level],
-        coarsest: Linear,
-        transfers: list[Transfer],
-        coarsening: "Galerkin | Repeated",
-    ) -> None:
+    def __init__(self, levels: list[Level], coarsest: Linear, transfers: list[Transfer]) -> None:
         super().__init__(levels, coarsest)
         self.transfers = transfers
-        self.noise_power: int = coarsening.noise_power
-        self.group: int = coarsening.group
-
-
-class Repeated:
-    def __init__(self, earlier: Reusable, threads: int) -> None:
-        self._transfers, self._threads = iter(earlier.transfers), threads
-        self.noise_power, self.group = earlier.noise_power, earlier.group
-
-    def step(self, level: HostLevel) -> Step | None:
-        if (transfer := next(self._transfers, None)) is None:
-            return None
-        P, R, pattern = transfer
-        R = P.T.tocsr() if R is None else R
-
-        def coarsened(values: Reals) -> csr_array:
-            A = with_values(level.A, values)
-            if pattern is None:
-                return triple_product(R, A, P, self._threads)
-            if self.group > 1:
-                return grouped_triple_product(pattern, R, A, P, self.group, self._threads)
-            return triple_product_on(pattern, R, A, P, self._threads)
-
-        RAP = coarsened(level.A.data.real)
-        if np.iscomplexobj(level.A.data):
-            RAP.data = RAP.data + 1j * coarsened(level.A.data.imag).data
-        return Step(P, R, level.coarser(RAP, R, self.noise_power))
