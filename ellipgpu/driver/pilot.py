@@ -9,14 +9,16 @@ from ..preconditioners import AUTOMATIC
 from ..solution import Status
 from . import offers
 from .columns import Column
-from .policy import CHANGE, TRIAL, Course, Offer, Policy
+from .policy import CHANGE, TRIAL, Course, Offer
 from .stored import StoredSystem, is_unbuildable
+
+#: On a small sparse A, no other M is built in the time of this many iterations.
+LEAST_SET_UP = 30
 
 
 class Pilot:
     def __init__(self, system: StoredSystem, column: Column, controls: Controls) -> None:
         self._system, self._column, self._controls = system, column, controls
-        self._policy: Policy | None = None
         #: The length of the history at which to look next.
         self.next_look = math.inf
         #: Set when a run has been cut short for another M.
@@ -24,18 +26,12 @@ class Pilot:
         #: The iterate that a stronger M was given.
         self.handed_over: Array = column.x
         self._first, self._start, self._aim = 0, 1.0, 0.0
-        # Most small solves end before any offer could pay, and so none is priced until it might.
-        if not system.unpriced or column.after or controls.maxiter is not None:
-            self._take_over()
-
-    def _take_over(self) -> None:
-        system = self._system
-        if system.unpriced:
+        if system.unpriced and (column.after or controls.maxiter is not None):
             system.price()
         self._policy = system.policy
         # The last column may have gone back from the policy's M.
         if self._policy and self._policy.current.M is not system.source:
-            system.use(self._policy.current.M, self._controls.narrate)
+            system.use(self._policy.current.M, controls.narrate)
         self._choose_method()
 
     def _choose_method(self, *, stick_to_cme: bool = False) -> None:
@@ -65,11 +61,14 @@ class Pilot:
 
     def look(self) -> bool:
         """Tell whether to cut the run short."""
-        before, now = self._column.history[-2:]
-        if now < before and now * (now / before) ** CHANGE <= self._aim:
-            return False  # it will be over before a change has paid
-        if self._system.unpriced:
-            self._take_over()
+        if self._system.unpriced:  # most small solves end before any offer could pay
+            if self._ends_within(LEAST_SET_UP):
+                self.next_look += TRIAL
+                return False
+            self._system.price()
+            self._policy = self._system.policy
+        if self._ends_within(CHANGE):
+            return False  # before a change has paid
         done = len(self._column.history)
         first_look = self._policy.first_look(self._column.after) if self._policy else math.inf
         if done < self._first + first_look:
@@ -79,6 +78,10 @@ class Pilot:
         self.next_look = done + 1 + course.done // 6
         self.wanted = self._advice(course)
         return self.wanted is not None
+
+    def _ends_within(self, iterations: int) -> bool:
+        before, now = self._column.history[-2:]
+        return now < before and now * (now / before) ** iterations <= self._aim
 
     def end(self) -> None:
         """Note a run that has reached its aim."""
