@@ -64,7 +64,8 @@ def heat_steps(name: str, A: Any, repeats: int) -> Row:
 
     contenders = {call: clocked(partial(march, step), check) for call, step in steppers.items()}
     harness.medians(contenders, 1, rest=0)
-    seconds = harness.medians(contenders, repeats * (9 if n < 10**5 else 3), 0.2 * (n > 10**4))
+    rounds = 90 if n < 10**4 else 9 if n < 10**5 else 3  # so that each size takes some seconds
+    seconds = harness.medians(contenders, repeats * rounds, 0.2 * (n > 10**4))
     theirs = seconds.pop("SciPy")
     ratios = {f"{call} × SciPy": theirs / s for call, s in seconds.items()}
     return {"on a": name, "n": n, "SciPy, ms a step": 1e3 * theirs / STEPS} | ratios
