@@ -138,8 +138,7 @@ class FusedCpu(Backend):
         diagonal = structure.diagonal[: matrix.size]
         if not structure.symmetric_and_finite:
             return Survey.of(diagonal)._replace(slack=structure.slack)
-        figures = (structure.least, structure.peak, 0.0, structure.dominance, structure.slack)
-        return Survey(diagonal, *figures)
+        return Survey(diagonal, structure.least, structure.peak, 0.0, slack=structure.slack)
 
     def store(
         self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False

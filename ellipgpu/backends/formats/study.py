@@ -25,8 +25,6 @@ class Structure(NamedTuple):
     peak: float
     #: The harmonic mean over the rows of |Σaᵢⱼ| / Σ|aᵢⱼ|, each taken as at least `LEAST_SLACK`.
     slack: float
-    #: The most that a diagonal entry is, in magnitude, over the sum of its row's others.
-    dominance: float
 
 
 UNSOUND, NON_FINITE = range(2)
@@ -40,19 +38,18 @@ INFINITY, LEAST_SLACK = float("inf"), 1e-3
 def study(A: Csr, width: int, threads: int) -> Structure:
     n = A.shape[0]
     blocks = padded(n, BLOCK) // BLOCK
-    diagonal, figures = zeros(n, A.data.dtype, width), np.zeros((blocks, 4))
+    diagonal, figures = zeros(n, A.data.dtype, width), np.zeros((blocks, 3))
     seen, repeats, flags = np.zeros(n, np.uint8), np.zeros(n, np.uint8), np.zeros(2, np.uint8)
     findings = (diagonal, seen, repeats, figures, flags)
     checksums = shared_out(threads, blocks, _study, *A.arrays, n, *findings, size=BLOCK)
     unsound, non_finite = flags.tolist()
     certain = sum(checksums) % 2**64 == 0 and not non_finite
     (distances,) = seen.view(bool).nonzero()
-    leasts, greatests, stiffnesses, dominances = figures.T.tolist()
+    leasts, greatests, stiffnesses = figures.T.tolist()
     least = min(leasts, default=INFINITY)
     peak = max([*greatests, -least, 0.0])
     slack = n / max(sum(stiffnesses), 1)
-    found = (diagonal, distances, repeats, least, peak, slack, max(dominances, default=0.0))
-    return Structure(not unsound, certain, *found)
+    return Structure(not unsound, certain, diagonal, distances, repeats, least, peak, slack)
 
 
 @Loop
@@ -79,7 +76,7 @@ def _study(
     telescoping = _has_runs(indptr, indices, data, n)
     for block in range(first, end):
         i, last = block * BLOCK, min(n, (block + 1) * BLOCK)
-        least, greatest, stiffness, dominance = INFINITY, -INFINITY, 0.0, 0.0
+        least, greatest, stiffness = INFINITY, -INFINITY, 0.0
         promising, last_size = False, 0.0
         while i < last:
             start, stop = indptr[i], indptr[i + 1]
@@ -105,8 +102,6 @@ def _study(
                     if telescoping:
                         key -= _hash(place + 2 * run * STRIDE)
                     checksum += key if j > i else -key
-            if abs(on_diagonal) > dominance * size or not size:
-                dominance = abs(on_diagonal) / size if size else INFINITY
             size += abs(on_diagonal)
             if size - size != 0:
                 flags[NON_FINITE] = 1  # or the sum has overflowed, which a closer look will show
@@ -119,8 +114,8 @@ def _study(
                 for row in range(i + 1, i + run):
                     diagonal[row], repeats[row] = on_diagonal, 1
             i += run
-        figures[4 * block], figures[4 * block + 1] = least, greatest
-        figures[4 * block + 2], figures[4 * block + 3] = stiffness, dominance
+        figures[3 * block], figures[3 * block + 1] = least, greatest
+        figures[3 * block + 2] = stiffness
     return checksum
 
 
