@@ -17,7 +17,7 @@ import ellipgpu
 from ellipgpu.mpi import DistributedMatrix
 
 from .helpers import METHODS, relative_residual
-from .sweeps import banded
+from .sweeps import banded, check_stored, drawn
 
 WORLD = MPI.COMM_WORLD
 LAST = WORLD.rank == WORLD.size - 1
@@ -53,11 +53,26 @@ def answers():
                 assert np.allclose(x, ellipgpu.solve(A, B, **settings).x, atol=1e-9)
         for M in (None, "jacobi", "chebyshev", "amg", "cholesky"):
             for matrix in (A, H, 1e170 * A):
-                _, x = solved(matrix, B, empty, M=M, kernels=kernels, rtol=1e-10)
+                solution, x = solved(matrix, B, empty, M=M, kernels=kernels, rtol=1e-10)
                 assert relative_residual(matrix, x, B) <= 1e-10
+                assert solution.matvecs <= (200 if M in ("amg", "chebyshev") else 100)
         columns = np.column_stack([B, 0 * B, B[::-1]]).astype(np.float32)
         _, X = solved(A.astype(np.float32), columns, empty, kernels=kernels)
         assert X.dtype == np.float32 and relative_residual(A, X, columns) <= 1e-5
+
+
+def any_split():
+    """Where the rows are cut changes nothing but the rounding."""
+    A = ellipgpu.problems.poisson_2d(50).A.tocsr()
+    b = np.random.default_rng(0).standard_normal(2500)
+    settings = {"method": "cme", "rtol": 1e-8, "kernels": "fused"}
+    serial = ellipgpu.solve(A, b, **settings).matvecs
+    for shift in range(8):
+        cuts = [0, *(2500 * k // WORLD.size + shift for k in range(1, WORLD.size)), 2500]
+        rows = slice(*cuts[WORLD.rank : WORLD.rank + 2])
+        solution = ellipgpu.solve(DistributedMatrix(A[rows]), b[rows], **settings)
+        assert relative_residual(A, np.concatenate(WORLD.allgather(solution.x)), b) <= 1e-8
+        assert solution.matvecs <= serial + 4
 
 
 def one_pass():
@@ -89,6 +104,39 @@ def one_pass():
                 x = solved(matrix, b, kernels="fused", **settings)[1]
                 expected = ellipgpu.solve(matrix, b, kernels="portable", **settings).x
             assert np.allclose(x, expected, rtol=0, atol=1e-11)
+
+
+def products():
+    """Sweeps against SciPy's products, on random matrices that are split at random."""
+    from ellipgpu.backends.blas import Blas
+    from ellipgpu.backends.cpu import FusedCpu
+
+    exchanges = Counter()
+    for seed in range(100):
+        rng = np.random.default_rng([seed, WORLD.size])
+        A, hermitian = drawn(rng, 60_000)
+        threads = int(rng.integers(1, 5))
+        for backend in (FusedCpu(A.dtype, threads), Blas(A.dtype)):
+            exchanges[backend.name.split()[0]] += split_product(backend, A, hermitian, rng)
+    # The others were seams of a single pass over memory.
+    assert exchanges["portable"] == 300 and WORLD.allreduce(exchanges["fused"]) < 250 * WORLD.size
+
+
+def split_product(backend, A, hermitian, rng):
+    """Return how many of the sweep's three products were whole passes of their own."""
+    from ellipgpu.backends.halo import Coupled
+
+    n, calls = A.shape[0], []
+    cuts = [0, *np.sort(rng.choice(np.arange(1, n + WORLD.size), WORLD.size - 1, False)), n]
+    if len(set(np.minimum(cuts, n))) <= WORLD.size:
+        return 3  # a rank would have no rows, and no kernels to test
+    rows = slice(*cuts[WORLD.rank : WORLD.rank + 2])
+    block = DistributedMatrix(A[rows], WORLD).at(backend.place, backend.dtype)
+    coupled = Coupled(backend, block, backend.store(block, hermitian=hermitian))
+    action = coupled.action
+    coupled.action = lambda *vectors: calls.append(1) or action(*vectors)
+    check_stored(backend, A, coupled, rows)
+    return len(calls)
 
 
 def fixed_rows():
@@ -137,10 +185,17 @@ def collection():
 
 
 def on_the_stand_in():
+    from ellipgpu.backends import cuda
+
     from .cuda import standin
 
     with standin.installed():
         solution, x = solved(A, B, device="cuda", M="chebyshev")
+        place = cuda.place(WORLD.rank % 2)
+        for rng in map(np.random.default_rng, range(8)):
+            matrix, hermitian = drawn(rng, 1000)
+            with place.current():
+                split_product(cuda.FusedCuda(place, matrix.dtype), matrix, hermitian, rng)
     assert solution.backend == f"fused (cuda:{WORLD.rank % 2})"
     assert relative_residual(A, x, B) <= 1e-5
 

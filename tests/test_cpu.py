@@ -16,12 +16,7 @@ from ellipgpu.native import processors
 
 from . import sweeps
 from .helpers import relative_residual
-from .sweeps import banded, ragged
-
-
-def shuffled(A):
-    order = np.random.default_rng(0).permutation(A.shape[0])
-    return A[order][:, order]
+from .sweeps import banded, ragged, shuffled
 
 
 FORMS = {

@@ -18,6 +18,12 @@ def test_ranks(check, ranks):
     launch(ranks, check)
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("check", ["products", "any_split"])
+def test_splits(check, ranks):
+    launch(ranks, check)
+
+
 @pytest.mark.parametrize("check", ["fixed_rows", "compiler_fails_on_one_rank"])
 def test_three_ranks(check):
     launch(3, check)

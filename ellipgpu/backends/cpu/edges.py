@@ -32,7 +32,9 @@ def around_edges(backend: "FusedCpu", sweep: Sweep) -> list[Piece] | None:
     stages = _stages(backend, _uncoupled(sweep, A, None))
     shapes = extents(stages, backend.width)
     rows = padded(A.rows * backend.width)
-    lag = padded(max(A.edge * backend.width, sum(widest([shape.reach for shape in shapes]))))
+    # The far end is counted back from the last group's end, and so has to cover its padding too.
+    edge = rows - (A.rows - A.edge) * backend.width
+    lag = padded(max(edge, sum(widest([shape.reach for shape in shapes]))))
     operands = [_operands(stage, A) for stage in stages]
     products = [len(vectors) for vectors in operands]
     chained = len(stages) > 1 and products == [0] + [1] * (len(stages) - 1)
