@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, sparray, spmatrix
+from scipy.sparse import csr_array, sparray
 
 from . import arrays
 from .arrays import HostArray
@@ -25,6 +25,7 @@ from .space import Space
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+    from scipy.sparse import spmatrix
 
 __all__ = ["DistributedMatrix"]
 
@@ -54,7 +55,7 @@ class DistributedMatrix(RowBlock):
         The global numbers of this rank's rows.
     """
 
-    def __init__(self, local_rows: sparray | spmatrix, comm: "Intracomm | None" = None) -> None:
+    def __init__(self, local_rows: "sparray | spmatrix", comm: "Intracomm | None" = None) -> None:
         ranks = _Communicator(comm)
         with ranks.together():
             if not arrays.is_sparse(local_rows) or len(local_rows.shape) != 2:

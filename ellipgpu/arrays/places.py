@@ -53,7 +53,10 @@ class Place:
         return self.xp.__name__.removeprefix("array_api_compat.")
 
     def current(self) -> AbstractContextManager[object]:
-        """Make CuPy's device the current one. Its current stream is left as it is."""
+        """Make CuPy's device the current one. Its current stream is left as it is.
+
+        CuPy allocates there, whatever an array-API call is told by `device=`.
+        """
         return self.device if self.is_cupy else NOTHING
 
     def take(self, array: Array, dtype: DType | None = None) -> Array:
@@ -83,8 +86,8 @@ class Place:
             return self.xp.asarray(np.require(array, dtype, ["C", "W"]), device=self.device)
         # `asarray` would stage it in pinned memory, and keep that.
         array = np.require(array, array.dtype.newbyteorder("="), "C")
-        there = self.xp.empty(array.shape, dtype=array.dtype, device=self.device)
         with self.current():
+            there = self.xp.empty(array.shape, dtype=array.dtype)
             there.set(array)
         return there
 
@@ -101,7 +104,9 @@ class Place:
         return cast(wide.view(double(array.dtype)), dtype)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
-        return self.xp.zeros(shape, dtype=getattr(self.xp, dtype_name(dtype)), device=self.device)
+        own = getattr(self.xp, dtype_name(dtype))
+        with self.current():
+            return self.xp.zeros(shape, dtype=own, device=self.device)
 
     @property
     def has_double(self) -> bool:

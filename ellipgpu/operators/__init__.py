@@ -32,9 +32,6 @@ def as_sparse(matrix: Array, name: str) -> Sparse:
 
 def as_operator(source: Array, name: str) -> Operator:
     """Recognise the form in which a caller gave A or M."""
-    if type(source) in (scipy.sparse.csr_array, scipy.sparse.csr_matrix):  # the usual case, quickly
-        side_of(source.shape, name)
-        return Sparse(scipy_sparse.to_csr(source, name), name)
     if isinstance(source, Operator):
         return source
     if hasattr(source, "to_scipy_sparse"):  # PyData's, whose COO alone converts from any format

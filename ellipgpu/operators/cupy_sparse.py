@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from ..arrays import Array
 from .indices import check_for_conversion, check_shapes
 
 if TYPE_CHECKING:
@@ -19,10 +18,11 @@ def to_csr(matrix: "spmatrix", name: str) -> "csr_matrix":
         return matrix
 
 
-def from_parts(parts: tuple[Array, Array, Array], shape: tuple[int, int]) -> "csr_matrix":
-    import cupyx.scipy.sparse
+def constructor(format: str) -> "type[spmatrix]":
+    """An array, which CuPy has from 14.2, keeps 64-bit indices. A matrix would copy them to 32."""
+    import cupyx.scipy.sparse as sparse
 
-    return cupyx.scipy.sparse.csr_matrix(parts, shape=shape)
+    return getattr(sparse, f"{format}_array", None) or getattr(sparse, f"{format}_matrix")
 
 
 def canonical(matrix: "csr_matrix") -> "csr_matrix":

@@ -41,7 +41,7 @@ class Sparse(Matrix):
         if place.is_host:
             return Sparse(csr_array(parts, shape=A.shape), self.name)
         with place.current():
-            return Sparse(cupy_sparse.from_parts(parts, shape=A.shape), self.name)
+            return Sparse(cupy_sparse.constructor("csr")(parts, shape=A.shape), self.name)
 
     @cached_property
     def canonical(self) -> csr_array:

@@ -1,14 +1,11 @@
 """PyTorch's matrices as NumPy's and SciPy's or, on a GPU, as CuPy's, in the same memory."""
 
-import sys
-from importlib import import_module
-
 import numpy as np
 import scipy.sparse
 
 from .. import arrays
-from ..arrays import HOST, Array, Place
-from ..extras import UNFORKED
+from ..arrays import HOST, Array, Place, gpus
+from . import cupy_sparse
 from .indices import malformed
 
 
@@ -16,15 +13,8 @@ def sharing_place(place: Place) -> Place:
     """Return where the kernels can work on a tensor's memory, or else its own place."""
     if place.is_torch and place.on_cpu:
         return HOST
-    if place.is_torch_cuda:
-        try:
-            with UNFORKED:
-                cupy = import_module("array_api_compat.cupy")
-            device = sys.modules["cupy"].cuda.Device(place.device.index)
-            with device:
-                return arrays.place_of(cupy.zeros(0))
-        except (ImportError, RuntimeError):
-            pass  # CuPy is missing, or does not match the driver
+    if place.is_torch_cuda and not gpus.why_unavailable(place.device.index):
+        return gpus.place(place.device.index)
     return place
 
 
@@ -50,7 +40,7 @@ def unwrap(tensor: Array, name: str) -> Array:
         values = arrays.cast(values, arrays.working_dtype(values.dtype, name))
         arguments = (values, tuple(indices)) if layout == "coo" else (values, *indices)
         if place.is_cupy:
-            build = getattr(import_module("cupyx.scipy.sparse"), f"{layout}_matrix")
+            build = cupy_sparse.constructor(layout)
         else:
             build = getattr(scipy.sparse, f"{layout}_array")
         try:

@@ -5,6 +5,7 @@ counts launches, bytes, transfers, allocations and contexts. Every name, and eve
 signature can be read, is first held against the installed CuPy, so it cannot invent an API.
 """
 
+import copy
 import inspect
 import operator
 import re
@@ -24,7 +25,8 @@ import cupyx.scipy.sparse as real_sparse
 import numpy as np
 import scipy.sparse
 
-from ellipgpu.backends.cuda import devices, kernels
+from ellipgpu.arrays import gpus
+from ellipgpu.backends.cuda import kernels
 
 from . import emulator
 
@@ -201,7 +203,7 @@ class Array:
 
     def set(self, host):
         hold(real_cupy.ndarray.set, self, host)
-        assert isinstance(host, np.ndarray) and inward(self).flags.forc
+        assert isinstance(host, np.ndarray) and self._host.flags.forc
         assert (host.shape, host.dtype) == (self._host.shape, self._host.dtype)
         machine.counts["to device"] += 1
         machine.counts["bytes to device"] += host.nbytes
@@ -285,10 +287,19 @@ class Csr:
 
     def __init__(self, arg1, **kwargs):
         hold(real_sparse.csr_matrix, arg1, **kwargs)
-        self.data, self.indices, self.indptr = arg1
-        assert all(isinstance(a, Array) for a in arg1) and self.data.shape == self.indices.shape
+        self.data, *indices = arg1
+        assert all(isinstance(a, Array) for a in arg1) and self.data.shape == indices[0].shape
         assert self.data.dtype.char in "?fdFD"
+        machine.counts["to host"] += 1  # it reads the two ends of indptr
+        self.indices, self.indptr = map(self._adopt, indices)
         self._shape, self._transposed = kwargs["shape"], False
+
+    @staticmethod
+    def _adopt(index):
+        """A matrix looks at 64-bit indices, and copies them to 32 bits if they fit."""
+        if index.dtype == np.int64 and int(index.min()) >= -(2**31) and int(index.max()) < 2**31:
+            return index.astype(np.int32)
+        return index
 
     shape = property(lambda self: self._shape)
     dtype = property(lambda self: self.data.dtype)
@@ -303,12 +314,16 @@ class Csr:
 
     @property
     def T(self):
-        transpose = Csr((self.data, self.indices, self.indptr), shape=self._shape)
+        transpose = copy.copy(self)
         transpose._transposed = True
         return transpose
 
     def copy(self):
-        return Csr([a.copy() for a in (self.data, self.indices, self.indptr)], shape=self._shape)
+        twin = copy.copy(self)
+        twin.data, twin.indices, twin.indptr = (
+            a.copy() for a in (self.data, self.indices, self.indptr)
+        )
+        return twin
 
     def sum_duplicates(self):
         if not (matrix := self._scipy()).has_canonical_format:
@@ -322,6 +337,12 @@ class Csr:
         self.sum_duplicates()
         _hidden_copy = self.data.astype(np.result_type(self.dtype, v.dtype), copy=False)
         return on_device((self._scipy().T if self._transposed else self._scipy()).__matmul__, v)
+
+
+class CsrArray(Csr):
+    """It takes indices as they come."""
+
+    _adopt = staticmethod(lambda index: index)
 
 
 class Convertible:
@@ -377,8 +398,8 @@ class Module(types.ModuleType):
 
         def call(*args, **kwargs):
             hold(real, *args, **kwargs)
-            with kwargs.pop("device", None) or Device(machine.current[-1]):
-                return on_device(found, *args, **kwargs)
+            kwargs.pop("device", None)  # as array-api-compat does for CuPy, but in `asarray`
+            return on_device(found, *args, **kwargs)
 
         return call
 
@@ -411,6 +432,8 @@ compat = Module(real_compat, host_compat, asarray=asarray, linalg=linalg)
 sparse = Module(
     real_sparse, csr_matrix=Csr, issparse=lambda value: isinstance(value, Csr | Convertible)
 )
+if hasattr(real_sparse, "csr_array"):
+    sparse.csr_array = CsrArray
 
 
 @contextmanager
@@ -435,4 +458,4 @@ def installed():
         sys.modules.update(before)
         del sys.modules["cupyx.cusparse"]
         kernels._raw_kernel.cache_clear()
-        devices._probed.cache_clear()
+        gpus._probed.cache_clear()

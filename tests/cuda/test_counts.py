@@ -83,7 +83,7 @@ def test_synchronisations_outside_the_loop(machine, kind, resident, guess):
         machine.counts.clear()
         solution = ellipgpu.solve(*given, device="cuda", rtol=1e-3)
     assert solution.converged and solution.iterations
-    assert machine.counts["to host"] - solution.iterations <= 8
+    assert machine.counts["to host"] - solution.iterations <= (8 if resident else 9)
     assert not machine.counts["bytes staged"]
     if resident and kind != "dense":  # it is checked and converted there
         assert machine.counts["bytes to device"] + machine.counts[

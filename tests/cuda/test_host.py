@@ -1,13 +1,19 @@
 """The CUDA host code, through the stand-in; and with the real CuPy, where it finds no driver."""
 
+import sys
+from types import ModuleType, SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
 import ellipgpu
+from ellipgpu.arrays import Place
 from ellipgpu.backends import cuda
 from ellipgpu.cli import main, selfcheck
+from ellipgpu.operators import cupy_sparse
+from ellipgpu.operators.torch_tensors import sharing_place
 
 from ..conftest import on_cupy
 from ..helpers import METHODS, relative_residual
@@ -111,6 +117,47 @@ def test_no_other_gpu_is_touched_and_each_is_probed_once(machine):
         solution = ellipgpu.solve(A, B, device="cuda:1", rtol=1)
     assert solution.backend == "fused (cuda:1)" and machine.contexts == {1}
     assert machine.counts["to host"] - before < before
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda:0"])
+@pytest.mark.parametrize("columns", ["one", "two", "zero"])
+def test_x_returns_to_the_gpu_of_b(machine, device, columns):
+    cupy, seen = on_cupy("stand-in").xp, []
+    b = {"one": B, "two": np.column_stack([B, -B]), "zero": 0 * B}[columns]
+    cupy.zeros(1)  # GPU 0 is in use, and current
+    with cupy.cuda.Device(1):
+        there = cupy.asarray(b)
+    x = ellipgpu.solve(A, there, device=device, callback=seen.append).x
+    assert {v.device.id for v in (x, *(iterate.x for iterate in seen))} == {1}
+    assert np.linalg.norm(b - A @ x.get()) <= 1e-5 * np.linalg.norm(b)
+
+
+def test_wide_indices_are_shared_where_cupy_can(machine, monkeypatch):
+    from . import standin
+
+    parts = tuple(map(standin.asarray, (A.data, A.indices.astype(int), A.indptr.astype(int))))
+    if hasattr(standin.sparse, "csr_array"):
+        assert cupy_sparse.constructor("csr")(parts, shape=A.shape).indices is parts[1]
+        monkeypatch.delattr(standin.sparse, "csr_array")
+    narrowed = cupy_sparse.constructor("csr")(parts, shape=A.shape)
+    assert narrowed.indices.dtype == np.int32
+    assert relative_residual(A, ellipgpu.solve(narrowed, B).x, B) <= 1e-5
+
+
+@pytest.mark.parametrize("missing", [None, "cuSPARSE", "NVRTC"])
+def test_tensors_are_handed_only_to_a_cupy_that_is_whole(machine, monkeypatch, missing):
+    from . import standin
+
+    def no_compiler(*_):
+        raise RuntimeError("CuPy failed to load libnvrtc.so")
+
+    if missing == "cuSPARSE":
+        monkeypatch.setitem(sys.modules, "cupyx.cusparse", None)
+    elif missing:
+        monkeypatch.setitem(vars(standin.cupy), "ones", no_compiler)
+    tensors = Place(ModuleType("torch"), SimpleNamespace(type="cuda", index=1))
+    assert sharing_place(tensors) == (tensors if missing else cuda.place(1))
+    monkeypatch.undo()  # before the stand-in goes
 
 
 def test_a_gpu_that_is_in_use_stays_the_current_one(machine):

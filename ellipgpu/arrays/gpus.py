@@ -2,9 +2,8 @@
 
 from functools import cache
 
-from ... import arrays
-from ...arrays import Place
-from ...extras import UNFORKED
+from ..extras import UNFORKED
+from .places import Place, place_of
 
 
 def why_unavailable(index: int | None = None, turn: int = 0) -> str | None:
@@ -60,11 +59,11 @@ def _probed(index: int) -> Place:
     if not cupy.cuda.driver.ctxGetCurrent():
         device.use()  # to go back to GPU 0 afterwards would leave a context there
     with device:
-        # This needs a context, NVRTC and cuBLAS, as a solve does.
+        # This needs a context, NVRTC, cuBLAS and cuSPARSE, as a solve does.
         total = (cupy.ones((2, 2)) @ cupy.ones(2)).sum()
         float(total)
         import cupyx.cusparse  # noqa: F401
-    return arrays.place_of(total)
+    return place_of(total)
 
 
 def describe(where: Place) -> str:
