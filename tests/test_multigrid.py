@@ -11,6 +11,7 @@ from ellipgpu import ConvergenceWarning, Multigrid, Status
 from ellipgpu.native import CompileError, Loop
 from ellipgpu.preconditioners.multigrid import build, coarsening, descent
 from ellipgpu.preconditioners.multigrid.level import HostLevel
+from ellipgpu.preconditioners.multigrid.nodes import interleaved
 from ellipgpu.preconditioners.multigrid.rows import for_loops
 from ellipgpu.problems import poisson_2d
 
@@ -94,6 +95,26 @@ def test_coarsening_stops_where_hubs_would_fill_the_levels_in(monkeypatch):
     )
     A, b, _ = workload("power-law", 0.1)
     assert iterations(A, b) <= 60 and sum(entries) <= 4 * A.nnz
+
+
+@pytest.mark.parametrize("way", ["classical", "aggregation"])
+def test_no_neighbour_of_a_hub_walks_a_long_row(way):
+    """Two joined hubs, each with a third of a grid. Otherwise the set-up would be quadratic."""
+    n, edges = 3600, scipy.sparse.triu(poisson_2d(60).A, 1).tocoo()
+    spokes = np.r_[np.arange(1200), np.arange(2450, n), n]
+    hubs = np.r_[np.full(1200, n), np.full(1151, n + 1)]
+    i, j = np.r_[edges.row, spokes], np.r_[edges.col, hubs]
+    weights = np.r_[np.ones(edges.nnz), np.full(len(hubs), 1 if way == "classical" else 1e-3)]
+    A = for_loops(graph(i, j, weights, np.full(n + 2, 1e-6)).tocsr())
+    ones = np.ones((n + 2, 1))
+    if way == "classical":
+        coarsen, M = coarsening.Classical(A.nnz, 2), "amg"
+    else:
+        coarsen = coarsening.Aggregation(A.nnz, 2, interleaved(n + 2, 1), ones)
+        M = Multigrid(modes=ones)
+    P = coarsen.prolongation(A, HostLevel.finest(A, 1e-16, 2))
+    assert np.diff(P.indptr)[n:].tolist() == [1, 1]
+    assert iterations(A, A @ np.cos(np.arange(n + 2)), M) <= 25
 
 
 def test_single_precision_holds_the_weights_and_a_constant_stays_one():

@@ -49,9 +49,12 @@ def _begin(
     order = workspace.backend.order
     finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps, threads)
     if isinstance(given.earlier, Reusable):
+        if given.earlier.classical:
+            finest.allow_for_interpolation(eps)
         return finest, given.earlier
     system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real)))
     if system is None:
+        finest.allow_for_interpolation(eps)
         return finest, Classical(A.nnz, threads)
     nodes, modes = system
     if order is not None:

@@ -15,7 +15,7 @@ from .nodes import Nodes, interleaved
 from .prolongation import smoothed, tentative
 from .rows import TooDense, with_values
 from .splitting import coarse_unknowns
-from .strength import thresholds
+from .strength import hubs, thresholds
 
 #: Coarsening stops at this size, or if it would keep more than this share of the unknowns.
 COARSEST, STALLED = 100, 0.8
@@ -74,7 +74,7 @@ class Classical(Galerkin):
 
     def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
         limits = thresholds(A, level.diagonal, self.threads)
-        coarse = coarse_unknowns(A, limits, self.threads)
+        coarse = coarse_unknowns(A, limits, self.threads) | hubs(A)
         return interpolation(A, limits, coarse, self.threads)
 
 

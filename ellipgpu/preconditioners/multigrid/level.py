@@ -24,6 +24,8 @@ class HostLevel:
 
     def __init__(self, A: csr_array, diagonal: Reals, noise: Reals, threads: int) -> None:
         self.A, self.noise, self.threads = A, noise, threads
+        #: The noise that the next level takes over.
+        self.passed_on = noise
         #: Zero in the rows that are null.
         self.diagonal = np.where(diagonal > noise, diagonal, 0)
         # D = 1/Σⱼ|aᵢⱼ|√(aᵢᵢ/aⱼⱼ), so by Gershgorin DA has no eigenvalue above 1. An estimate of
@@ -36,15 +38,26 @@ class HostLevel:
         diagonal = _diagonal(A, threads)
         return cls(A, diagonal, ROUNDINGS * eps * diagonal, threads)
 
+    def allow_for_interpolation(self, eps: float) -> None:
+        """Note that classical weights are exact for constants alone.
+
+        Any other null vector comes down slightly off, and the energy of that error is noise too.
+        The rows' sums show where that can happen. A diffusion problem has at least their energy,
+        so none of its own is taken for noise.
+        """
+        sums = abs(self.A @ np.ones(self.A.shape[0]))
+        self.passed_on = self.noise + eps**0.25 * np.minimum(sums, self.diagonal)
+
     def coarser(self, RAP: csr_array, R: csr_array, power: int) -> "HostLevel":
         """Noise is summed with R's entries to this `power`: that which makes P's rows sum to 1."""
-        noise = magnitudes_times(R, self.noise, self.threads, power)
+        noise = magnitudes_times(R, self.passed_on, self.threads, power)
         return HostLevel(RAP, _diagonal(RAP, self.threads), noise, self.threads)
 
     def pseudo_inverse(self) -> HostArray:
         weights = reciprocal(np.sqrt(self.noise)) * (self.diagonal > 0)
         energies, vectors = scipy.linalg.eigh(self.A.toarray() * weights * weights[:, None])
-        kept = energies > 1
+        # The eigenvalues have rounding errors of their own.
+        kept = energies > 1 + ROUNDINGS * np.finfo(float).eps * len(energies) ** 0.5 * energies[-1]
         factor = weights[:, None] * vectors[:, kept] / np.sqrt(energies[kept])
         return factor @ factor.conj().T
 

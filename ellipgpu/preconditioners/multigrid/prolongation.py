@@ -9,6 +9,7 @@ from ...native.kernels import Integers, Reals
 from .aggregation import membership
 from .level import HostLevel, reciprocal
 from .rows import accumulator, add, append_row, build_rows, parts
+from .strength import hubs
 
 OMEGA = 1.6
 #: A mode of which less than this is left, once the earlier ones are taken out, is dropped.
@@ -68,6 +69,7 @@ def smoothed(level: HostLevel, A: csr_array, T: csr_array, threads: int, most: f
     mean saves estimating an eigenvalue.
     """
     steps = OMEGA * np.sqrt(level.D * reciprocal(2 * level.diagonal))
+    steps[hubs(A)] = 0
     given, width = (*parts(A), steps, *parts(T)), T.shape[1]
     return build_rows(_smooth, lambda: (*given, width, *accumulator(width)), T.shape, threads, most)
 
@@ -100,7 +102,7 @@ def _smooth(
         ticket, count = seen[width], 0
         for t in range(t_indptr[i], t_indptr[i + 1]):
             count = add(t_indices[t], t_data[t], ticket, sums, seen, found, count)
-        for k in range(indptr[i], indptr[i + 1]):
+        for k in range(indptr[i], indptr[i + 1] if steps[i] else 0):
             j, weight = indices[k], -steps[i] * data[k]
             for t in range(t_indptr[j], t_indptr[j + 1]):
                 count = add(t_indices[t], weight * t_data[t], ticket, sums, seen, found, count)

@@ -7,7 +7,7 @@ from ...backends.formats.csr import Csr
 from ...backends.formats.slices import Slices, indices_of, of_single_rows
 from ...backends.sweep import Linear
 from ...native.kernels import Integers
-from .coarsening import Galerkin
+from .coarsening import Classical, Galerkin
 from .cycle import Level, VCycle
 from .grouped import grouped_triple_product
 from .level import HostLevel
@@ -27,6 +27,7 @@ class Transfer:
         stored_RAP: Slices | None,
     ) -> None:
         self._P, self._R, self._indptr = P, R, RAP.indptr
+        self.classical = isinstance(coarsening, Classical)
         self._noise_power, self._group = coarsening.noise_power, coarsening.group
         self._indices: Integers | Slices = RAP.indices
         if stored_RAP:
@@ -44,7 +45,7 @@ class Transfer:
             settings = (self._group, threads)
             products = [grouped_triple_product(pattern, R, A, P, *settings) for A in matrices]
             return level.coarser(_joined(*products), R, self._noise_power)
-        R, P, noise = _sliced(R), _sliced(P), (level.noise, self._noise_power)
+        R, P, noise = _sliced(R), _sliced(P), (level.passed_on, self._noise_power)
         found = [sliced_triple_product(pattern, R, A, P, *noise, threads) for A in matrices]
         RAP = _joined(*(part.A for part in found))
         return HostLevel(RAP, found[0].diagonal, found[0].noise, threads)
@@ -62,3 +63,4 @@ class Reusable(VCycle):
     def __init__(self, levels: list[Level], coarsest: Linear, transfers: list[Transfer]) -> None:
         super().__init__(levels, coarsest)
         self.transfers = transfers
+        self.classical = any(transfer.classical for transfer in transfers)

@@ -6,6 +6,7 @@ A row's threshold is all that is kept. A is symmetric, so row i also shows who d
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ...native import Loop, shared_out
@@ -16,6 +17,13 @@ from .rows import parts
 THETA = 0.27
 #: The smoother alone solves for a row whose negative entries are less than this much of aᵢᵢ.
 SLIGHT = 0.1
+#: A hub's row is this many times as long as the mean.
+HUB = 20
+
+
+def hubs(A: csr_array) -> NDArray[np.bool]:
+    """Mark the unknowns that must not be interpolated: each neighbour would walk their long row."""
+    return np.diff(A.indptr) > HUB * max(A.nnz / A.shape[0], 5)
 
 
 def thresholds(A: csr_array, diagonal: Reals, threads: int) -> Reals:
