@@ -49,6 +49,9 @@ class Controls:
     narrate: Narrator = silent
     #: Whether StopIteration from the callback ends the solve in good order.
     stoppable: bool = True
+    #: A solve that stagnates has converged all the same if a whole further run has moved x by
+    #: less than this share of its norm.
+    step_tolerance: float = 0.0
 
     def check(self) -> None:
         self.rtol, self.atol = non_negative(self.rtol, "rtol"), non_negative(self.atol, "atol")

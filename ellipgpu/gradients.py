@@ -7,6 +7,8 @@ becomes the gradient A⁻ᴴg of r, and PyTorch takes it from there to b and to 
 import math
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from array_api_compat import is_torch_array
@@ -18,6 +20,9 @@ from .driver import SystemCache
 from .extras import UNFORKED
 from .operators import Function, Matrix
 from .solution import ConvergenceWarning, Solution
+
+#: A gradient that is right to this many roundings is as good as its precision allows.
+ROUNDINGS = 1000
 
 
 def with_gradients(
@@ -49,6 +54,8 @@ def with_gradients(
     if isinstance(A, Function) and through_function:
         r = r - torch.stack([A.recorded(v.clone()).reshape(-1) for v in columns.T], dim=1)
         solution = replace(solution, matvecs=solution.matvecs + columns.shape[1])
+    if isinstance(A, Function):
+        solution = replace(solution, matvecs=solution.matvecs + 1)  # for its fingerprint
     adjoint = _Adjoint(cache, b, controls)
     x = autograd.Inverse.apply(r, columns, adjoint.solve).reshape(x.shape)
     parts = tuple(replace(column, x=x[:, j]) for j, column in enumerate(solution.columns))
@@ -56,29 +63,55 @@ def with_gradients(
 
 
 class _Adjoint:
-    """Solves Aᴴy = g, to the relative tolerance of the solve for b."""
+    """Solves Aᴴy = g, to the relative tolerance of the solve for b, or else to rounding."""
 
     def __init__(self, cache: SystemCache, b: Array, controls: Controls) -> None:
-        self._cache, self._fixed, rtol = cache, cache.identity_rows, controls.rtol
+        self._cache, self._system, rtol = cache, cache.latest, controls.rtol
         if not rtol and (size := arrays.norm(arrays.as_array(b, "b").reshape(-1) * 1.0)):
             rtol = min(controls.atol / size, 1e-5)
-        self._controls = Controls(rtol=rtol, maxiter=controls.maxiter)
+        # y is often far larger than g, so its rounding alone may exceed the tolerance on g.
+        step = max(rtol, ROUNDINGS * self._system.eps)
+        self._controls = Controls(rtol=rtol, maxiter=controls.maxiter, step_tolerance=step)
+        # A `DistributedMatrix` has its own copy of the entries.
+        with self._plainly():
+            shared = not cache.inputs.ranks.distributed
+            self._fingerprint = self._system.fingerprint() if shared else None
 
     def solve(self, g: Array) -> Array:
+        system = self._system
+        self._require_unchanged()
         if not math.isfinite(arrays.peak(g)):
             return g * math.nan  # as a scaler of mixed-precision losses expects
-        if self._fixed is None:
+        if system.symmetric is system.given:
             return self._symmetric(g)
         # Identity rows of A are columns of Aᴴ, whose unknowns follow from the others.
-        A, home = self._cache.inputs.A, arrays.place_of(g)
-        assert isinstance(A, Matrix)
-        identity, diagonal = home.take(self._fixed.slack) == 0, home.take(self._fixed.diagonal)
+        A, fixed, home = system.given, system.fixed, arrays.place_of(g)
+        assert isinstance(A, Matrix) and fixed is not None
+        identity, diagonal = home.take(fixed.slack) == 0, home.take(fixed.diagonal)
         y = self._symmetric(g * ~identity[:, None])
-        A.check_unchanged()
         for j in range(y.shape[1]):
-            rest = g[:, j] - home.take(A.adjoint_product(A.place.take(y[:, j])))
-            y[:, j] += identity * rest / diagonal
+            with A.place.current():
+                product = A.adjoint_product(A.place.take(y[:, j]))
+            y[:, j] += identity * (g[:, j] - home.take(product)) / diagonal
         return y
+
+    def _require_unchanged(self) -> None:
+        """PyTorch's version counters would miss SciPy's arrays, and whatever a function reads."""
+        self._cache.inputs.A.check_unchanged()
+        with self._plainly():
+            if self._fingerprint and not self._fingerprint.matches():
+                raise RuntimeError(
+                    "A has been modified in place since the solve, so its gradients cannot be "
+                    "computed. Call backward() before changing A, or give each solve a new A"
+                )
+
+    @contextmanager
+    def _plainly(self) -> Iterator[None]:
+        """Apply A alike in both passes. The backward one runs outside the caller's autocast."""
+        torch = sys.modules["torch"]
+        kind = self._system.place.device.type if self._system.place.is_torch else "cpu"
+        with torch.autocast(kind, enabled=False), arrays.silenced(), self._system.place.current():
+            yield
 
     def _symmetric(self, g: Array) -> Array:
         solution = self._cache.solve(g[:, 0] if g.shape[1] == 1 else g, None, self._controls)

@@ -43,11 +43,16 @@ class Status(StrEnum):
 
 
 class Breakdown(Exception):
-    """A method cannot go on. If `doubtful`, rounding alone may be the cause."""
+    """A method cannot go on. If `doubtful`, rounding alone may be the cause.
 
-    def __init__(self, status: Status, cause: str = "", *, doubtful: bool = False) -> None:
+    If it is `proven`, the fault is in A or b, and no other M would help.
+    """
+
+    def __init__(
+        self, status: Status, cause: str = "", *, doubtful: bool = False, proven: bool = False
+    ) -> None:
         super().__init__(status, cause)
-        self.status, self.cause, self.doubtful = status, cause, doubtful
+        self.status, self.cause, self.doubtful, self.proven = status, cause, doubtful, proven
 
 
 def report(iterations: int, figures: str, cause: Breakdown | None) -> str:
@@ -98,7 +103,8 @@ class Solution:
     Attributes
     ----------
     x : array
-        The last sound iterate, with the shape, library and device of b (or of x0).
+        With the shape, library and device of b (or of x0). After a failure it is the last
+        iterate, unless an earlier one was far better.
     fun : float
         f(x).
     status : Status

@@ -149,6 +149,16 @@ def fixed_rows():
             check(A, b, fixed, exact, x, 1e-9)
 
 
+def inconsistent():
+    from .test_singular import neumann, off_by
+
+    A, b = neumann(30), off_by(1e-7, 900)
+    for M, kernels in ((None, "fused"), ("amg", "portable"), ("cholesky", "fused")):
+        with pytest.warns(ellipgpu.ConvergenceWarning, match="outside the range"):
+            solution, x = solved(A, b, True, M=M, kernels=kernels, rtol=1e-9)
+        assert relative_residual(A, x, b) <= 1e-5 and solution.matvecs <= 1500
+
+
 def compiler_fails_on_one_rank():
     from ellipgpu.backends.cpu import FusedCpu
     from ellipgpu.driver import placement

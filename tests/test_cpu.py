@@ -18,7 +18,6 @@ from . import sweeps
 from .helpers import relative_residual
 from .sweeps import banded, ragged, shuffled
 
-
 FORMS = {
     "diagonal": (lambda dtype: banded(30_001, [], dtype), ("diagonal",)),
     "bands": (lambda dtype: banded(30_001, [1, 173], dtype), ("bands",)),

@@ -126,6 +126,15 @@ def test_penalties_on_a_matrix_that_is_nearly_diagonal_or_mostly_fixed():
         assert_allclose(ellipgpu.solve(A, A @ exact, rtol=1e-12).x, exact, atol=1e-9)
 
 
+@pytest.mark.parametrize("M", [None, "jacobi", "chebyshev", "amg", "cholesky"])
+@pytest.mark.parametrize("empty_rows", [0, 3])
+def test_identity_rows_where_every_other_looks_like_a_penalty(on, M, empty_rows):
+    heavy, fixed = laplacian(40) + 1000 * scipy.sparse.eye_array(40), np.arange(40) % 13 == 0
+    A = scipy.sparse.block_diag([identity(heavy, fixed), diags(np.zeros(1 + empty_rows))]).tocsr()
+    A, exact = A[:-1, :-1], np.r_[2 + np.cos(np.arange(40)), np.zeros(empty_rows)]
+    assert_allclose(on.get(on.solve(A, A @ exact, M=M, rtol=1e-10).x), exact, atol=1e-8)
+
+
 def test_falling_short_on_the_other_rows_is_a_failure():
     A, b, _, _ = plate(penalty)
     with pytest.warns(ConvergenceWarning, match="apart from the fixed values.*maxiter"):

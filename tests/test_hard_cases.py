@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
@@ -14,10 +15,12 @@ from ellipgpu import ConvergenceWarning, Status
 
 from .helpers import (
     METHODS,
+    ROOT,
     D,
     dense,
     gaussian,
     laplacian,
+    python,
     relative_residual,
     system,
     with_spectrum,
@@ -373,3 +376,24 @@ def test_the_guard_of_cme_holds_in_float32(kernels):
         cme, cg = (ellipgpu.solve(csr(A), b, method=m, kernels=kernels) for m in ("cme", "cg"))
         assert relative_residual(A, cme.x, b) <= 1e-5
         assert cme.matvecs <= 1.3 * cg.matvecs + 8
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr, scipy.sparse.linalg.aslinearoperator])
+def test_a_rectangular_matrix_is_pointed_to_least_squares(form):
+    with pytest.raises(ValueError, match=r'square.*"Least squares" in docs/recipes.md'):
+        ellipgpu.solve(form(np.ones((3, 2))), ONES)
+    assert "## Least squares" in (ROOT / "docs/recipes.md").read_text("utf-8")
+
+
+def test_scipy_may_remove_its_matrix_classes():
+    python("""
+        import numpy as np, scipy.sparse.csgraph, scipy.sparse.linalg
+        for name in dir(scipy.sparse):
+            if name.endswith("matrix") or "spmatrix" in name:
+                delattr(scipy.sparse, name)
+        import ellipgpu
+        A, b, _ = ellipgpu.problems.poisson_2d(15)
+        for M in (None, "amg", "cholesky"):
+            for form in (A, A.tocoo(), A.toarray()):
+                assert np.allclose(A @ ellipgpu.solve(form, b, M=M, rtol=1e-10).x, b)
+    """)

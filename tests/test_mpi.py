@@ -24,7 +24,7 @@ def test_splits(check, ranks):
     launch(ranks, check)
 
 
-@pytest.mark.parametrize("check", ["fixed_rows", "compiler_fails_on_one_rank"])
+@pytest.mark.parametrize("check", ["fixed_rows", "inconsistent", "compiler_fails_on_one_rank"])
 def test_three_ranks(check):
     launch(3, check)
 

@@ -223,6 +223,58 @@ def test_a_training_loop_differentiates_each_matrix_that_it_solved_with():
         assert scale.grad.item() == pytest.approx(-loss.item() / scale.item(), rel=1e-6)
 
 
+@pytest.mark.parametrize("form", ["dense", "csr", "numpy", "scipy", "function", "penalised"])
+@pytest.mark.parametrize("kept", [False, True])
+def test_a_change_in_place_before_the_backward_pass_is_refused(kernels, form, kept):
+    entries = (A + scipy.sparse.diags_array(1e30 * np.eye(144)[0] * (form == "penalised"))).tocsr()
+    array = entries.toarray()
+    tensor = torch.from_numpy(array)
+    forms = {"dense": tensor, "csr": csr(entries), "numpy": array, "function": tensor.__matmul__}
+    given, b = forms.get(form, entries), leaf(B)
+    kernels = "portable" if form == "function" else kernels
+    solver = ellipgpu.Solver(given, kernels=kernels)
+    x = solver.solve(b, rtol=1e-10).x if kept else exact(given, b, kernels=kernels)
+    wanted = np.linalg.solve(array, np.ones(144))
+    assert_allclose(torch.autograd.grad(x.sum(), b, retain_graph=True)[0], wanted, atol=1e-7)
+    array[-1, -1] = entries.data[-1] = 4.0001
+    solver.update(given)
+    with pytest.raises(RuntimeError, match="modified in place"):
+        x.sum().backward()
+
+
+def test_a_function_under_autocast_has_not_changed():
+    T, b = torch.diag(torch.linspace(1.1, 1.9, 30)), leaf(np.ones(30, "f"))
+    with torch.autocast("cpu"):
+        x = ellipgpu.solve(lambda v: (T @ v[:, None])[:, 0], b, rtol=0.02).x
+    x.sum().backward()
+    assert_allclose(b.grad, 1 / T.diagonal(), rtol=0.1)
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "amg", "cholesky", "operator"])
+def test_a_float32_gradient_that_is_right_to_rounding_does_not_warn(M):
+    K = poisson_2d(30).A
+    smoother = scipy.sparse.eye_array(900) + 1000 * (K - scipy.sparse.diags_array(K.sum(axis=1)))
+    single = smoother.astype("f").tocsr()
+    b = leaf(single @ gaussian(np.random.default_rng(0), 900, "f"))
+    g = (1 + np.sin(np.linspace(0, 3, 900))).astype("f")
+    if M == "operator":
+        single, M = torch.tensor(single.toarray()).__matmul__, None
+    ellipgpu.solve(single, b, M=M).x.backward(torch.tensor(g))
+    assert relative_residual(smoother, b.grad.numpy(), g) > 1e-5, "the tolerance is out of reach"
+    assert_allclose(b.grad, np.linalg.solve(smoother.toarray(), g), rtol=1e-4)
+
+
+def test_a_float32_gradient_that_is_off_still_warns():
+    T, b = system(40, 1e9, "f")
+    T = T + np.float32(30) * np.eye(40, dtype="f")
+    b = leaf(T @ b)
+    x = ellipgpu.solve(torch.tensor(T).__matmul__, b, rtol=1e-5).x
+    with pytest.warns(ConvergenceWarning, match="gradients are off"):
+        x.sum().backward()
+    wanted = np.linalg.solve(T.astype(float), np.ones(40))
+    assert abs(b.grad.numpy() - wanted).max() > 1e-3 * abs(wanted).max()
+
+
 def test_what_falls_short_or_cannot_be_done_is_said():
     T, b = torch.diag(torch.arange(1.0, 21)), leaf(np.eye(20, dtype="f")[0])
     x = ellipgpu.solve(T, b, method="cg", maxiter=1).x

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -114,6 +115,30 @@ def test_update_coarsens_afresh_when_it_must(M):
     solver.update(A := rock(1, 3))
     assert sum(solves(solver, A, b).iterations for _ in range(2)) > 30
     assert solves(solver, A, b).iterations <= 14
+
+
+@pytest.mark.parametrize("M", [None, "amg"])
+@pytest.mark.parametrize("updates", [True, False])
+def test_solves_that_fail_count_towards_a_fresh_set_up(M, updates):
+    K, b, _ = poisson_2d(130)
+    eye = scipy.sparse.eye_array(130**2)
+    solver, A = ellipgpu.Solver(eye + 1e-4 * K, M=M), (eye + 1e6 * K).tocsr()
+    solver.update(A)
+    with warnings.catch_warnings(record=True, action="always") as failures:
+        for _ in range(40):
+            if updates and M:
+                solver.update(A)
+            x = solver.solve(b, rtol=1e-8, maxiter=25).x
+    assert 0 < len(failures) < (6 if M else 40) and relative_residual(A, x, b) <= 1e-8
+
+
+@pytest.mark.parametrize("M", ["jacobi", "amg", "cholesky", ellipgpu.Multigrid()])
+def test_a_function_is_refused_where_M_needs_entries(M):
+    A, b, _ = poisson_2d(15)
+    solver = ellipgpu.Solver(A, M=M)
+    with pytest.raises(ValueError, match="needs the entries"):
+        solver.update(A.__matmul__)
+    solves(solver, A, b)
 
 
 def test_a_refused_update_leaves_the_solver_as_it_was(kernels):

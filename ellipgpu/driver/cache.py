@@ -12,10 +12,10 @@ from .. import arrays
 from ..arrays import HOST, Array, DType, Place
 from ..controls import Controls, Narrator, silent
 from ..native import CompileError
-from ..operators import ComplexProduct
+from ..operators import ComplexProduct, Function
+from ..preconditioners.jacobi import without_entries
 from ..solution import Solution
 from . import columns
-from .fixed_rows import FixedRows
 from .inputs import Inputs
 from .placement import choose_place
 from .restarts import solve_column
@@ -46,6 +46,8 @@ class SystemCache:
                     f"update takes a matrix of the same size, {old.size}, but A has {new.size} "
                     "rows. Make a new Solver for it"
                 )
+            if inputs.M.needs_entries and isinstance(new, Function):
+                raise without_entries(inputs.M.name)  # a function is not stored until a solve
         with self._lock:
             latest = self._latest
             alike = (type(old), old.dtype, old.place) == (type(new), new.dtype, new.place)
@@ -78,10 +80,10 @@ class SystemCache:
         return solutions[0] if b.ndim == 1 else columns.joined(parts, solutions, home)
 
     @property
-    def identity_rows(self) -> FixedRows | None:
-        """The fixed rows that the last solve found, if some of them leave A unsymmetric."""
-        system = self._latest
-        return system.fixed if system and system.symmetric is not system.given else None
+    def latest(self) -> StoredSystem:
+        """The system of the last solve."""
+        assert self._latest is not None
+        return self._latest
 
     def _with_system(
         self,

@@ -25,9 +25,6 @@ def diagnose(system: StoredSystem, judge: Judge, point: Point, cause: Breakdown)
     if status is Status.INDEFINITE_PRECONDITIONER and system.source.ours:
         status = Status.NOT_POSITIVE_DEFINITE
     found = _from_diagonal(system, point.r)
-    if status is Status.STAGNATED:
-        last_step = system.backend.read(system.x)
-        found = found or _from_flight(system, point.x) or _from_flight(system, last_step)
     v = arrays.cast(arrays.ldexp(point.r, -math.frexp(point.norm)[1]), system.dtype)
     found = found or _from_probe(system, v, status)
     return found or Breakdown(status, _advice(system, judge, status))
@@ -54,9 +51,10 @@ def _from_diagonal(system: StoredSystem, r: Array) -> Breakdown | None:
         return None
     space, xp = system.space, system.place.xp
     diagonal = system.place.take(system.symmetric.diagonal())
-    if space.least(-diagonal) > 0:
+    negative = space.least(diagonal) < 0
+    if negative and space.least(-diagonal) >= 0:  # an empty row has no sign
         cause = "its diagonal is negative. If it is negative definite, negate A and b"
-    elif space.least(diagonal) < 0:
+    elif negative:
         cause = "its diagonal has a negative entry. Use a solver for indefinite systems, as MINRES"
     elif space.any(xp.any((diagonal == 0) & (r != 0))):
         cause = (
@@ -69,22 +67,6 @@ def _from_diagonal(system: StoredSystem, r: Array) -> Breakdown | None:
     return Breakdown(Status.NOT_POSITIVE_DEFINITE, message)
 
 
-def _from_flight(system: StoredSystem, d: Array) -> Breakdown | None:
-    """On a singular A, rounding leaves a trace of curvature, and x or a step flies off along it."""
-    A, space = system.symmetric, system.space
-    if d is not None and system.fixed:
-        d = system.fixed.on_free(d)
-    if d is None or not 0 < (length := space.norm(d)) < math.inf:
-        return None
-    d = d / length
-    if not isinstance(A, Matrix):
-        return _from_probe(system, d, Status.DIVERGED)
-    system.products += 1
-    dAd, dDd = (space.inner(d, v) for v in (A.product(d), system.place.take(A.diagonal()) * d))
-    flat = dAd <= 4 * system.eps * dDd
-    return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(system)) if flat else None
-
-
 def _from_probe(system: StoredSystem, v: Array, status: Status) -> Breakdown | None:
     """Look at A on the plane of v and Av, where it is the 2 × 2 matrix [[a, c], [b, d]]."""
     A, space, eps = system.symmetric, system.space, system.eps
@@ -92,11 +74,7 @@ def _from_probe(system: StoredSystem, v: Array, status: Status) -> Breakdown | N
     if isinstance(A, Matrix) and not unseen:
         return None
 
-    def product(u: Array) -> Array:
-        system.products += 1
-        Au = arrays.cast(A.product(arrays.copy(u)), system.dtype)
-        return arrays.copy(system.scaling.A.apply(Au))
-
+    product = system.scaled_product
     v = v / space.norm(v)
     Av = product(v)
     a = space.inner(v, Av)
@@ -116,6 +94,16 @@ def _from_probe(system: StoredSystem, v: Array, status: Status) -> Breakdown | N
     if unseen and min(a, d, (a * d - b * c) / scale) <= 2 * eps * scale:
         return Breakdown(Status.NOT_POSITIVE_DEFINITE, _flat(system))
     return None
+
+
+def outside_range(system: StoredSystem, share: float) -> str:
+    single = "; if A is only ill-conditioned, use double precision" * (system.eps > 1e-10)
+    return (
+        f"b seems to lie outside the range of A, by {share:.1e} of its norm or more: A is singular "
+        f"in {system.dtype}, so not positive definite, and f falls without end along a direction "
+        "of non-positive curvature. Take A's null vectors out of b (for a Laplacian, subtract b's "
+        f"mean on each component), or loosen the tolerance{single}"
+    )
 
 
 def _flat(system: StoredSystem) -> str:

@@ -95,8 +95,10 @@ def without_identity_rows(A: Matrix, diagonal: Array, fixed: FixedRows) -> Matri
         return A
     identity = arrays.to_host(fixed.slack) == 0
     rest = diagonal[arrays.to_host(fixed.free)]
+    if not space.any(rest.any()):
+        rest = diagonal[~identity]  # they all pass for penalties, as in a short time step
     size = space.peak(rest) or 1.0
-    return A.with_columns_cleared(identity, size if space.any(np.any(rest > 0)) else -size)
+    return A.with_columns_cleared(identity, size if space.least(-rest) < 0 else -size)
 
 
 def _off_diagonal(A: Matrix, rows: NDArray[np.intp], diagonal: HostArray) -> scipy.sparse.csr_array:

@@ -3,10 +3,9 @@
 import math
 from contextlib import suppress
 
-from ..arrays import Array
 from ..controls import Controls
 from ..preconditioners import AUTOMATIC
-from ..solution import Status
+from ..solution import Breakdown, Status
 from . import offers
 from .columns import Column
 from .policy import CHANGE, TRIAL, Course, Offer
@@ -14,6 +13,8 @@ from .stored import StoredSystem, is_unbuildable
 
 #: On a small sparse A, no other M is built in the time of this many iterations.
 LEAST_SET_UP = 30
+#: A second try may do this many times the work that has been done.
+SECOND_TRY = 2
 
 
 class Pilot:
@@ -23,8 +24,8 @@ class Pilot:
         self.next_look = math.inf
         #: Set when a run has been cut short for another M.
         self.wanted: Offer | None = None
-        #: The iterate that a stronger M was given.
-        self.handed_over: Array = column.x
+        #: The work of this column's set-ups, and of its runs that have ended.
+        self._work = 0.0
         self._first, self._start, self._aim = 0, 1.0, 0.0
         if system.unpriced and (column.after or controls.maxiter is not None):
             system.price()
@@ -84,22 +85,29 @@ class Pilot:
         return now < before and now * (now / before) ** iterations <= self._aim
 
     def end(self) -> None:
-        """Note a run that has reached its aim."""
-        if self._policy and (self._column.after or self._system.inputs.lasting):
+        """Note a run that has ended, whether or not it has reached its aim."""
+        if not self._policy:
+            return
+        self._work += (len(self._column.history) - self._first) * self._policy.current.iteration
+        if not self.wanted and (self._column.after or self._system.inputs.lasting):
             self._policy.record(self._course())
             self._policy.products = self._system.products
 
-    def goes_back(self, status: Status, shortfall: float) -> bool:
-        """After a failure under an M that "auto" chose, take up Jacobi for the rest of the column.
+    def second_try(self, cause: Breakdown, shortfall: float) -> int | None:
+        """After a failure under an M that "auto" chose, take up Jacobi and return its `maxiter`.
 
         `shortfall` is the residual over the tolerance.
         """
-        if not self._on_trial or status in (Status.STOPPED, Status.MAX_ITERATIONS):
-            return False
-        if status is Status.STAGNATED and shortfall > 10:
-            return False  # the precision's limit is the same under any M
+        system, done = self._system, len(self._column.history)
+        limit = self._controls.limit(system.unknowns)
+        if not self._on_trial or cause.proven or cause.status is Status.STOPPED or done >= limit:
+            return None
+        if cause.status is Status.STAGNATED and shortfall > 10 and not cause.doubtful:
+            return None  # the precision's limit is the same under any M
+        assert system.costs is not None
         self._take_up_jacobi()
-        return True
+        budget = SECOND_TRY * self._work / offers.iteration(system.costs, system.method)
+        return min(limit, done + TRIAL + int(budget))
 
     def gives_up(self) -> bool:
         """When memory has run out under an M that "auto" chose, drop that M for good."""
@@ -158,8 +166,7 @@ class Pilot:
             policy.others.remove(offer)
             system.use(before, self._controls.narrate)
             return False
-        if before is AUTOMATIC:
-            self.handed_over = self._column.x
+        self._work += offer.set_up
         if self._column.history:
             self._note(before.name, offer.M.name)
         policy.change(offer, course)

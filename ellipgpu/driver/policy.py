@@ -122,9 +122,11 @@ class Policy:
         return best
 
     def record(self, course: Course) -> None:
-        """Count a run that has reached its aim."""
+        """Count a run that has ended. Its failure says nothing for an M that has lost before."""
         spent, gained = course.done * self.current.iteration, course.gained
         for offer in self.others:
+            if offer.left and course.wanted:
+                continue
             offer.saved = max(0.0, offer.saved + spent - offer.work(gained))
         if gained:
             self.current.gain, self.current.last_work = gained / course.done, spent

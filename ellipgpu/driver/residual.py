@@ -26,6 +26,11 @@ class Point:
     decrease: float = 0.0
     #: If True, the residual is only the stored A's, and lasts only until a run begins.
     estimated: bool = False
+    #: If True, x has met the `step_tolerance`.
+    settled: bool = False
+
+    def or_better(self, other: "Point") -> "Point":
+        return other if other.norm < self.norm else self
 
 
 class Judge:
@@ -37,18 +42,18 @@ class Judge:
         #: The precision in which the caller will get x.
         self.delivered = column.home.nearest(system.dtype)
         self.b = system.place.take_exactly(column.b, self._wide)
-        self._norm_b = self._finite_norm(self.b, column.b, "b")
+        self.norm_b = self._finite_norm(self.b, column.b, "b")
         #: For a point's `whole_norm`, and for its `norm`.
-        self.tolerance = self.goal = controls.tolerance(self._norm_b)
+        self.tolerance = self.goal = controls.tolerance(self.norm_b)
         # Single precision cannot vouch for so small a residual: offer an operator a wider x.
-        tight = self.tolerance < 32 * system.eps * self._norm_b
+        tight = self.tolerance < 32 * system.eps * self.norm_b
         self._widens = tight and self._wide != system.dtype and isinstance(system.given, Function)
 
     def start(self, guess: Array) -> Point:
         """Return the first point."""
         system, fixed = self._system, self._system.fixed
-        point = Point(None, self.b, self._norm_b, self._norm_b)
-        if fixed and self._norm_b:
+        point = Point(None, self.b, self.norm_b, self.norm_b)
+        if fixed and self.norm_b:
             point = self.evaluate(system.place.zeros(system.A.rows, system.dtype))
             # This is the other rows' right-hand side, unless the values cancel their load.
             load = system.space.norm(fixed.on_free(self.b))
@@ -59,7 +64,7 @@ class Judge:
             x = there.take(guess, system.dtype)
             if estimate := self._estimate(x):
                 return estimate
-            if self._finite_norm(x, guess, "x0") and self._norm_b:
+            if self._finite_norm(x, guess, "x0") and self.norm_b:
                 point = self.evaluate(system.place.take(x))
         return point
 
@@ -67,7 +72,7 @@ class Judge:
         """Measure a guess by the stored A, if that is quicker and it is plainly no answer."""
         system, backend = self._system, self._system.backend
         A, x, r = system.A, system.x, system.r
-        if not A.compact or not self._norm_b or system.fixed:
+        if not A.compact or not self.norm_b or system.fixed:
             return None
         if system.scaling.A.exponent or system.dtype != self._wide:
             return None  # the stored A is scaled, or its products are too rough
@@ -100,8 +105,11 @@ class Judge:
         norm = space.norm(measured.r, square)
         return Point(x, measured.r, norm, norm if whole_norm is None else whole_norm, gain / 2)
 
+    def exactly(self, point: Point) -> Point:
+        return self.evaluate(point.x) if point.estimated else point
+
     def accepts(self, point: Point) -> bool:
-        return point.whole_norm <= self.tolerance and point.norm <= self.goal
+        return point.settled or (point.whole_norm <= self.tolerance and point.norm <= self.goal)
 
     def figures(self, point: Point) -> str:
         whole = f"residual {point.whole_norm:.3g}, tolerance {self.tolerance:.3g}"

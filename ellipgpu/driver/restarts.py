@@ -5,6 +5,7 @@ for as long as it helps.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,10 +17,8 @@ from .diagnosis import diagnose
 from .pilot import Pilot
 from .residual import Judge, Point
 from .run import run
+from .salvage import Record, Salvage
 from .stored import StoredSystem
-
-#: A further run must shrink the true residual by this factor to count as having helped.
-PROGRESS = 0.9
 
 
 def solve_column(system: StoredSystem, column: Column, controls: Controls) -> Solution:
@@ -27,10 +26,15 @@ def solve_column(system: StoredSystem, column: Column, controls: Controls) -> So
     try:
         judge = Judge(system, column, controls)
         pilot = Pilot(system, column, controls)
-        point, failure = _attempt(system, column, controls, judge, pilot)
-        if failure and pilot.goes_back(failure.status, point.norm / max(judge.goal, 1e-320)):
-            column.x = point.x if failure.status is Status.STAGNATED else pilot.handed_over
-            point, failure = _attempt(system, column, controls, judge, pilot)
+        point, cause = _attempt(system, column, controls, judge, pilot)
+        failure = cause and diagnose(system, judge, point, cause)
+        if cause and (limit := pilot.second_try(cause, point.norm / max(judge.goal, 1e-320))):
+            column.x = point.x
+            second, cause = _attempt(system, column, replace(controls, maxiter=limit), judge, pilot)
+            if cause is None or cause.status is Status.STOPPED:
+                point, failure = second, cause and diagnose(system, judge, second, cause)
+            else:
+                point = point.or_better(second)
     finally:
         column.products += system.products
         system.products = 0
@@ -66,12 +70,11 @@ def _attempt(
         if not (arrays.is_out_of_memory(error) and pilot.gives_up()):
             raise
         point, cause = _make_runs(system, column, controls, judge, pilot)
-    if point.estimated:
-        point = judge.evaluate(point.x)
+    point = judge.exactly(point)
     if judge.accepts(point):
         return point, None
     system.require_unchanged()
-    return point, diagnose(system, judge, point, cause or Breakdown(Status.STAGNATED))
+    return point, cause or Breakdown(Status.STAGNATED)
 
 
 def _make_runs(
@@ -80,7 +83,7 @@ def _make_runs(
     """Return the point to answer with, and what ended the runs if they might have done more."""
     history, limit = column.history, controls.limit(system.unknowns)
     best = start = judge.start(column.x)
-    first = True
+    first, salvage = True, Salvage(system, column, controls, judge, start)
     while True:
         if not math.isfinite(start.norm):
             return start, Breakdown(Status.NON_FINITE)
@@ -92,27 +95,43 @@ def _make_runs(
         before = len(history)
         aim = judge.goal if first else judge.goal / 2  # or rounding leaves it just short again
         pilot.begin(start.norm, aim)
+        setting = (system.source, system.method, system.drifted)
         cause = run(system, column, controls, pilot, start, aim)
-        if cause and (len(history) == before or cause.status is Status.DIVERGED):
-            return best, cause
-        end = judge.evaluate(column.x)
-        if not math.isfinite(end.norm):
-            if math.isfinite(system.space.peak(end.x)):
-                return end, Breakdown(Status.NON_FINITE)
-            overflow = f"the solution overflows {judge.delivered}. Scale b down or A up"
-            return best, Breakdown(Status.NON_FINITE, overflow)
-        history[-1] = end.norm
-        if end.norm < best.norm:
-            best = end
-
-        if cause and not cause.doubtful:
-            flown = cause.status is not Status.STOPPED and end.norm * system.eps**0.5 > start.norm
-            return best if flown else end, cause
-        if pilot.wanted:
-            start = end
+        pilot.end()
+        record, end = Record(start, aim, *setting, history[before:]), start
+        if record.norms and not (cause and cause.status is Status.DIVERGED):
+            end = judge.evaluate(column.x)
+            if not math.isfinite(end.norm):
+                if math.isfinite(system.space.peak(end.x)):
+                    return end, Breakdown(Status.NON_FINITE)
+                overflow = f"the solution overflows {judge.delivered}. Scale b down or A up"
+                return best, Breakdown(Status.NON_FINITE, overflow)
+            history[-1] = end.norm
+        if end.norm <= judge.goal:
+            return end, None
+        if pilot.wanted and not cause:
+            salvage.note(record, end)
+            best, start = best.or_better(end), end
             continue
+
+        at_limit = len(history) >= limit
         # Drift can leave a large residual on a small error, which a run without drift removes.
         deserves_more = first and system.drifted and not cause
-        if end.norm >= PROGRESS * start.norm and len(history) < limit and not deserves_more:
+        if not (cause or at_limit or record.helped(end)) and _settled(system, controls, start, end):
+            return replace(end, settled=True), None
+        end, cause = salvage.after(record, end, best, cause, at_limit)
+        best = best.or_better(end)
+        if cause and not cause.doubtful:
+            flown = cause.status is not Status.STOPPED and end.norm * system.eps**0.5 > start.norm
+            return best if flown or cause.status is Status.DIVERGED else end, cause
+        if not (record.helped(end) or at_limit or deserves_more):
             return best, cause
         start, first = end, False
+
+
+def _settled(system: StoredSystem, controls: Controls, start: Point, end: Point) -> bool:
+    """A run that reaches its aim measures the error of the x that it started from."""
+    if not controls.step_tolerance or start.x is None:
+        return False
+    norm = system.space.norm
+    return norm(end.x - system.place.take(start.x)) < controls.step_tolerance * norm(end.x)

@@ -24,7 +24,12 @@ REPAID = 20
 
 
 def run(
-    system: StoredSystem, column: Column, controls: Controls, pilot: Pilot, start: Point, aim: float
+    system: StoredSystem,
+    column: Column,
+    controls: Controls,
+    pilot: Pilot | None,
+    start: Point,
+    aim: float,
 ) -> Breakdown | None:
     """Iterate from `start`, and leave the iterate in `column`. Return what ended the run early."""
     cause, before = None, len(column.history)
@@ -46,11 +51,17 @@ def run(
 
 
 def _iterate(
-    system: StoredSystem, column: Column, controls: Controls, pilot: Pilot, start: Point, aim: float
+    system: StoredSystem,
+    column: Column,
+    controls: Controls,
+    pilot: Pilot | None,
+    start: Point,
+    aim: float,
 ) -> None:
     """Go on until the recurrence's residual meets `aim` or is past belief, or M is to change."""
     power, limit = system.scaling.residual, controls.limit(system.unknowns)
     power.fit(start.norm)
+    system.direction = None
     recurrence = METHODS[system.method].recurrence(system)
     system.clear(but=system.r)
     system.backend.write(system.r, power.apply(start.r))
@@ -79,10 +90,10 @@ def _iterate(
         history.append(power.undo(math.sqrt(rr)))
         if watched:
             _notify(system, column, controls, start, aim, now.geometry)
-        if rr <= target:
-            return pilot.end()
-        if iteration == limit or (iteration >= pilot.next_look and pilot.look()):
-            return None
+        if rr <= target or iteration == limit:
+            return
+        if pilot and iteration >= pilot.next_look and pilot.look():
+            return
         if provisional and system.products * (1 + column.after) >= REPAID:
             system.settle()
             provisional = False

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from ..arrays import DType, Place, is_out_of_memory
+from ..arrays import Array, DType, Place, cast, copy, is_out_of_memory
 from ..backends.contract import Backend, Costs, Survey
 from ..backends.functions import ScaledFunction
 from ..backends.halo import Coupled, RowBlock
@@ -16,9 +16,9 @@ from ..preconditioners import AUTOMATIC, Preconditioner
 from ..preconditioners.ingredients import Ingredients
 from ..scaling import Scaling
 from . import offers
+from .fingerprint import Fingerprint, Pattern
 from .fixed_rows import FixedRows, find_fixed_rows, without_identity_rows
 from .inputs import Inputs
-from .likeness import Likeness
 from .placement import choose_backend
 from .policy import Policy
 from .symmetry import Symmetry, probe_symmetry, refuse_asymmetry
@@ -53,7 +53,8 @@ class StoredSystem(System):
         #: Scaled, unless A is an operator.
         self.matrix: Matrix | None = None
         self._survey: Survey | None = None
-        self.likeness: Likeness | None = None
+        self._pattern: Pattern | None = None
+        self._fingerprint: Fingerprint | None = None
 
         stored: Linear
         if isinstance(self.given, Matrix):
@@ -61,7 +62,7 @@ class StoredSystem(System):
             scaling.A.fit(survey.peak)
             self.matrix = matrix = self.symmetric.scaled(scaling.A)
             self._survey = survey.scaled(scaling.A)
-            if earlier and earlier.likeness and earlier.likeness.has_pattern_of(matrix):
+            if earlier and earlier._pattern and earlier._pattern.is_that_of(matrix):
                 backend.follow(earlier.backend)
             else:
                 earlier = None
@@ -93,8 +94,11 @@ class StoredSystem(System):
         if not (earlier and self._took_over_multigrid(earlier, narrate)):
             self.use(inputs.M, narrate)
         if inputs.lasting and self.matrix is not None:
-            same_pattern = earlier.likeness if earlier else None
-            self.likeness = Likeness(backend, self.given, self.matrix, same_pattern)
+            self._pattern = earlier._pattern if earlier else Pattern(self.matrix)
+            self._fingerprint = self.fingerprint()
+
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint(self.backend, self.given, self.A.rows, self.fixed)
 
     def price(self) -> None:
         """Work out the costs and the policy, if there is anything to choose."""
@@ -135,14 +139,23 @@ class StoredSystem(System):
         self.require_unchanged()  # the conversion trusts the indices
         super().settle()
 
+    def scaled_product(self, v: Array) -> Array:
+        """Return a fresh Av for the scaled A, by the caller's own library or code."""
+        self.products += 1
+        Av = cast(self.symmetric.product(copy(v)), self.dtype)
+        return copy(self.scaling.A.apply(Av))
+
     def discard(self, source: Preconditioner) -> None:
         self._built.pop(source.name, None)
 
     def require_unchanged(self) -> None:
         """Refuse to go on if the caller has changed A's entries since they were stored."""
         self.inputs.A.check_unchanged()
-        if self.likeness is not None:
-            self.likeness.require_unchanged(self.backend, self.given)
+        if self._fingerprint and not self._fingerprint.matches():
+            raise ValueError(
+                "A was changed in place after the Solver had stored it. Call solver.update(A) "
+                "after each change"
+            )
 
     def _took_over_multigrid(self, earlier: "StoredSystem", narrate: Narrator) -> bool:
         """Build on the earlier coarsening, and offer a fresh one for when that no longer serves."""

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from ..arrays import epsilon
 from ..backends.contract import Backend
-from ..backends.sweep import IDENTITY, Expression, External, Identity, Linear, Stored
+from ..backends.sweep import IDENTITY, Expression, External, Identity, Linear, Stored, Vector
 from ..backends.workspace import Part, Workspace
 from ..scaling import Geometry, Scaling
 from ..solution import Breakdown, Status
@@ -47,6 +47,8 @@ class System(Workspace):
     definite = True
     #: Set once a recurrence for Ap has drifted. Later runs for the same b do without one.
     drifted = False
+    #: The vector along which the run is about to step, if it holds one.
+    direction: Vector | None = None
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ def textbook_cg(
 ) -> Recurrence:
     """Start, or go on along z + βp if z = Mr has been measured and rz = ⟨r, z⟩."""
     A, M, x, r = system.A, system.M, system.x, system.r
-    z = system.preconditioned_residual()
+    z, system.direction = system.preconditioned_residual(), p
 
     def turn(s: Sweep, beta: Coefficient) -> None:
         s[p] = z + beta * p

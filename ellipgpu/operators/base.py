@@ -12,6 +12,11 @@ from ..arrays import Array, DType, HostArray, Place
 from ..scaling import Power
 from ..space import LOCAL, Space
 
+LEAST_SQUARES = (
+    '. To minimise ‖Ax − b‖, solve the normal equations AᴴAx = Aᴴb: see "Least squares" in '
+    "docs/recipes.md"
+)
+
 
 class Operator:  # not an ABC, whose isinstance is slow
     """A linear map. Of a bare function, neither `size`, `dtype` nor `place` is known."""
@@ -121,7 +126,8 @@ class Matrix(Operator):
 
 def side_of(shape: tuple[int, ...], name: str) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"{name} must be a square matrix, but has shape {shape}")
+        advice = LEAST_SQUARES if name == "A" and len(shape) == 2 else ""
+        raise ValueError(f"{name} must be a square matrix, but has shape {shape}{advice}")
     if shape[0] == 0:
         raise ValueError(f"{name} is empty: it has shape {shape}")
     return int(shape[0])

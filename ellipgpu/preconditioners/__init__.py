@@ -21,6 +21,8 @@ class Preconditioner(NamedTuple):
     #: For one of the caller's own: its rows, if it tells them, and the operator, if it is one.
     size: int | None = None
     operator: Operator | None = None
+    #: Whether it is built from A's entries, which an operator does not show.
+    needs_entries: bool = False
 
     @property
     def ours(self) -> bool:
@@ -29,14 +31,19 @@ class Preconditioner(NamedTuple):
 
 
 def _multigrid(settings: Multigrid) -> Preconditioner:
-    return Preconditioner("amg", partial(v_cycle, source=settings), any_numbering=True)
+    build = partial(v_cycle, source=settings)
+    return Preconditioner("amg", build, any_numbering=True, needs_entries=True)
 
 
 PRECONDITIONERS = {
-    "jacobi": Preconditioner("jacobi", jacobi.inverse_diagonal, any_numbering=True),
+    "jacobi": Preconditioner(
+        "jacobi", jacobi.inverse_diagonal, any_numbering=True, needs_entries=True
+    ),
     "chebyshev": Preconditioner("chebyshev", chebyshev.chebyshev, any_numbering=True),
     "amg": _multigrid(Multigrid()),
-    "cholesky": Preconditioner("cholesky", cholesky.cholesky, any_numbering=True),
+    "cholesky": Preconditioner(
+        "cholesky", cholesky.cholesky, any_numbering=True, needs_entries=True
+    ),
 }
 NONE = Preconditioner(None, lambda given: None, any_numbering=True)
 AUTOMATIC = Preconditioner("jacobi", jacobi.jacobi_if_possible, any_numbering=True)
@@ -52,7 +59,8 @@ def recognise(M: object) -> Preconditioner:
     if isinstance(M, Multigrid):
         return _multigrid(M)
     if is_hierarchy(M):
-        return Preconditioner("amg", partial(v_cycle, source=M), size=M.levels[0].A.shape[0])
+        size = M.levels[0].A.shape[0]
+        return Preconditioner("amg", partial(v_cycle, source=M), size=size, needs_entries=True)
     operator = as_operator(M, "M")
     build = partial(custom.custom, M=operator)
     return Preconditioner("custom", build, size=operator.size, operator=operator)

@@ -8,6 +8,13 @@ from ..backends.sweep import IDENTITY, Linear
 from .ingredients import Ingredients
 
 
+def without_entries(name: str | None) -> ValueError:
+    return ValueError(
+        f"M={name!r} needs the entries of A, which is an operator here. Use M='chebyshev', or "
+        "pass an approximate inverse of your own"
+    )
+
+
 def usable_diagonal(given: Ingredients, name: str) -> Array:
     """Return the diagonal, or on behalf of the preconditioner `name` refuse it.
 
@@ -15,10 +22,7 @@ def usable_diagonal(given: Ingredients, name: str) -> Array:
     """
     A, survey = given.matrix, given.survey
     if A is None or survey is None:
-        raise ValueError(
-            f"M={name!r} needs the entries of A, which is an operator here. Use "
-            "M='chebyshev', or pass an approximate inverse of your own"
-        )
+        raise without_entries(name)
     diagonal = survey.diagonal
     if survey.least > 0:
         return diagonal

@@ -1,0 +1,168 @@
+"""Makes the best of a failed run: goes back to its best iterate, and finds out if b is to blame.
+
+No iterate is put by on the way, which would cost every sound solve. The run is made again instead.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array
+from ..controls import Controls, silent
+from ..preconditioners import Preconditioner
+from ..solution import Breakdown, Iterate, Status
+from .columns import Column
+from .diagnosis import outside_range
+from .residual import Judge, Point
+from .run import run
+from .singular import Direction, flat_or_concave, sharpened
+from .stored import StoredSystem
+
+#: A run must shrink the true residual by this factor to count as having helped.
+PROGRESS = 0.9
+#: A residual that is this many times another is far worse.
+FAR = 10
+#: CG's residual may rise for long while its error falls. So at `maxiter`, and with no null vector
+#: to blame, only an iterate that had gained this factor is gone back to.
+GAINED = 1000
+
+
+@dataclass
+class Record:
+    """What it takes to make a run again."""
+
+    start: Point
+    aim: float
+    M: Preconditioner
+    method: str
+    drifted: bool
+    #: Each iteration's residual, as the recurrence carried it.
+    norms: list[float]
+
+    @property
+    def lowest(self) -> float:
+        return min(self.norms, default=math.inf)
+
+    def helped(self, end: Point) -> bool:
+        return end.norm < PROGRESS * self.start.norm
+
+    def fell_back_to(self, end: Point) -> bool:
+        """Tell whether the residual rose far, from a level that is far below the `end`."""
+        lows = np.minimum.accumulate(self.norms)
+        return bool(np.any(FAR * lows < np.minimum(self.norms, end.norm)))
+
+
+class Salvage:
+    """Knows one column's runs that may have passed a far better iterate than their last."""
+
+    def __init__(
+        self, system: StoredSystem, column: Column, controls: Controls, judge: Judge, first: Point
+    ) -> None:
+        self._system, self._column, self._controls, self._judge = system, column, controls, judge
+        self._first = first
+        self._records: list[Record] = []
+        self._null: Direction | None = None
+
+    def note(self, record: Record, end: Point) -> None:
+        """Note a run that another is to follow."""
+        if record.fell_back_to(end):
+            self._records.append(record)
+
+    def after(
+        self, record: Record, end: Point, best: Point, cause: Breakdown | None, at_limit: bool
+    ) -> tuple[Point, Breakdown | None]:
+        """Take a run that has fallen short, and return its end and cause."""
+        system = self._system
+        if not system.definite or (cause and cause.status in (Status.STOPPED, Status.NON_FINITE)):
+            return end, cause
+        fell_back = record.fell_back_to(end)
+        seems_sound = not cause and (at_limit or record.helped(end))
+        if seems_sound and not fell_back:
+            return end, None
+        found = flat_or_concave(system)
+        has_gained = at_limit and GAINED * record.lowest < record.start.norm
+        if seems_sound and not (found or has_gained):
+            self.note(record, end)
+            return end, None
+
+        self._null = sharpened(system, found) if found and found.is_null else None
+        records, self._records = self._records + [record] * bool(fell_back or found), []
+        for passed in sorted(records, key=lambda passed: passed.lowest):
+            if FAR * passed.lowest < self._badness(end):
+                end = min(end, self._replayed(passed), key=self._badness)
+        if self._null:
+            return self._singular(min(end, best, self._first, key=self._badness), self._null)
+        return end, Breakdown(Status.NOT_POSITIVE_DEFINITE, proven=True) if found else cause
+
+    def _badness(self, point: Point) -> float:
+        """Return the residual, and more if x has flown so far that it has lost digits."""
+        system, null = self._system, self._null
+        if null is None or point.x is None:
+            return point.norm
+        flight = system.space.inner(null.D * null.d, system.place.take(point.x))
+        return point.norm + system.eps**0.75 * abs(system.scaling.A.undo(flight))
+
+    def _replayed(self, record: Record) -> Point:
+        system, start = self._system, self._judge.exactly(record.start)
+        now = (system.source, system.method, system.drifted)
+        _set(system, record.M, record.method, record.drifted)
+        best = self._best_of_run(start, record.aim, 1 + record.norms.index(record.lowest))
+        _set(system, *now)
+        return best or start
+
+    def _best_of_run(self, start: Point, aim: float, iterations: int) -> Point | None:
+        """Judge an iterate whenever the residual has halved. No history or callback hears of it."""
+        system = self._system
+        best: Point | None = None
+        bar = math.inf
+
+        def look(iterate: Iterate) -> None:
+            nonlocal best, bar
+            if iterate.residual_norm < bar:
+                bar = iterate.residual_norm / 2
+                point = self._judge.evaluate(system.place.take(iterate.x, system.dtype))
+                best = min(best or point, point, key=self._badness)
+                if point.norm > FAR * max(iterate.residual_norm, aim):
+                    raise StopIteration  # the recurrence has lost touch with x
+
+        aside = Column(0, self._column.b, start.x)
+        run(system, aside, Controls(maxiter=iterations, callback=look), None, start, aim)
+        return best
+
+    def _singular(self, point: Point, null: Direction) -> tuple[Point, Breakdown]:
+        system, judge, space = self._system, self._judge, self._system.space
+        point = judge.exactly(point)
+        if self._badness(point) > 2 * point.norm:
+            x = system.place.take(point.x)
+            landed = judge.evaluate(x - space.inner(null.d, x) * null.d)
+            point = min(point, landed, key=self._badness)
+        d, Dd = (arrays.cast(v, arrays.dtype_of(point.r)) for v in (null.d, null.D * null.d))
+        outside = space.inner(d, point.r)
+        if abs(outside) <= max(judge.goal, 4 * system.eps * judge.norm_b):
+            return point, Breakdown(Status.STAGNATED, doubtful=True)  # M has magnified roundings
+        words = outside_range(system, abs(outside) / judge.norm_b)
+        point = self._without(outside / space.inner(d, Dd) * Dd, point)
+        return point, Breakdown(Status.NOT_POSITIVE_DEFINITE, words, proven=True)
+
+    def _without(self, outside: Array, point: Point) -> Point:
+        """Solve for the rest of the residual, if it far exceeds the part `outside` A's range.
+
+        A factorisation needs this: it magnifies that part so much that no iterate is a good one.
+        """
+        space, done = self._system.space, len(self._column.history)
+        aim = space.norm(outside)
+        iterations = min(done + FAR, self._controls.limit(self._system.unknowns) - done)
+        if point.norm <= FAR * aim or not iterations:
+            return point
+        rest = point.r - outside
+        start = replace(point, r=rest, norm=space.norm(rest))
+        return min(point, self._best_of_run(start, aim, iterations) or point, key=self._badness)
+
+
+def _set(system: StoredSystem, M: Preconditioner, method: str, drifted: bool) -> None:
+    if M is not system.source or method != system.method:
+        system.use(M, silent)
+        system.start_over(method)
+    system.drifted = drifted

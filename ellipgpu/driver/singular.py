@@ -1,0 +1,93 @@
+"""Looks among a failed run's vectors for a direction along which f is flat or concave.
+
+If A is singular and b lies outside its range, CG's residual falls to about that part of b. Then its
+steps turn towards a null vector, and x flies off along it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from .. import arrays
+from ..arrays import Array
+from ..backends.sweep import Sweep
+from ..operators import Matrix
+from .stored import StoredSystem
+
+#: A Rayleigh quotient of at most this many roundings is zero.
+ROUNDINGS = 4
+
+
+@dataclass
+class Direction:
+    """A unit vector d, measured against D: A's diagonal or, for an operator, about its norm."""
+
+    d: Array
+    D: Array
+    #: ⟨d, Ad⟩/⟨d, Dd⟩ in roundings, and ⟨Ad, D⁻¹Ad⟩/⟨d, Dd⟩ likewise.
+    curvature: float
+    image: float
+
+    @property
+    def is_null(self) -> bool:
+        return abs(self.curvature) <= ROUNDINGS and self.image <= 100 * ROUNDINGS
+
+    @property
+    def is_concave(self) -> bool:
+        return self.curvature < -ROUNDINGS
+
+
+def flat_or_concave(system: StoredSystem) -> Direction | None:
+    """Try the last run's correction and direction, and what would start the next.
+
+    That is Mr or, since M may leave null vectors out, D⁻¹r.
+    """
+    read, D = system.backend.read, _diagonal(system)
+
+    def candidates() -> Iterator[Array]:
+        yield read(system.x)
+        if system.direction:
+            yield read(system.direction)
+        yield read(system.r) / D
+        yield _preconditioned_residual(system)
+
+    return next(filter(None, (_tried(system, d, D) for d in candidates())), None)
+
+
+def sharpened(system: StoredSystem, null: Direction) -> Direction:
+    """Take a step of inverse iteration, if M is close enough to A's inverse for that to help."""
+    system.backend.write(system.r, null.D * null.d)
+    better = _tried(system, _preconditioned_residual(system), null.D)
+    return better if better and better.is_null and better.image < null.image else null
+
+
+def _preconditioned_residual(system: StoredSystem) -> Array:
+    def precondition(s: Sweep) -> None:
+        s[system.x] = system.M @ system.r
+
+    system.run((precondition,))
+    return system.backend.read(system.x)
+
+
+def _tried(system: StoredSystem, d: Array, D: Array) -> Direction | None:
+    space = system.space
+    d = system.fixed.on_free(d) if system.fixed else d
+    if not 0 < (length := space.norm(d)) < math.inf:
+        return None
+    d = d / length
+    Ad, Dd = system.scaled_product(d), D * d
+    dAd, dDd, image = space.inners((d, Ad), (d, Dd), (Ad, Ad / D))
+    if not dDd > 0:
+        return None
+    found = Direction(d, D, dAd / dDd / system.eps, image / dDd / system.eps)
+    return found if found.is_null or found.is_concave else None
+
+
+def _diagonal(system: StoredSystem) -> Array:
+    """Return D, for the scaled A."""
+    space, place, xp = system.space, system.place, system.place.xp
+    if not isinstance(system.matrix, Matrix):
+        v = arrays.cast(space.random(system.A.rows, place) - 0.5, system.dtype)
+        return space.norm(system.scaled_product(v)) / space.norm(v) or 1.0
+    D = xp.abs(place.take(system.matrix.diagonal()))
+    return xp.where(D > 0, D, xp.full_like(D, space.peak(D) or 1.0))
