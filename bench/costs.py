@@ -22,7 +22,7 @@ import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.controls import Controls
 from ellipgpu.driver import Inputs, SystemCache
-from ellipgpu.driver.symmetry import probe_symmetry
+from ellipgpu.driver.examine import probe_symmetry
 from ellipgpu.native import thread_count
 from ellipgpu.operators import Sparse
 

@@ -9,6 +9,7 @@ import numpy as np
 
 import ellipgpu
 from ellipgpu.backends import cuda
+from ellipgpu.backends.contract import Hints
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.operators import Sparse
 from ellipgpu.problems import Problem, paper_diagonal, poisson_3d
@@ -100,7 +101,8 @@ def _compare(problem: Problem, method: str, M: str | None, tolerance: float, rep
 
 
 def _stored_bytes(A: Any) -> int:
-    stored: Any = FusedCpu(A.dtype, 1).store(Sparse(A, "A"), hermitian=True, sole=True)
+    hints = Hints(hermitian=True, may_renumber=True)
+    stored: Any = FusedCpu(A.dtype, 1).store(Sparse(A, "A"), hints)
     return sum(getattr(word, "nbytes", 0) for word in stored.words)
 
 

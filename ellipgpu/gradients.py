@@ -66,6 +66,7 @@ class _Adjoint:
     """Solves Aᴴy = g, to the relative tolerance of the solve for b, or else to rounding."""
 
     def __init__(self, cache: SystemCache, b: Array, controls: Controls) -> None:
+        assert cache.latest is not None
         self._cache, self._system, rtol = cache, cache.latest, controls.rtol
         if not rtol and (size := arrays.norm(arrays.as_array(b, "b").reshape(-1) * 1.0)):
             rtol = min(controls.atol / size, 1e-5)

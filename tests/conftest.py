@@ -17,6 +17,7 @@ from ellipgpu import arrays
 from ellipgpu.backends import cuda
 
 from .helpers import dense
+from .inside import new_vectors_hold_nan
 
 # The search for doctests would import these, and with them MPI and CuPy.
 collect_ignore = ["mpi_program.py", "cuda/standin.py"]
@@ -108,6 +109,11 @@ def on(request):
             yield Backend(name, np, "fused" if name == "fused" else "portable", lambda A: A)
         else:
             yield Backend(name, pytest.importorskip({"strict": "array_api_strict"}.get(name, name)))
+
+
+@pytest.fixture(autouse=True)
+def poisoned(monkeypatch):
+    new_vectors_hold_nan(monkeypatch)
 
 
 @pytest.fixture(params=["portable", "fused"])

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ellipgpu.backends.blas import Blas
+from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.backends.sweep import Sweep
 from ellipgpu.driver import Inputs, SystemCache
 
@@ -24,3 +26,15 @@ def matrix_of(A, M, kernels="portable"):
     return np.array(
         [backend.write(v, e) or program(()) or backend.read(out).copy() for e in np.eye(n)]
     )
+
+
+def new_vectors_hold_nan(monkeypatch):
+    """The contract lets them hold anything, and fresh memory is too often zero to show a fault."""
+    for backend in (Blas, FusedCpu):
+
+        def vector(self, size, allocate=backend.vector):
+            v = allocate(self, size)
+            v.data.view(self.dtype)[:size] = np.nan
+            return v
+
+        monkeypatch.setattr(backend, "vector", vector)

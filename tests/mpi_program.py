@@ -14,9 +14,11 @@ import scipy.sparse.linalg
 from mpi4py import MPI
 
 import ellipgpu
+from ellipgpu.backends.contract import Hints
 from ellipgpu.mpi import DistributedMatrix
 
 from .helpers import METHODS, relative_residual
+from .inside import new_vectors_hold_nan
 from .sweeps import banded, check_stored, drawn
 
 WORLD = MPI.COMM_WORLD
@@ -132,7 +134,7 @@ def split_product(backend, A, hermitian, rng):
         return 3  # a rank would have no rows, and no kernels to test
     rows = slice(*cuts[WORLD.rank : WORLD.rank + 2])
     block = DistributedMatrix(A[rows], WORLD).at(backend.place, backend.dtype)
-    coupled = Coupled(backend, block, backend.store(block, hermitian=hermitian))
+    coupled = Coupled(backend, block, backend.store(block, Hints(hermitian)))
     action = coupled.action
     coupled.action = lambda *vectors: calls.append(1) or action(*vectors)
     check_stored(backend, A, coupled, rows)
@@ -164,7 +166,7 @@ def compiler_fails_on_one_rank():
     from ellipgpu.driver import placement
     from ellipgpu.native import CompileError
 
-    placement.FUSED_WORK, compile = 0, FusedCpu.prepare
+    placement.FUSED_WORK, compile = 0, FusedCpu.compile
     for sound in (0, 1, 3):
         calls = []
 
@@ -174,7 +176,7 @@ def compiler_fails_on_one_rank():
                 raise CompileError("planted")
             return compile(backend, sweep)
 
-        FusedCpu.prepare = failing
+        FusedCpu.compile = failing
         with pytest.warns(RuntimeWarning, match="planted"):
             solution, x = solved(A, B)
         assert solution.backend.startswith("portable") and relative_residual(A, x, B) <= 1e-5
@@ -328,5 +330,6 @@ def failures():
 
 if __name__ == "__main__":
     warnings.simplefilter("error", ellipgpu.ConvergenceWarning)
+    new_vectors_hold_nan(pytest.MonkeyPatch())
     globals()[sys.argv[1]]()
     print("passed")

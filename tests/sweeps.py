@@ -5,6 +5,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from ellipgpu.arrays import to_host
+from ellipgpu.backends.contract import Hints
 from ellipgpu.backends.sweep import Coefficient, Sweep
 from ellipgpu.operators import Sparse
 
@@ -59,7 +60,7 @@ def drawn(rng, largest):
 
 def check(backend, A, **hints):
     """Return A as stored, and the batch of a sweep that has been held against SciPy's products."""
-    stored = backend.store(Sparse(A, "A").at(backend.place, backend.dtype), **hints)
+    stored = backend.store(Sparse(A, "A").at(backend.place, backend.dtype), Hints(**hints))
     return stored, check_stored(backend, A, stored)
 
 

@@ -11,9 +11,10 @@ from bench.kinds import workload
 from ellipgpu import ConvergenceWarning, Status
 from ellipgpu.arrays import Place
 from ellipgpu.backends.cpu import FusedCpu
-from ellipgpu.driver import offers
+from ellipgpu.backends.functions import external
 from ellipgpu.native import CompileError
-from ellipgpu.preconditioners import envelope
+from ellipgpu.preconditioners import PRECONDITIONERS, envelope
+from ellipgpu.preconditioners.contract import Forecast, Preconditioner
 from ellipgpu.preconditioners.multigrid import descent
 from ellipgpu.problems import poisson_2d, poisson_3d
 
@@ -107,7 +108,7 @@ def test_it_goes_back_if_memory_runs_out_in_the_cycle(image, monkeypatch):
     vector = FusedCpu.vector
 
     def only_the_finest(backend, size):
-        if size != len(image[1]) and len(backend._scratch._vectors) > 1:
+        if size != len(image[1]) and len(backend.scratch._vectors) > 1:
             raise MemoryError
         return vector(backend, size)
 
@@ -138,6 +139,23 @@ def test_jacobi_is_left_where_it_does_harm(room, monkeypatch):
     assert solved(K, y, rtol=1e-5).matvecs < 150
 
 
+@pytest.mark.parametrize("set_up", [1e5, 1e15])
+def test_a_line_in_the_table_makes_a_candidate(monkeypatch, kernels, set_up):
+    def build(given):
+        inverse = np.linalg.inv(given.matrix.on_host().toarray())
+        return external(given.workspace.backend, len(inverse), inverse.__matmul__)
+
+    def forecast(given):
+        return Forecast(set_up, 3 * given.iteration, rate=12)
+
+    toy = Preconditioner("inverse", build, forecast, costly=True)
+    monkeypatch.setitem(PRECONDITIONERS, "inverse", toy)
+    A, b = laplacian(400), np.ones(400)
+    solution = solved(A, b, kernels=kernels)
+    assert solution.preconditioner == ("inverse" if set_up == 1e5 else "cholesky")
+    assert solution.matvecs <= 60 and solved(A, b, M="inverse").iterations == 1
+
+
 def test_an_operator_stays_with_cme():
     A, b, _ = poisson_2d(30)
     solution = ellipgpu.solve(A.__matmul__, b)
@@ -161,8 +179,9 @@ def test_a_gpu_changes_later_than_a_cpu(machine):
         cache = SystemCache(Inputs(poisson_3d(30).A, device=device))
         cache.prepare()
         (stored,) = cache.systems.values()
-        amg = offers.multigrid(stored.costs, stored.matrix, stored.source)
-        looks.append(amg.set_up / stored.policy.current.iteration)
+        policy = stored.selector.policy
+        (amg,) = (other for other in policy.others if other.M is PRECONDITIONERS["amg"])
+        looks.append(amg.forecast.set_up / policy.iteration)
     assert looks[1] > 3 * looks[0]
 
 

@@ -43,7 +43,10 @@ FORMS = {
 def test_each_format_at_each_thread_count(form, dtype):
     make, kind = FORMS[form]
     A = make(dtype)
-    hints = {"hermitian": form not in ("slices", "wide", "rows"), "sole": form == "renumbered"}
+    hints = {
+        "hermitian": form not in ("slices", "wide", "rows"),
+        "may_renumber": form == "renumbered",
+    }
     for threads in (1, 2, 3, 7):
         stored, batch = sweeps.check(FusedCpu(np.dtype(dtype), threads), A, **hints)
         assert batch == sweeps.check(FusedCpu(np.dtype(dtype), threads), A, **hints)[1]

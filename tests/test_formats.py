@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 
 from ellipgpu.backends import formats
+from ellipgpu.backends.contract import Hints
 from ellipgpu.backends.formats.bands import Bands, Constants
 from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.backends.formats.slices import Slices
@@ -13,16 +14,16 @@ from ellipgpu.backends.formats.study import study
 from .sweeps import banded, ragged
 
 
-def stored(A, width, **liberties):
+def stored(A, width, **hints):
     csr = Csr.of(A)
-    return formats.choose(csr, study(csr, width, 2), width, 2, formats.Liberties(**liberties))
+    return formats.choose(csr, study(csr, width, 2), width, 2, Hints(**hints))
 
 
 @pytest.mark.parametrize("width", [8, 32])
 @pytest.mark.parametrize("constant", [False, True])
 def test_bands(width, constant):
     A = banded(1003, [1, 7, 100], constant=constant)
-    bands, _ = stored(A, width, mirror=True)
+    bands, _ = stored(A, width, hermitian=True)
     assert isinstance(bands, Bands) and isinstance(bands.upper, Constants) == constant
     assert len(bands.diagonal) % width == 0 and (bands.diagonal[:1003] == A.diagonal()).all()
     for k, offset in enumerate(bands.offsets):
@@ -41,7 +42,7 @@ def test_bands(width, constant):
 def test_slices(width, renumber):
     shuffle = np.random.default_rng(0).permutation(9001)
     A = banded(9001, [1, 9])[shuffle][:, shuffle] if renumber else ragged(9001, 5, full_row=False)
-    slices, order = stored(A, width, renumber=renumber)
+    slices, order = stored(A, width, may_renumber=renumber)
     assert isinstance(slices, Slices) and (order is not None) == renumber
     places = np.arange(slices.starts[-1])
     group = np.searchsorted(slices.starts, places, "right") - 1

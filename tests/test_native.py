@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -125,12 +126,12 @@ def test_without_a_compiler_auto_warns_and_fused_raises(tmp_path, damage):
 
 
 def test_a_solve_goes_on_from_where_the_compiler_failed(monkeypatch):
-    def compile_until_the_first_step(backend, sweep, prepare=FusedCpu.prepare):
+    def compile_until_the_first_step(backend, sweep, prepare=FusedCpu.plan):
         if seen:
             raise CompileError("planted")
         return prepare(backend, sweep)
 
-    monkeypatch.setattr(FusedCpu, "prepare", compile_until_the_first_step)
+    monkeypatch.setattr(FusedCpu, "plan", compile_until_the_first_step)
     monkeypatch.setattr("ellipgpu.backends.workspace._traced", {})
     d, seen = np.append(np.linspace(1, 9, 30_000), 1e12), []  # the outlier needs further kernels
     with pytest.warns(RuntimeWarning, match="planted"):
@@ -187,3 +188,32 @@ def test_a_loop_is_shared_out(threads):
     assert len(shares) == threads and sum(shares) == len(v) and (v == np.arange(len(v)) / 2).all()
     with pytest.raises(ValueError, match="contiguous"):
         scale(v[::2], 0.5, 0, 1)
+
+
+class Weighted(NamedTuple):
+    entries: np.ndarray
+    weight: float
+
+
+class Terms(NamedTuple):
+    first: Weighted
+    second: Weighted
+    shape: tuple
+
+
+def _term(term, i):
+    return term.weight * term.entries[i]
+
+
+@Loop
+def combine(terms, negate, out):
+    for i in range(terms.shape[0]):
+        out[i] = (_term(terms.first, i) + _term(terms.second, i)) * (-1 if negate else 1)
+    return terms.shape[1]
+
+
+@pytest.mark.parametrize("dtype", ["f", "d", "i"])
+def test_a_loop_takes_nested_tuples(dtype):
+    u, v, out = np.arange(9.0), np.arange(9, 0, -1).astype(dtype), np.zeros(9)
+    assert combine(Terms(Weighted(u, 0.5), Weighted(v, 3), (9, 7)), True, out) == 7
+    assert (out == -0.5 * u - 3 * v).all()

@@ -172,8 +172,8 @@ def test_an_iteration_is_two_products_and_one_reduction(monkeypatch, method, dot
     events = []
 
     class Counting(Portable):
-        def store(self, matrix, **hints):
-            stored = super().store(matrix, **hints)
+        def store(self, matrix, hints):
+            stored = super().store(matrix, hints)
             stored.apply = lambda v: events.append("product") or matrix.product(v)
             return stored
 

@@ -4,21 +4,30 @@ import numpy as np
 import pytest
 
 from bench.kinds import workload
+from ellipgpu.auto import Selector
+from ellipgpu.auto.policy import TRIAL, Candidate, Policy, Progress
 from ellipgpu.backends.contract import Costs, Survey
-from ellipgpu.driver import offers
-from ellipgpu.driver.policy import TRIAL, Course, Offer, Policy
 from ellipgpu.operators import as_operator
 from ellipgpu.preconditioners import AUTOMATIC, PRECONDITIONERS
+from ellipgpu.preconditioners.contract import Forecast
 from ellipgpu.problems import poisson_2d
 
 
-def policy(set_up=200):
+def policy(set_up=200, name="amg", iteration=5, rate=1):
     """Multigrid takes 8 iterations of 5 to gain 8 digits."""
-    return Policy(Offer(AUTOMATIC, 0, 1, 0.2), [Offer(PRECONDITIONERS["amg"], set_up, 5, 1)])
+    other = Candidate(PRECONDITIONERS[name], Forecast(set_up, iteration, rate))
+    return Policy(Candidate(AUTOMATIC, Forecast(0, 1, 0.2)), lambda: [other])
+
+
+def priced(A, costs):
+    selector = Selector("auto", AUTOMATIC)
+    selector.price(A, Survey.of(A.diagonal()), costs, large=True)
+    selector.choice(lambda *_: None)
+    return selector.policy
 
 
 def course(rate, done, left=10**6, columns=0):
-    return Course(list(10.0 ** (-rate * np.arange(done + 1))), 1e-8, left, columns)
+    return Progress(list(10.0 ** (-rate * np.arange(done + 1))), 1e-8, left, columns)
 
 
 def changes_after(policy, rate, **ahead):
@@ -38,7 +47,7 @@ def test_a_short_plateau_is_sat_out():
 
 
 def test_a_set_up_that_is_cheaper_than_the_trial_needs_none():
-    cheap = Policy(Offer(AUTOMATIC, 0, 1, 0.2), [Offer(PRECONDITIONERS["cholesky"], 1, 2, 10)])
+    cheap = policy(1, "cholesky", 2, 10)
     assert changes_after(cheap, 0.1) == 0 == cheap.first_look(0)
 
 
@@ -57,14 +66,14 @@ def test_columns_to_come_and_solves_gone_by_count():
     assert changes_after(policy(), 0.06, columns=5) < 30
     kept = policy()
     for _ in range(3):
-        kept.record(course(0.06, 133))
+        kept.record(course(0.06, 133), 133)
     assert changes_after(kept, 0.06) < 30
 
 
 def test_solves_that_jacobi_wins_never_add_up():
     kept = policy()
     for _ in range(1000):
-        kept.record(course(0.5, 16))
+        kept.record(course(0.5, 16), 16)
     assert changes_after(kept, 0.5) is None
 
 
@@ -83,16 +92,13 @@ def test_an_M_that_does_no_better_is_left_but_not_for_ever():
 def test_a_wide_grid_with_varying_coefficients_needs_no_trial():
     A = as_operator(workload("anisotropic", 0.5).A, "A")
     costs = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0)
-    plain = offers.policy_for(costs, A, Survey.of(A.diagonal()), AUTOMATIC)
-    assert plain.advice(Course([1.0], 1e-10, 10**6)).M.name == "amg"
-    assert plain.advice(Course([1.0], 1e-3, 10**6)) is None
+    plain = priced(A, costs)
+    assert plain.advice(Progress([1.0], 1e-10, 10**6)).M.name == "amg"
+    assert plain.advice(Progress([1.0], 1e-3, 10**6)) is None
 
 
 def test_a_grid_needs_hardly_any_trial_but_a_gpu_waits():
     A = as_operator(poisson_2d(500).A, "A")
     cpu, gpu = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0), Costs(5e4, A.stored / 40, 8000, 0)
-    on_cpu, on_gpu = (
-        changes_after(offers.policy_for(costs, A, Survey.of(A.diagonal()), AUTOMATIC), 0.001)
-        for costs in (cpu, gpu)
-    )
+    on_cpu, on_gpu = (changes_after(priced(A, costs), 0.001) for costs in (cpu, gpu))
     assert on_cpu == TRIAL and on_gpu > 200

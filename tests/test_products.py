@@ -9,6 +9,7 @@ import pytest
 
 from ellipgpu.arrays import place_of
 from ellipgpu.backends.blas import Blas
+from ellipgpu.backends.contract import Hints
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.backends.cuda import FusedCuda
 from ellipgpu.backends.portable import Portable
@@ -38,7 +39,7 @@ def test_sparse_products(on):
         rng = np.random.default_rng(seed)
         A, hermitian = sweeps.drawn(rng, largest)
         backend = backend_for(on, A.dtype, threads=int(rng.integers(1, 8)))
-        stored, _ = sweeps.check(backend, A, hermitian=hermitian, sole=bool(seed % 2))
+        stored, _ = sweeps.check(backend, A, hermitian=hermitian, may_renumber=bool(seed % 2))
         reached.update(getattr(stored, "kind", ()))
     assert reached >= formats
 
@@ -50,4 +51,4 @@ def test_dense_products(on, order):
         A, hermitian = sweeps.drawn(rng, 100)
         backend = backend_for(on, A.dtype, threads=int(rng.integers(1, 8)))
         entries = Dense(A.toarray(order), "A").at(backend.place, A.dtype)
-        sweeps.check_stored(backend, A, backend.store(entries, hermitian=hermitian))
+        sweeps.check_stored(backend, A, backend.store(entries, Hints(hermitian)))

@@ -58,6 +58,16 @@ def test_flags(command, capsys, monkeypatch):
     assert set(FLAGS[command].split()) <= set(re.findall(r"[\w-]+", capsys.readouterr().out))
 
 
+def test_solvers_that_the_second_release_pickled_load():
+    """Their Ms are a `Multigrid` with modes, one with coordinates, and a name."""
+    A, b, _ = ellipgpu.problems.poisson_2d(6)
+    solvers = pickle.loads((RELEASED / "solvers-1.pickle").read_bytes())
+    solutions = [solver.solve(b, rtol=1e-10) for solver in solvers]
+    assert [solution.preconditioner for solution in solutions] == ["amg", "amg", "cholesky"]
+    for solution in solutions:
+        assert_allclose(solution.x, np.linalg.solve(A.toarray(), b), atol=1e-8)
+
+
 def test_a_solution_that_the_first_release_pickled_loads():
     """It is that of [[4, 1], [1, 3]] and [[6, 5], [7, 4]], by "cg" with c = 1."""
     solution = pickle.loads((RELEASED / "solution.pickle").read_bytes())

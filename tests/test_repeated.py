@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
 from ellipgpu.backends import formats, workspace
-from ellipgpu.driver import offers
 from ellipgpu.operators import scipy_sparse
+from ellipgpu.preconditioners import cholesky
 from ellipgpu.problems import poisson_2d
 
 from .helpers import METHODS, counted, relative_residual, solves, system
@@ -116,6 +116,7 @@ def test_a_run_goes_on_unchanged_across_the_conversion(method, M, monkeypatch):
     A, b = damped_mesh(0.01)
     M = scipy.sparse.diags_array(1 / A.diagonal()) if M == "own" else M
     settings = {"method": method, "M": M, "maxiter": 30}
+    settings["options"] = {"lipschitz": 40} if method == "nesterov" else None
     conversions, counts = counted(monkeypatch, formats, "narrower_order"), []
     fused = ellipgpu.solve(A, b, callback=lambda _: counts.append(len(conversions)), **settings)
     assert (counts[0], counts[-1]) == (0, fused.preconditioner != "custom")
@@ -182,15 +183,16 @@ def test_a_preconditioner_that_is_cut_short_before_the_first_solve(kernels, arra
 
 
 @pytest.mark.parametrize("maxiter", [None, 1000])
-def test_a_small_solve_prices_its_offers_only_if_it_is_slow(maxiter, monkeypatch):
+def test_a_small_solve_looks_at_its_factor_only_if_it_is_slow(maxiter, monkeypatch):
     A, b, _ = poisson_2d(40)
     b = np.random.default_rng(0).normal(size=len(b))
-    pricings = counted(monkeypatch, offers, "policy_for")
+    envelopes = counted(monkeypatch, cholesky, "Envelope")
     damped = A + 9 * scipy.sparse.eye_array(len(b))
     assert relative_residual(damped, ellipgpu.solve(damped, b, maxiter=maxiter).x, b) <= 1e-5
-    assert len(pricings) == (maxiter is not None)
+    assert not envelopes
     slow = ellipgpu.solve(A @ A, b, maxiter=maxiter)
     assert slow.preconditioner == "cholesky" and relative_residual(A @ A, slow.x, b) <= 1e-5
+    assert len(envelopes) == 1
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse
-import scipy.stats
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.backends.formats.study import study
+from ellipgpu.operators.sample import RowSample
 
 from . import sweeps
 
@@ -34,8 +34,6 @@ def test_its_findings_are_scipys(seed):
     assert_array_equal(found.diagonal[: len(diagonal)], diagonal)
     assert_array_equal(found.distances, np.unique(abs(entries.row - entries.col))[1:])
     assert (found.least, found.peak) == (diagonal.min(), abs(diagonal).max())
-    slacks = (abs(A.sum(axis=1)) / abs(A).sum(axis=1)).clip(min=1e-3)
-    assert_allclose(found.slack, scipy.stats.hmean(slacks), rtol=1e-3)
     stored, _ = sweeps.check(FusedCpu(A.dtype, 1 + seed % 3), A, hermitian=True)
     assert stored.kind[:2] == ("bands", "constant")
 
@@ -71,3 +69,13 @@ def test_a_run_may_not_walk_off_the_matrix():
     A = scipy.sparse.csr_array((np.ones(2 * n), columns, 2 * np.arange(n + 1)), (n, n))
     with pytest.raises(ValueError, match="index 2000 is outside"):
         ellipgpu.solve(A, np.ones(n), kernels="fused")
+
+
+@pytest.mark.parametrize("shift", [0, 0.01, 8])
+@pytest.mark.parametrize("varying", [False, True])
+def test_a_sample_of_rows(shift, varying):
+    K = ellipgpu.problems.poisson_2d(90).A + shift * scipy.sparse.eye_array(8100)
+    scales = 1 + varying * np.random.default_rng(0).random(8100)
+    found = RowSample(scipy.sparse.csr_array(scipy.sparse.diags_array(scales) @ K))
+    assert found.slack == pytest.approx(shift / (8 + shift), abs=1e-15)
+    assert (found.bandwidth, found.uniform, found.damped) == (90, not varying, shift == 8)

@@ -117,19 +117,28 @@ def test_update_coarsens_afresh_when_it_must(M):
     assert solves(solver, A, b).iterations <= 14
 
 
-@pytest.mark.parametrize("M", [None, "amg"])
+@pytest.mark.parametrize(("M", "most"), [(None, 39), ("amg", 5)])
 @pytest.mark.parametrize("updates", [True, False])
-def test_solves_that_fail_count_towards_a_fresh_set_up(M, updates):
-    K, b, _ = poisson_2d(130)
-    eye = scipy.sparse.eye_array(130**2)
-    solver, A = ellipgpu.Solver(eye + 1e-4 * K, M=M), (eye + 1e6 * K).tocsr()
+def test_solves_that_fail_count_towards_a_fresh_set_up(M, most, updates):
+    """The anisotropy turns, so the first coarsening is of no use."""
+    K, eye, b = laplacian(130), scipy.sparse.eye_array(130), poisson_2d(130).b
+    across, down = scipy.sparse.kron(eye, K, "csr"), scipy.sparse.kron(K, eye, "csr")
+    solver, A = ellipgpu.Solver(across + 1e-2 * down, M=M), down + 1e-2 * across
     solver.update(A)
     with warnings.catch_warnings(record=True, action="always") as failures:
         for _ in range(40):
             if updates and M:
                 solver.update(A)
-            x = solver.solve(b, rtol=1e-8, maxiter=25).x
-    assert 0 < len(failures) < (6 if M else 40) and relative_residual(A, x, b) <= 1e-8
+            x = solver.solve(b, rtol=1e-8, maxiter=15 if M else 25).x
+    assert 0 < len(failures) <= most and relative_residual(A, x, b) <= 1e-8
+
+
+def test_a_multigrid_with_no_coarse_level_is_set_up_afresh():
+    K, b, _ = poisson_2d(60)
+    eye = scipy.sparse.eye_array(3600)
+    solver = ellipgpu.Solver(eye + 1e-4 * K, M="amg")
+    solver.update(eye + 1e6 * K)
+    assert solves(solver, eye + 1e6 * K, b).iterations <= 12
 
 
 @pytest.mark.parametrize("M", ["jacobi", "amg", "cholesky", ellipgpu.Multigrid()])

@@ -1,7 +1,9 @@
-"""A caller's function as a step of a sweep, on any back end."""
+"""Functions on arrays as steps of a sweep, on any back end."""
 
 import math
+from collections.abc import Callable
 
+from ..arrays import Array
 from ..operators import Operator
 from ..scaling import Power
 from ..space import Space
@@ -9,8 +11,12 @@ from .contract import Backend
 from .sweep import External, Vector
 
 
+def external(backend: Backend, size: int, function: Callable[[Array], Array]) -> External:
+    return External(size, lambda out, v: backend.write(out, function(backend.read(v))))
+
+
 class ScaledFunction(External):
-    """Its size cannot be read, so its `power` is fitted to its first result."""
+    """The caller's own. Its size cannot be read, so its `power` is fitted to its first result."""
 
     def __init__(
         self, backend: Backend, operator: Operator, rows: int, space: Space, power: Power

@@ -11,7 +11,7 @@ from .. import arrays
 from ..arrays import Array, DType, Place
 from ..operators import Matrix, Sparse
 from ..operators.torch_tensors import Gathered
-from .contract import Backend, Costs, Recipe
+from .contract import Backend, Costs, Hints, Program
 from .sweep import Apply, Call, Linear, Row, Step, Stored, Sweep, Vector, reads, writes
 
 Action: TypeAlias = Callable[[Sequence[float]], None]
@@ -25,8 +25,6 @@ class Mapping(Stored):
 
 
 class Portable(Backend):
-    shares_recipes = False
-
     def __init__(self, place: Place, dtype: DType) -> None:
         super().__init__(place, dtype)
         self.name = f"portable ({place.name})"
@@ -40,9 +38,6 @@ class Portable(Backend):
     def vector(self, size: int) -> Vector:
         return Vector(size, self.place.zeros(size, self.dtype))
 
-    def clear(self, v: Vector) -> None:
-        v.data = self.place.zeros(v.size, self.dtype)
-
     def write(self, v: Vector, array: Array) -> None:
         v.data = arrays.copy(arrays.cast(array, self.dtype))
 
@@ -53,21 +48,14 @@ class Portable(Backend):
         entries = self.place.take(entries, self.dtype)
         return Mapping(entries.shape[0], lambda v: entries * v, pointwise=True)
 
-    def store(
-        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
-    ) -> Linear:
+    def store(self, matrix: Matrix, hints: Hints) -> Linear:
         if isinstance(matrix, Sparse):
             if self.place.is_torch:
                 return Mapping(matrix.size, Gathered(matrix.entries, self.place))
             matrix = Sparse(matrix.entries, matrix.name)  # of a rank's rows, its own columns alone
         return Mapping(matrix.size, matrix.product)
 
-    def widens(self, A: Matrix) -> bool:
-        """CuPy's sparse product would widen a copy of the whole matrix."""
-        narrow = isinstance(A, Sparse) and A.dtype != arrays.double(A.dtype)
-        return super().widens(A) and not (self.place.is_cupy and narrow)
-
-    def prepare(self, sweep: Sweep) -> Recipe:
+    def compile(self, sweep: Sweep) -> Program:
         measured = {v for pair in sweep.pairs for v in pair}
         # A temporary that it only reads belongs to a sweep around it.
         own = {v for step in sweep.steps for v in writes(step) if v.temporary} - measured
@@ -82,9 +70,10 @@ class Portable(Backend):
         def program(parameters: Sequence[float]) -> list[float]:
             for action in actions:
                 action(parameters)
-            return measure()
+            sums = measure()
+            return [sums[k] for k in sweep.batch]
 
-        return lambda *_: program
+        return program
 
     def _batch(self, pairs: list[tuple[Vector, Vector]]) -> Callable[[], list[float]]:
         """The inner products are taken in double precision, and fetched together."""

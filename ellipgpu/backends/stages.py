@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ..arrays import Array
+from .formats.slices import Slices
 from .instructions import Code, Dot, Instruction, Load, Multiply, Scale, Store, Sum, Term
 from .scratch import Scratch
 from .sweep import Apply, Call, Coefficient, Combine, Operand, Stored, Sweep, Vector, reads, writes
@@ -19,6 +20,10 @@ T = TypeVar("T")
 
 class KernelMatrix(Stored):
     """A matrix as kernels take it: `kind` names its product, and `words` are its arguments."""
+
+    #: If it is stored in slices on the host, they may serve as its entries or its pattern.
+    slices: Slices | None = None
+    shares_indices = False
 
     def __init__(self, rows: int, kind: tuple[str, ...], *words: Array) -> None:
         self.rows, self.kind, self.words = rows, kind, words
@@ -61,6 +66,7 @@ class Plan:
 
     def __init__(self, sweep: Sweep) -> None:
         pieces, spares = _pieces(sweep)
+        self.batch = sweep.batch
         self._spare_sizes = [v.size for v in spares]
         places = {operand: k for k, operand in enumerate([*sweep.operands, *spares])}
         #: Each piece as a stage that names nothing, or None for a call; and what it is to name.

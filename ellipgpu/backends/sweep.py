@@ -39,11 +39,6 @@ class Coefficient:
         return self.factor if self.parameter is None else self.factor * parameters[self.parameter]
 
     @property
-    def as_pair(self) -> tuple[float, int]:
-        """The factor, and an index into the parameters with a 1 put after them."""
-        return self.factor, -1 if self.parameter is None else self.parameter
-
-    @property
     def sign(self) -> int:
         """±1 if the coefficient is that constant, and otherwise 0."""
         return int(self.factor) if self.parameter is None and abs(self.factor) == 1 else 0
@@ -102,6 +97,8 @@ class Linear:
     pointwise = False
     #: It is large, and stored in so few bytes that it far outruns the matrix that it was made from.
     compact = False
+    #: Whether a product would leave its arrays if the caller spoilt the indices that it came from.
+    shares_indices = True
     #: Its inverse, if applying that is cheaper than reading a vector from memory.
     inverse: "Linear | None" = None
 

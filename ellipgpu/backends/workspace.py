@@ -1,12 +1,10 @@
 """Runs the functions that declare sweeps, compiling each of them once."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from operator import itemgetter
-from typing import TypeAlias, TypeVar, cast
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 from ..space import Space
-from .contract import Backend, Program, Recipe
+from .contract import Backend, Planner, Program, Recipe
 from .sweep import Apply, Call, Coefficient, Linear, Operand, Sweep, Vector
 
 T = TypeVar("T")
@@ -19,13 +17,10 @@ Part: TypeAlias = tuple[Callable[..., None], *tuple[float, ...]]
 KEPT_RECIPES = 256
 
 
-@dataclass(slots=True)
-class _Traced:
+class _Traced(NamedTuple):
     recipe: Recipe
     #: The workspace's names for the sweep's operands.
     names: list[str]
-    #: If an inner product was asked for twice, this makes the batch from those that were taken.
-    repeat: Callable[[list[float]], tuple[float, ...]] | None
     products: int
 
 
@@ -38,7 +33,7 @@ class Workspace:
     # With more than 30 attributes in a subclass's dictionary, CPython is slow to find each.
     __slots__ = (
         *("A", "backend", "form", "maps", "products", "space"),
-        *("_kept", "_programs", "_unset", "_vectors", "_written"),
+        *("_kept", "_programs", "_unset", "_vectors"),
     )
 
     def __init__(self, backend: Backend, A: Linear, space: Space) -> None:
@@ -52,24 +47,22 @@ class Workspace:
         self._kept: dict[Hashable, object] = {}
         self._programs: dict[Hashable, tuple[Program, int]] = {}
         self._unset: list[Vector] = []
-        self._written = False
 
-    def vectors(self, names: str) -> list[Vector]:
-        """Return the vectors with these names. A new one starts at zero."""
+    def vectors(self, names: str, *, unset: bool = False) -> list[Vector]:
+        """Return the vectors with these names. They start each run at zero.
+
+        If they are `unset`, they may hold anything until the run's first sweep sets them.
+        """
         found = []
         for name in names.split():
             if (v := self._vectors.get(name)) is None:
                 v = self._vectors[name] = self.backend.vector(self.A.rows)
+                if not unset:
+                    self.backend.clear(v)
             found.append(v)
+        if unset:
+            self._unset = found
         return found
-
-    def unset(self, names: str) -> list[Vector]:
-        """Return vectors that a run's first sweep sets. They may hold anything until then."""
-        for name in names.split():
-            if name not in self._vectors:
-                self._vectors[name] = self.backend.unset_vector(self.A.rows)
-        self._unset = self.vectors(names)
-        return self._unset
 
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return what `make` returned the first time that `key` was asked for."""
@@ -79,15 +72,9 @@ class Workspace:
 
     def clear(self, *, but: Vector) -> None:
         """Set all the other vectors to zero, unless they are `unset`."""
-        if self._written:
-            for v in self._vectors.values():
-                if v is not but and v not in self._unset:
-                    self.backend.clear(v)
-
-    def settle(self) -> None:
-        """Have the back end convert its provisional A. A run may go on afterwards."""
-        self.backend.settle()
-        self._programs = {}
+        for v in self._vectors.values():
+            if v is not but and v not in self._unset:
+                self.backend.clear(v)
 
     def forget(self, **but: Vector) -> None:
         """Drop the sweeps, whatever was kept, and all the vectors but these."""
@@ -114,36 +101,30 @@ class Workspace:
         named: dict[str, Operand] = self._vectors | self.maps
         if traced := _traced.get((self.form, key)):
             program = traced.recipe(self.backend, [*map(named.__getitem__, traced.names)])
+            compiled = (program, traced.products)
         else:
             with self.space.ranks.together():
-                sweep = _trace((first, *others))
-                traced = self._planned(key, sweep, named)
-                program = traced.recipe(self.backend, sweep.operands)
-            if sweep.pairs and self.space.ranks.distributed:
-                program = _then(program, self.space.sums)
-        if traced.repeat:
-            program = _then(program, traced.repeat)
-        compiled = self._programs[key] = (program, traced.products)
-        self._written = True
+                compiled = self._compile_afresh(key, _trace((first, *others)), named)
+        self._programs[key] = compiled
         return compiled
 
-    def _planned(self, key: Hashable, sweep: Sweep, named: dict[str, Operand]) -> _Traced:
-        """Plan a sweep, and keep it for the process if another workspace can run it."""
-        names = {operand: name for name, operand in named.items()}
-        known = [names[operand] for operand in sweep.operands if operand in names]
-        is_short = len(sweep.pairs) < len(sweep.batch) and not self.backend.returns_batch
-        repeat = itemgetter(*sweep.batch) if is_short else None
+    def _compile_afresh(
+        self, key: Hashable, sweep: Sweep, named: dict[str, Operand]
+    ) -> tuple[Program, int]:
+        """Keep the sweep's plan for the process, if another workspace can run it."""
+        backend, operands, space = self.backend, sweep.operands, self.space
         products = sum(isinstance(s, Apply | Call) and s.linear is self.A for s in sweep.steps)
-        traced = _Traced(self.backend.prepare(sweep), known, repeat, products)
-        if self.form and self.backend.shares_recipes and len(known) == len(sweep.operands):
+        names = {operand: name for name, operand in named.items()}
+        if self.form and isinstance(backend, Planner) and names.keys() >= set(operands):
             if len(_traced) >= KEPT_RECIPES:
                 _traced.clear()
-            _traced[self.form, key] = traced
-        return traced
-
-
-def _then(program: Program, finish: Callable[[list[float]], Sequence[float]]) -> Program:
-    return lambda parameters: [*finish(program(parameters))]
+            recipe = backend.plan(sweep)
+            _traced[self.form, key] = _Traced(recipe, [names[v] for v in operands], products)
+            return recipe(backend, operands), products
+        program = backend.compile(sweep)
+        if sweep.pairs and space.ranks.distributed:
+            return lambda parameters: space.sums(program(parameters)), products
+        return program, products
 
 
 def _trace(parts: tuple[Part, ...]) -> Sweep:

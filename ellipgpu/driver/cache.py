@@ -5,6 +5,7 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,13 +14,15 @@ from ..arrays import HOST, Array, DType, Place
 from ..controls import Controls, Narrator, silent
 from ..native import CompileError
 from ..operators import ComplexProduct, Function
-from ..preconditioners.jacobi import without_entries
+from ..preconditioners.contract import without_entries
 from ..solution import Solution
 from . import columns
 from .inputs import Inputs
 from .placement import choose_place
 from .restarts import solve_column
 from .stored import StoredSystem
+
+Work: TypeAlias = Callable[[StoredSystem], None]
 
 
 class SystemCache:
@@ -32,7 +35,7 @@ class SystemCache:
         #: Whether the caller's code may have run since the matrices were unwrapped.
         self._exposed = False
         #: The last system to be used, and that of the matrix which this one replaces.
-        self._latest: StoredSystem | None = None
+        self.latest: StoredSystem | None = None
         self._earlier: StoredSystem | None = None
         if inputs.lasting:
             _CACHES.add(self)
@@ -49,11 +52,11 @@ class SystemCache:
             if inputs.M.needs_entries and isinstance(new, Function):
                 raise without_entries(inputs.M.name)  # a function is not stored until a solve
         with self._lock:
-            latest = self._latest
+            latest = self.latest
             alike = (type(old), old.dtype, old.place) == (type(new), new.dtype, new.place)
             if latest and alike and new.place:
                 cache._earlier = latest
-                cache._with_system(latest.place, latest.dtype, latest.A.rows, silent, _nothing)
+                cache._with_system(latest.place, latest.dtype, latest.A.rows)
                 cache._earlier = None
             else:
                 cache.prepare()
@@ -63,13 +66,14 @@ class SystemCache:
         """Store the system now, if A tells enough of itself."""
         A = self.inputs.A
         if A.size is not None and A.dtype is not None and A.place is not None:
-            self._with_system(HOST, self.inputs.dtype(A.dtype), A.size, silent, _nothing)
+            self._with_system(HOST, self.inputs.dtype(A.dtype), A.size)
         self._exposed = True
 
     def solve(self, b: Array, x0: Array, controls: Controls) -> Solution:
         b, x0 = self.inputs.check_solve(b, x0, controls)
         home, dtype = arrays.place_of(b), self.inputs.dtype(arrays.dtype_of(b), x0)
-        parts = columns.split(b, x0)
+        with self.inputs.ranks.together():
+            parts = columns.split(b, x0)
         solutions: list[Solution] = []
 
         def solve_the_rest(system: StoredSystem) -> None:
@@ -79,19 +83,13 @@ class SystemCache:
         self._with_system(home, dtype, b.shape[0], controls.narrate, solve_the_rest)
         return solutions[0] if b.ndim == 1 else columns.joined(parts, solutions, home)
 
-    @property
-    def latest(self) -> StoredSystem:
-        """The system of the last solve."""
-        assert self._latest is not None
-        return self._latest
-
     def _with_system(
         self,
         home: Place,
         dtype: DType,
         n: int,
-        narrate: Narrator,
-        work: Callable[[StoredSystem], None],
+        narrate: Narrator = silent,
+        work: Work | None = None,
     ) -> None:
         inputs = self.inputs
         with self._lock:
@@ -103,7 +101,7 @@ class SystemCache:
                 system = self.systems.get(key)
                 for operator in inputs.operators if self._exposed else ():
                     operator.check_layout()
-                    if system is None or system.backend.trusts_indices:
+                    if system is None or system.A.shares_indices or operator is not inputs.A:
                         operator.check_structure()
             try:
                 self._in_use = self._exposed = True
@@ -112,15 +110,15 @@ class SystemCache:
                         with inputs.ranks.together():
                             system = StoredSystem(inputs, *key, narrate, self._earlier)
                         self.systems[key] = system
-                    self._latest = system
-                    return work(system)
+                    self.latest = system
+                    return work(system) if work else None
             except ComplexProduct:
                 dtype = np.promote_types(dtype, np.complex64)
             except (MemoryError, RuntimeError) as error:
                 if not (isinstance(error, CompileError) or arrays.is_out_of_memory(error)):
                     raise
                 self.systems.pop(key, None)
-                system = self._latest = self._earlier = None
+                system = self.latest = self._earlier = None
                 self._retreat(error, place, dtype)
             finally:
                 self._in_use = False
@@ -149,15 +147,11 @@ class SystemCache:
             ) from error
 
 
-def _nothing(system: StoredSystem) -> None:
-    """The work of a call that only stores a system."""
-
-
 def _after_fork() -> None:
     """A thread that was solving is gone in the child, and has left its system half used."""
     for cache in _CACHES:
         if cache._in_use:
-            cache.systems, cache._latest = {}, None
+            cache.systems, cache.latest = {}, None
         cache._lock, cache._in_use = threading.RLock(), False
 
 

@@ -30,11 +30,21 @@ class Column:
         return arrays.place_of(self.b)
 
 
+def require_finite(v: Array, name: str) -> None:
+    with arrays.place_of(v).current():
+        arrays.require_finite(arrays.cast(v, arrays.dtype_of(v)), name)
+
+
 def split(b: Array, x0: Array) -> list[Column]:
+    """NaN shows in a column's norm, but a later column's must be refused before any is solved."""
+
     def column(v: Array, j: int) -> Array:
         # A single guess serves all the columns.
         return v if v is None or v.ndim == 1 else v[:, min(j, v.shape[1] - 1)]
 
+    for v, name in ((b, "b"), (x0, "x0")):
+        if v is not None and v.ndim == 2:
+            require_finite(v, name)
     if b.ndim == 1:
         return [Column(0, b, column(x0, 0))]
     count = b.shape[1]

@@ -22,7 +22,7 @@ def diagnose(system: StoredSystem, judge: Judge, point: Point, cause: Breakdown)
     if point.norm <= judge.goal:
         rounding = "only the rounding in rows that fix a value is left. Use rtol, with atol = 0"
         return Breakdown(Status.STAGNATED, rounding)
-    if status is Status.INDEFINITE_PRECONDITIONER and system.source.ours:
+    if status is Status.INDEFINITE_PRECONDITIONER and system.choice.source.ours:
         status = Status.NOT_POSITIVE_DEFINITE
     found = _from_diagonal(system, point.r)
     v = arrays.cast(arrays.ldexp(point.r, -math.frexp(point.norm)[1]), system.dtype)
@@ -70,7 +70,7 @@ def _from_diagonal(system: StoredSystem, r: Array) -> Breakdown | None:
 def _from_probe(system: StoredSystem, v: Array, status: Status) -> Breakdown | None:
     """Look at A on the plane of v and Av, where it is the 2 × 2 matrix [[a, c], [b, d]]."""
     A, space, eps = system.symmetric, system.space, system.eps
-    unseen = status in (Status.MAX_ITERATIONS, Status.DIVERGED) and not system.preconditioner
+    unseen = status in (Status.MAX_ITERATIONS, Status.DIVERGED) and not system.choice.M
     if isinstance(A, Matrix) and not unseen:
         return None
 
@@ -139,16 +139,13 @@ def _advice(system: StoredSystem, judge: Judge, status: Status) -> str:
 
 
 def _next_to_try(system: StoredSystem) -> str:
-    if system.preconditioner == "cholesky":
-        return "a looser tolerance"
-    if system.preconditioner == "custom":
-        M = "M='amg' or another M"
-    elif system.preconditioner == "amg":
-        M = "A's near-null space, as M=Multigrid(coordinates=...) or Multigrid(modes=...)"
+    method, source, built = system.choice
+    if source.advice:
+        M = source.advice
     elif not isinstance(system.symmetric, Matrix):
-        M = "an M of your own" if system.preconditioner else "M='chebyshev'"
-    elif system.preconditioner is None:
+        M = "an M of your own" if built else "M='chebyshev'"
+    elif not built:
         M = "M='jacobi'"
     else:
         M = "M='amg'" if isinstance(system.symmetric, Sparse) else "M='cholesky'"
-    return M if system.method in ("cme", "cg") else f"method='cme' with {M}"
+    return M if method in ("cme", "cg") else f"method='cme' with {M}"

@@ -25,7 +25,7 @@ class Fingerprint:
     def _product(self) -> Array:
         backend, place = self._backend, self._backend.place
         v = arrays.cast(self._A.space.random(self._rows, place), backend.dtype)
-        return backend.residual(self._A, v, place.zeros(self._rows, place.wide(backend.dtype)))
+        return backend.residual(self._A, v, place.zeros(self._rows, place.wide(backend.dtype))).r
 
 
 class Pattern:

@@ -54,9 +54,8 @@ def find_fixed_rows(
 
     # One product leaves few rows to look at: those whose other entries sum to almost nothing.
     ones = place.zeros(A.size, backend.dtype) + 1
-    sums = arrays.to_host(
-        backend.residual(A, ones, place.take(diagonal, place.wide(backend.dtype)))
-    )
+    wide = place.take(diagonal, place.wide(backend.dtype))
+    sums = arrays.to_host(backend.residual(A, ones, wide).r)
     diagonal = arrays.to_host(diagonal)
     size = np.abs(diagonal)
     suspects = DOMINANCE * np.abs(sums) < size

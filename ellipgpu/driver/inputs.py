@@ -66,7 +66,7 @@ class Inputs:
         """Check the arguments of one solve, and return b and x0 as arrays."""
         with self.ranks.together():
             controls.check()
-            b = self._numbers(b, "b")
+            b = _numbers(b, "b")
             shape = tuple(b.shape)
             # A rank's part may have no rows.
             if len(shape) not in (1, 2) or 0 in shape[self.ranks.distributed :]:
@@ -76,7 +76,7 @@ class Inputs:
                     sizes = f"b has shape {shape}, but {op.name} has {op.size} rows"
                     raise ValueError(sizes + _header_hint(b, op.size))
             if x0 is not None:
-                x0 = self._numbers(x0, "x0")
+                x0 = _numbers(x0, "x0")
                 if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
                     raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
             if self.ranks.distributed:
@@ -93,16 +93,13 @@ class Inputs:
                 of_b = np.promote_types(of_b, np.complex64)
         return arrays.common_dtype(*self.ranks.gather(of_b), self.A.dtype)
 
-    def _numbers(self, value: Array, name: str) -> Array:
-        """Return an array. A lone vector's NaN is left to show in its norm, which saves a pass."""
-        v = arrays.as_array(value, name)
-        dtype, place = arrays.dtype_of(v, name), arrays.place_of(v)
-        if place.is_jax:
-            arrays.refuse_tracers(place.xp.zeros(1), "this call")  # even if v is a constant of it
-        if v.ndim != 1 or self.ranks.distributed:
-            with place.current():
-                arrays.require_finite(arrays.cast(v, dtype), name)
-        return v
+
+def _numbers(value: Array, name: str) -> Array:
+    v = arrays.as_array(value, name)
+    arrays.dtype_of(v, name)  # which refuses anything else
+    if (place := arrays.place_of(v)).is_jax:
+        arrays.refuse_tracers(place.xp.zeros(1), "this call")  # even if v is a constant of it
+    return v
 
 
 def _header_hint(b: Array, rows: int | None) -> str:

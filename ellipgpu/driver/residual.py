@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from .. import arrays
 from ..arrays import HOST, Array
-from ..backends.contract import Measured
+from ..backends.contract import Residual
 from ..backends.sweep import Sweep
 from ..controls import Controls
 from ..operators import ComplexProduct, Function
-from .columns import Column
+from .columns import Column, require_finite
 from .stored import StoredSystem
 
 
@@ -95,42 +95,53 @@ class Judge:
             x = fixed.imposed(x, self.b, space.peak(x))
         if self.delivered != system.dtype:
             x = arrays.cast(arrays.cast(x, self.delivered), system.dtype)
-        measured = self._residual(x)
+        found = self._residual(x)
         system.products += 1
-        whole_norm = space.norm(measured.r) if fixed else None
+        r, sums, whole_norm = found.r, found.sums, space.norm(found.r) if fixed else None
         if fixed and whole_norm is not None and math.isfinite(whole_norm):
-            r = fixed.without_rounding(measured.r, self.b, arrays.epsilon(self.delivered))
-            measured = Measured.of(r, x, self.b)
-        square, gain = space.sums([measured.square, measured.gain])
-        norm = space.norm(measured.r, square)
-        return Point(x, measured.r, norm, norm if whole_norm is None else whole_norm, gain / 2)
+            r, sums = fixed.without_rounding(r, self.b, arrays.epsilon(self.delivered)), None
+        if sums is None:
+            wide = arrays.cast(x, self._wide)
+            square, xb, xr = arrays.inners((r, r), (wide, self.b), (wide, r))
+            sums = [square, xb + xr]
+        square, gain = space.sums(sums)
+        norm = space.norm(r, square)
+        return Point(x, r, norm, norm if whole_norm is None else whole_norm, gain / 2)
 
     def exactly(self, point: Point) -> Point:
         return self.evaluate(point.x) if point.estimated else point
+
+    def has_settled(self, start: Point, end: Point) -> bool:
+        """A run that reaches its aim measures the error of the x that it started from."""
+        system, share = self._system, self._controls.step_tolerance
+        if not share or start.x is None:
+            return False
+        return system.space.norm(end.x - start.x) < share * system.space.norm(end.x)
 
     def accepts(self, point: Point) -> bool:
         return point.settled or (point.whole_norm <= self.tolerance and point.norm <= self.goal)
 
     def figures(self, point: Point) -> str:
-        whole = f"residual {point.whole_norm:.3g}, tolerance {self.tolerance:.3g}"
-        others = f"; apart from the fixed values, {point.norm:.3g} and {self.goal:.3g}"
-        return whole + others if self._system.fixed else whole
+        words = f"residual {point.whole_norm:.3g}, tolerance {self.tolerance:.3g}"
+        if self._system.fixed:
+            words += f"; apart from the fixed values, {point.norm:.3g} and {self.goal:.3g}"
+        return words
 
-    def _residual(self, x: Array) -> Measured:
+    def _residual(self, x: Array) -> Residual:
         backend, A = self._system.backend, self._system.given
         if self._widens:
             try:
-                return backend.measured_residual(A, arrays.cast(x, self._wide), self.b)
+                return backend.residual(A, arrays.cast(x, self._wide), self.b)
             except ComplexProduct:
                 raise
             except (TypeError, ValueError, RuntimeError):
                 self._widens = False  # the operator takes its own precision alone
-        return backend.measured_residual(A, x, self.b)
+        return backend.residual(A, x, self.b)
 
     def _finite_norm(self, v: Array, original: Array, name: str) -> float:
         if not math.isfinite(norm := self._system.space.norm(v)):
-            with arrays.place_of(original).current():
-                arrays.require_finite(arrays.cast(original, arrays.dtype_of(original)), name)
+            with self._system.space.ranks.together():
+                require_finite(original, name)
             raise ValueError(
                 f"{name} is too large for {self._system.dtype}: scale the problem down"
             )

@@ -4,24 +4,21 @@ No iterate is put by on the way, which would cost every sound solve. The run is 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .. import arrays
 from ..arrays import Array
-from ..controls import Controls, silent
-from ..preconditioners import Preconditioner
+from ..controls import Controls
 from ..solution import Breakdown, Iterate, Status
 from .columns import Column
 from .diagnosis import outside_range
 from .residual import Judge, Point
-from .run import run
+from .run import Run
 from .singular import Direction, flat_or_concave, sharpened
 from .stored import StoredSystem
 
-#: A run must shrink the true residual by this factor to count as having helped.
-PROGRESS = 0.9
 #: A residual that is this many times another is far worse.
 FAR = 10
 #: CG's residual may rise for long while its error falls. So at `maxiter`, and with no null vector
@@ -29,68 +26,53 @@ FAR = 10
 GAINED = 1000
 
 
-@dataclass
-class Record:
-    """What it takes to make a run again."""
+def _fell_back(run: Run, end: Point) -> bool:
+    """Tell whether the residual rose far, from a level that is far below the `end`."""
+    return bool(np.any(FAR * np.minimum.accumulate(run.norms) < np.minimum(run.norms, end.norm)))
 
-    start: Point
-    aim: float
-    M: Preconditioner
-    method: str
-    drifted: bool
-    #: Each iteration's residual, as the recurrence carried it.
-    norms: list[float]
 
-    @property
-    def lowest(self) -> float:
-        return min(self.norms, default=math.inf)
-
-    def helped(self, end: Point) -> bool:
-        return end.norm < PROGRESS * self.start.norm
-
-    def fell_back_to(self, end: Point) -> bool:
-        """Tell whether the residual rose far, from a level that is far below the `end`."""
-        lows = np.minimum.accumulate(self.norms)
-        return bool(np.any(FAR * lows < np.minimum(self.norms, end.norm)))
+def _lowest(run: Run) -> float:
+    return min(run.norms, default=math.inf)
 
 
 class Salvage:
     """Knows one column's runs that may have passed a far better iterate than their last."""
 
     def __init__(
-        self, system: StoredSystem, column: Column, controls: Controls, judge: Judge, first: Point
+        self, system: StoredSystem, column: Column, judge: Judge, first: Point, limit: int
     ) -> None:
-        self._system, self._column, self._controls, self._judge = system, column, controls, judge
-        self._first = first
-        self._records: list[Record] = []
+        self._system, self._column, self._judge = system, column, judge
+        self._first, self._limit = first, limit
+        self._runs: list[Run] = []
         self._null: Direction | None = None
 
-    def note(self, record: Record, end: Point) -> None:
+    def note(self, run: Run, end: Point) -> None:
         """Note a run that another is to follow."""
-        if record.fell_back_to(end):
-            self._records.append(record)
+        if _fell_back(run, end):
+            self._runs.append(run)
 
     def after(
-        self, record: Record, end: Point, best: Point, cause: Breakdown | None, at_limit: bool
+        self, run: Run, end: Point, best: Point, cause: Breakdown | None
     ) -> tuple[Point, Breakdown | None]:
         """Take a run that has fallen short, and return its end and cause."""
         system = self._system
         if not system.definite or (cause and cause.status in (Status.STOPPED, Status.NON_FINITE)):
             return end, cause
-        fell_back = record.fell_back_to(end)
-        seems_sound = not cause and (at_limit or record.helped(end))
+        fell_back, at_limit = _fell_back(run, end), len(self._column.history) >= self._limit
+        seems_sound = not cause and (at_limit or run.helped(end))
         if seems_sound and not fell_back:
             return end, None
+        system.require_unchanged()
         found = flat_or_concave(system)
-        has_gained = at_limit and GAINED * record.lowest < record.start.norm
+        has_gained = at_limit and GAINED * _lowest(run) < run.start.norm
         if seems_sound and not (found or has_gained):
-            self.note(record, end)
+            self.note(run, end)
             return end, None
 
         self._null = sharpened(system, found) if found and found.is_null else None
-        records, self._records = self._records + [record] * bool(fell_back or found), []
-        for passed in sorted(records, key=lambda passed: passed.lowest):
-            if FAR * passed.lowest < self._badness(end):
+        runs, self._runs = self._runs + [run] * bool(fell_back or found), []
+        for passed in sorted(runs, key=_lowest):
+            if FAR * _lowest(passed) < self._badness(end):
                 end = min(end, self._replayed(passed), key=self._badness)
         if self._null:
             return self._singular(min(end, best, self._first, key=self._badness), self._null)
@@ -104,12 +86,14 @@ class Salvage:
         flight = system.space.inner(null.D * null.d, system.place.take(point.x))
         return point.norm + system.eps**0.75 * abs(system.scaling.A.undo(flight))
 
-    def _replayed(self, record: Record) -> Point:
-        system, start = self._system, self._judge.exactly(record.start)
-        now = (system.source, system.method, system.drifted)
-        _set(system, record.M, record.method, record.drifted)
-        best = self._best_of_run(start, record.aim, 1 + record.norms.index(record.lowest))
-        _set(system, *now)
+    def _replayed(self, run: Run) -> Point:
+        system, start = self._system, self._judge.exactly(run.start)
+        choice, drifted = system.choice, system.drifted
+        system.use(run.choice)
+        system.drifted = run.drifted
+        best = self._best_of_run(start, run.aim, 1 + run.norms.index(_lowest(run)))
+        system.use(choice)
+        system.drifted = drifted
         return best or start
 
     def _best_of_run(self, start: Point, aim: float, iterations: int) -> Point | None:
@@ -128,7 +112,7 @@ class Salvage:
                     raise StopIteration  # the recurrence has lost touch with x
 
         aside = Column(0, self._column.b, start.x)
-        run(system, aside, Controls(maxiter=iterations, callback=look), None, start, aim)
+        Run(system, start, aim).make(aside, Controls(maxiter=iterations, callback=look), None)
         return best
 
     def _singular(self, point: Point, null: Direction) -> tuple[Point, Breakdown]:
@@ -153,16 +137,9 @@ class Salvage:
         """
         space, done = self._system.space, len(self._column.history)
         aim = space.norm(outside)
-        iterations = min(done + FAR, self._controls.limit(self._system.unknowns) - done)
+        iterations = min(done + FAR, self._limit - done)
         if point.norm <= FAR * aim or not iterations:
             return point
         rest = point.r - outside
         start = replace(point, r=rest, norm=space.norm(rest))
         return min(point, self._best_of_run(start, aim, iterations) or point, key=self._badness)
-
-
-def _set(system: StoredSystem, M: Preconditioner, method: str, drifted: bool) -> None:
-    if M is not system.source or method != system.method:
-        system.use(M, silent)
-        system.start_over(method)
-    system.drifted = drifted

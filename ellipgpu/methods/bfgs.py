@@ -3,6 +3,7 @@
 Storage: x, r, p, q = Ap, and the n × n matrix H.
 """
 
+from ..backends.functions import external
 from ..backends.sweep import Coefficient, Sweep
 from ..smooth.hessian import InverseHessian
 from ..smooth.wolfe import wolfe_on_parabola
@@ -13,7 +14,7 @@ def bfgs(system: System) -> Recurrence:
     A, x, r, (p, q) = system.A, system.x, system.r, system.vectors("p q")
     read = system.backend.read
     inverse = system.keep("inverse", lambda: InverseHessian(read(r)))
-    H = system.keep("H", lambda: system.backend.external(A.rows, inverse.apply))
+    H = system.keep("H", lambda: external(system.backend, A.rows, inverse.apply))
     inverse.reset()
 
     def move(s: Sweep, t: Coefficient) -> None:

@@ -21,7 +21,7 @@ CANCELLATION = 1000
 
 def cg(system: System) -> Recurrence:
     if system.backend.gains_from_batching or system.space.ranks.distributed:
-        _, p, q, u = system.unset("x p q u")  # passes to clear them would cost an iteration
+        _, p, q, u = system.vectors("x p q u", unset=True)  # clearing them would cost an iteration
         return conjugate_steps(system, p, q, u, afresh=True)
     p, q = system.vectors("p q")
     return textbook_cg(system, p, q)

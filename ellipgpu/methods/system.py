@@ -62,24 +62,17 @@ class System(Workspace):
         self.scaling, self.options = scaling, options
         self.unknowns = space.total(A.rows)
         self.eps = epsilon(backend.dtype)
-        self.x, self.r = self.vectors("x r")
+        self.x, self.r = self.vectors("x r", unset=True)  # each run sets or clears them
 
-    def precondition(self, M: Linear) -> None:
-        """Take another M."""
-        self.M, A, backend = M, self.A, self.backend
+    def start_over(self, method: str, M: Linear) -> None:
+        """Take this method and M. Sweeps and vectors were made for the last ones."""
+        self.forget(x=self.x, r=self.r)
+        self.method, self.M, self.form, A, backend = method, M, None, self.A, self.backend
         self.maps = {"A": A, "M": M, "1/M": M.inverse or M}
-        self._setting: tuple[object, ...] | None = None
         # Any other map expands into steps that hold numbers of its own.
         if isinstance(M, (Identity, Stored, External)) and not self.space.ranks.distributed:
             maps = (type(A), A.pointwise, type(M), M.pointwise, M.inverse is None)
-            self._setting = (type(backend), backend.dtype, A.rows, maps)
-        self.start_over(self.method)
-
-    def start_over(self, method: str) -> None:
-        """Take this method. Sweeps and vectors were made for the last one, and the last M."""
-        self.forget(x=self.x, r=self.r)
-        self.method = method
-        self.form = (method, self._setting) if self._setting else None
+            self.form = (method, type(backend), backend.dtype, A.rows, *maps)
 
     def preconditioned_residual(self) -> Expression:
         """Return a name for Mr, which ``s[name] = M @ r`` brings up to date.

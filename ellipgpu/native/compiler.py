@@ -1,7 +1,8 @@
 """Turns a kernel into an object file that stands alone."""
 
 import pkgutil
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from itertools import count
 from types import FunctionType
 
 import llvmlite.binding as llvm
@@ -9,6 +10,7 @@ from llvmlite import ir
 
 from . import machine
 from .intrinsics import Builder, Value
+from .kernels import Kind
 
 WORD = ir.IntType(64)
 # What LLVM may call on its own account, and every process has.
@@ -34,14 +36,14 @@ class Compiler:
         self._optimise(module, level=3)
         return self._object_file(module)
 
-    def from_python(self, function: FunctionType, kinds: tuple[str, ...]) -> bytes:
+    def from_python(self, function: FunctionType, kinds: tuple[Kind, ...]) -> bytes:
         """Have Numba translate the function, and write a kernel that calls it from the table."""
         from .translator import translate
 
         name, assembly = translate(function, kinds)
         builder = self._builder
-        words = [builder.load(builder.gep(self._table, [WORD(k + 1)])) for k in range(len(kinds))]
-        arguments = [_argument(builder, *pair) for pair in zip(words, kinds, strict=True)]
+        words = (builder.load(builder.gep(self._table, [WORD(k)])) for k in count(1))
+        arguments = [_argument(builder, words, kind) for kind in kinds]
         signature = ir.FunctionType(WORD, [argument.type for argument in arguments])
         result = builder.call(ir.Function(self._module, signature, name), arguments)
         builder.store(result, self._table)
@@ -72,7 +74,14 @@ class Compiler:
         return bytes(self._target.emit_object(module))
 
 
-def _argument(builder: Builder, word: Value, kind: str) -> Value:
+def _argument(builder: Builder, words: Iterator[Value], kind: Kind) -> Value:
+    if isinstance(kind, tuple):
+        members = [_argument(builder, words, member) for member in kind[1]]
+        whole = ir.LiteralStructType([member.type for member in members])(None)
+        for k, member in enumerate(members):
+            whole = builder.insert_value(whole, member, k)
+        return whole
+    word = next(words)
     if kind == "int":
         return word
     if kind == "float":

@@ -22,7 +22,9 @@ from .intrinsics import Intrinsic, globals_of
 #: Inside a loop an array is a bare pointer: it has no shape, and nothing is checked.
 Integers: TypeAlias = NDArray[np.integer]
 Reals: TypeAlias = NDArray[np.floating]
-Argument: TypeAlias = NDArray[np.generic] | np.integer | int | float
+Argument: TypeAlias = "NDArray[np.generic] | np.integer | int | float | tuple[Argument, ...]"
+#: An argument's type: "int", "float" or an array's dtype; or a tuple's field names and their types.
+Kind: TypeAlias = "str | tuple[tuple[str, ...], tuple[Kind, ...]]"
 #: Of 64 bits each. These are quicker to make than NumPy's arrays, and know their address.
 Words: TypeAlias = "array[int]"
 
@@ -31,8 +33,29 @@ _function_at = cache(_KERNEL)
 
 
 def table_of(*arguments: Argument) -> Words:
-    """Return the arguments as words. The caller must keep the arrays alive."""
-    return array("q", [given if type(given) is int else _word(given) for given in arguments])
+    """Return the arguments as words, with tuples laid flat. The caller keeps the arrays alive."""
+    words: list[int] = []
+    _lay_flat(arguments, words, [])
+    return array("q", words)
+
+
+def _lay_flat(arguments: tuple[Argument, ...], words: list[int], types: list[object]) -> None:
+    """Add each argument's word, and what tells its kind from any other."""
+    for given in arguments:
+        kind: object = type(given)
+        if isinstance(given, int):
+            words.append(given)
+        elif isinstance(given, np.ndarray):
+            words.append(address_of(given))
+            kind = given.dtype
+        elif isinstance(given, tuple):
+            _lay_flat(given, words, types)
+            kind = (kind, len(given))
+        elif isinstance(given, float):
+            words += struct.unpack("q", struct.pack("d", given))
+        else:
+            words.append(int(given))
+        types.append(kind)
 
 
 def start_of(words: Words) -> int:
@@ -48,19 +71,12 @@ def address_of(entries: NDArray[np.generic]) -> int:
     return entries.ctypes.data
 
 
-def _word(argument: Argument) -> int:
-    if isinstance(argument, np.ndarray):
-        return address_of(argument)
-    if isinstance(argument, float):
-        return struct.unpack("q", struct.pack("d", argument))[0]
-    return int(argument)
-
-
 class Loop:
-    """Decorates a function on arrays and numbers that returns an integer.
+    """Decorates a function on arrays, numbers and named tuples of them, that returns an integer.
 
     It is compiled for the types that it is called with, and frees the GIL while it runs. It may
     use constants, intrinsics and further plain functions, but no modules, and may not allocate.
+    Of a named tuple it sees the fields alone, and no methods.
     """
 
     def __init__(self, function: Callable[..., int]) -> None:
@@ -72,14 +88,15 @@ class Loop:
         return self.bind(*arguments)()
 
     def bind(self, *arguments: Argument) -> "BoundLoop":
-        types = tuple([x.dtype if isinstance(x, np.ndarray) else type(x) for x in arguments])
-        if (kernel := self._kernels.get(types)) is None:
+        words, types = [0], list[object]()
+        _lay_flat(arguments, words, types)
+        if (kernel := self._kernels.get(key := tuple(types))) is None:
             kinds = tuple(map(_kind, arguments))
-            kernel = self._kernels[types] = loader.load(
+            kernel = self._kernels[key] = loader.load(
                 f"{fingerprint(self.function)}{kinds}",
                 lambda compiler: compiler.from_python(self.function, kinds),
             )
-        return BoundLoop(kernel, table_of(0, *arguments), arguments)
+        return BoundLoop(kernel, array("q", words), arguments)
 
 
 class BoundLoop:
@@ -100,9 +117,11 @@ class BoundLoop:
         return self.table[0]
 
 
-def _kind(argument: Argument) -> str:
+def _kind(argument: Argument) -> Kind:
     if isinstance(argument, np.ndarray):
         return argument.dtype.str
+    if isinstance(argument, tuple):
+        return getattr(argument, "_fields", ("",) * len(argument)), tuple(map(_kind, argument))
     return "float" if isinstance(argument, float) else "int"
 
 

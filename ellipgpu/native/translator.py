@@ -1,5 +1,6 @@
 """Translates a loop from Python to LLVM. No other module imports Numba."""
 
+from collections import namedtuple
 from functools import cache
 from types import FunctionType
 
@@ -9,18 +10,24 @@ from numba import types
 from numba.extending import intrinsic
 
 from .intrinsics import Builder, Intrinsic, Value, globals_of
+from .kernels import Kind
 
 _SETTINGS = {"error_model": "numpy", "boundscheck": False}
 
 
-def translate(function: FunctionType, kinds: tuple[str, ...]) -> tuple[str, str]:
+def translate(function: FunctionType, kinds: tuple[Kind, ...]) -> tuple[str, str]:
     """Return the name of a C function for arguments of these kinds, and the LLVM that has it."""
     signature = types.int64(*map(_numba_type, kinds))
     compiled = numba.cfunc(signature, **_SETTINGS)(_for_numba(function))
     return compiled.native_name, compiled.inspect_llvm()
 
 
-def _numba_type(kind: str) -> types.Type:
+@cache
+def _numba_type(kind: Kind) -> types.Type:
+    if isinstance(kind, tuple):
+        names, members = kind
+        fields = namedtuple("Fields", names, rename=True)  # type: ignore[misc]
+        return types.NamedTuple([_numba_type(member) for member in members], fields)
     if kind in ("int", "float"):
         return types.int64 if kind == "int" else types.float64
     return types.CPointer(numba.from_dtype(np.dtype(kind)))

@@ -7,12 +7,13 @@ import scipy.sparse
 from .. import arrays
 from ..arrays import Array
 from . import cupy_sparse, jax_sparse, scipy_sparse, torch_tensors
-from .base import Matrix, Operator, side_of
+from .base import Changed, Matrix, Operator, side_of
 from .dense import Dense
 from .function import ComplexProduct, Function
 from .sparse import Sparse
 
 __all__ = [
+    "Changed",
     "ComplexProduct",
     "Dense",
     "Function",
@@ -32,6 +33,9 @@ def as_sparse(matrix: Array, name: str) -> Sparse:
 
 def as_operator(source: Array, name: str) -> Operator:
     """Recognise the form in which a caller gave A or M."""
+    if isinstance(source, scipy.sparse.csr_array):  # the usual case, quickly
+        side_of(source.shape, name)
+        return Sparse(scipy_sparse.to_csr(source, name), name)
     if isinstance(source, Operator):
         return source
     if hasattr(source, "to_scipy_sparse"):  # PyData's, whose COO alone converts from any format

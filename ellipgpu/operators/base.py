@@ -18,6 +18,10 @@ LEAST_SQUARES = (
 )
 
 
+class Changed(ValueError):
+    """The caller has changed a matrix's entries while it was in use."""
+
+
 class Operator:  # not an ABC, whose isinstance is slow
     """A linear map. Of a bare function, neither `size`, `dtype` nor `place` is known."""
 
@@ -69,6 +73,11 @@ class Matrix(Operator):
     @abstractmethod
     def values(self) -> Array:
         """The stored entries."""
+
+    @property
+    def takes_double_vectors(self) -> bool:
+        """Whether a product in double precision is to be had here, with no copy of the matrix."""
+        return self.place.has_double
 
     def check_indices(self) -> None:
         """Do what `check_structure` has left to do when the matrix has just been unwrapped."""

@@ -26,10 +26,7 @@ def multiply(A: csr_array, v: HostArray, out: HostArray) -> None:
 
 def product(A: csr_array, v: HostArray) -> HostArray:
     """Return Av, for a square A and a v of its size and type."""
-    if _BY_ROWS is None:
-        return A @ v
-    out = np.zeros(n := len(v), v.dtype)
-    _BY_ROWS(n, n, A.indptr, A.indices, A.data, v, out)
+    multiply(A, v, out := np.empty(len(v), v.dtype))
     return out
 
 

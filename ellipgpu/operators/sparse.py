@@ -13,6 +13,7 @@ from ..arrays import HOST, Array, DType, HostArray, Place
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix
 from .indices import check_compressed, check_indices, check_shapes
+from .sample import RowSample
 
 
 class Sparse(Matrix):
@@ -55,6 +56,16 @@ class Sparse(Matrix):
 
     def adjoint_product(self, v: Array) -> Array:
         return (self.canonical.T @ v.conj()).conj()
+
+    @property
+    def takes_double_vectors(self) -> bool:
+        """CuPy's product would widen a copy of the whole matrix."""
+        return self.place.is_host or self.dtype == arrays.double(self.dtype)
+
+    @cached_property
+    def sample(self) -> RowSample:
+        """Some rows of a matrix on the host. Its indices must have been checked."""
+        return RowSample(self.entries)
 
     def check_layout(self) -> None:
         super().check_layout()

@@ -1,7 +1,7 @@
 """Chebyshev iteration: a polynomial in DA, applied with no reduction."""
 
 from ..backends.sweep import IDENTITY, Expression, Linear, Sweep, Vector
-from .ingredients import Ingredients
+from .contract import Ingredients, Preconditioner
 from .jacobi import inverse_diagonal
 from .spectrum import eigenvalue_bound
 
@@ -43,3 +43,6 @@ def chebyshev(given: Ingredients) -> Linear:
     if not upper > 0:
         return IDENTITY  # A itself is at fault, and the first iteration will say how
     return Chebyshev(given.workspace.A, D, upper, steps=5, ratio=60)
+
+
+CHEBYSHEV = Preconditioner("chebyshev", chebyshev)

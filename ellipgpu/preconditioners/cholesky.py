@@ -5,6 +5,7 @@ too, which does not magnify rounding errors along its null vectors without bound
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,10 +13,11 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .. import arrays
 from ..arrays import Array, HostArray
+from ..backends.functions import external
 from ..backends.sweep import Linear
 from ..operators import Dense
-from .envelope import Envelope
-from .ingredients import Ingredients
+from .contract import HUGE, Features, Forecast, Ingredients, Preconditioner
+from .envelope import Envelope, Factor, band_factor, superlu_factor
 from .jacobi import inverse_diagonal, usable_diagonal
 
 #: The roundings by which the diagonal is raised, at the first try and at the second.
@@ -23,6 +25,8 @@ RAISES = (16, 16_000)
 #: The share of them for a sparse float32 A. Its factor is in double precision, but a null vector is
 #: null only to A's own.
 SINGLE_SHARE = 1 / 8
+#: The digits that an iteration gains.
+RATE = 10
 
 Inverse: TypeAlias = Callable[[Array], Array]
 
@@ -53,7 +57,7 @@ def cholesky(given: Ingredients, envelope: Envelope | None = None) -> Linear:
     for roundings in RAISES:
         if inverse := factorise(roundings):
             by_parts = A.dtype.kind != backend.dtype.kind
-            return backend.external(A.size, _by_parts(inverse) if by_parts else inverse)
+            return external(backend, A.size, _by_parts(inverse) if by_parts else inverse)
     raise ValueError(
         "A is not positive definite: its Cholesky factorisation breaks down. If it is indefinite, "
         "use MINRES"
@@ -97,3 +101,41 @@ def _by_parts(inverse: Inverse) -> Inverse:
         return real + 1j * imaginary
 
     return on_complex
+
+
+def forecast(given: Features) -> Forecast:
+    A, costs = given.matrix, given.costs
+    if isinstance(A, Dense):
+        calls = 200_000 + 10 * costs.sweep + 200 * costs.operation
+        factorise = calls + 4 * A.stored + costs.flop * A.size**3 / 3
+        return Forecast(factorise, 2 * costs.product + given.iteration, RATE)
+    bound = _lower_bound(given)
+    each = bound.solve + given.iteration
+    return Forecast(bound.factorise, each, RATE, refine=partial(_from_envelope, given))
+
+
+def _lower_bound(given: Features) -> Factor:
+    n, entries, bandwidth = given.matrix.size, given.matrix.stored, given.costs.bandwidth
+    general = superlu_factor(n, entries, 0)
+    if entries >= HUGE:
+        if (sample := given.sample) is None:
+            return general
+        if not sample.damped:
+            return min(band_factor(n, entries, sample.bandwidth), general)
+    # At best it is a grid that could be numbered along its shorter side.
+    narrowest = min(bandwidth, n // max(bandwidth, 1))
+    band = band_factor(n, entries, max(entries // n, narrowest))
+    return min(band, general) if narrowest > entries // n else band
+
+
+def _from_envelope(given: Features) -> Forecast:
+    given.matrix.check_unchanged()  # a callback may have run since the indices were checked
+    envelope = Envelope(given.matrix.on_host())
+    each = envelope.factor.solve + given.costs.round_trip + given.iteration
+    build = partial(cholesky, envelope=envelope)
+    return Forecast(envelope.factor.factorise, each, RATE, build=build)
+
+
+CHOLESKY = Preconditioner(
+    "cholesky", cholesky, forecast, costly=True, needs_entries=True, advice="a looser tolerance"
+)

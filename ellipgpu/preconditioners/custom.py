@@ -1,9 +1,10 @@
 """The caller's own approximate inverse."""
 
+from ..backends.contract import Hints
 from ..backends.functions import ScaledFunction
 from ..backends.sweep import Linear
 from ..operators import Matrix, Operator
-from .ingredients import Ingredients
+from .contract import Ingredients
 
 
 def custom(given: Ingredients, M: Operator) -> Linear:
@@ -16,4 +17,4 @@ def custom(given: Ingredients, M: Operator) -> Linear:
     if survey.gap is None:
         M.require_finite()
     power.fit(survey.over(workspace.space).peak)
-    return backend.store(M.scaled(power), hermitian=survey.gap == 0)
+    return backend.store(M.scaled(power), Hints(hermitian=survey.gap == 0))

@@ -17,7 +17,7 @@ from ..arrays import HOST, HostArray
 from ..extras import UNFORKED
 
 
-class Forecast(NamedTuple):
+class Factor(NamedTuple):
     """A factorisation's nominal nanoseconds on the host, a solve's, and the numbers it holds."""
 
     factorise: float
@@ -25,16 +25,16 @@ class Forecast(NamedTuple):
     numbers: float
 
 
-def band_forecast(n: int, entries: int, width: int) -> Forecast:
+def band_factor(n: int, entries: int, width: int) -> Factor:
     factorise = 600_000 + 40 * entries + n * width * (25 + 0.02 * width)
-    return Forecast(factorise, n * (20 + 1.3 * width), n * (width + 1))
+    return Factor(factorise, n * (20 + 1.3 * width), n * (width + 1))
 
 
-def superlu_forecast(n: int, entries: int, mean_width: float) -> Forecast:
+def superlu_factor(n: int, entries: int, mean_width: float) -> Factor:
     separator = min(mean_width, max(entries - 3 * n, 0) / 2)  # a tree has no fill, however wide
     fill = min(n * (mean_width + 1), 8 * entries + 40 * separator**2)
     # L, U and the copy in which U's pivots are read, each with its indices.
-    return Forecast(1_000_000 + 800 * entries + 8 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
+    return Factor(1_000_000 + 800 * entries + 8 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
 
 
 class Envelope:
@@ -60,15 +60,15 @@ class Envelope:
         np.minimum.at(first, rows, columns.astype(np.intp, copy=False))
         mean_width = (n - 1) / 2 - first.mean()
 
-        band = band_forecast(n, stored, self._width)
-        general = superlu_forecast(n, stored, mean_width)
+        band = band_factor(n, stored, self._width)
+        general = superlu_factor(n, stored, mean_width)
         self._as_band = band.factorise < general.factorise and band.numbers < 3 * general.numbers
-        self.forecast = band if self._as_band else general
+        self.factor = band if self._as_band else general
 
     def factorise(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:
         """Return the inverse of A with this diagonal, or None if that is not positive definite."""
         dtype = arrays.double(self._A.dtype)
-        HOST.require_memory(self.forecast.numbers * dtype.itemsize, "M='cholesky'")
+        HOST.require_memory(self.factor.numbers * dtype.itemsize, "M='cholesky'")
         return self._band(diagonal) if self._as_band else self._superlu(diagonal)
 
     def _band(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:

@@ -1,18 +1,19 @@
 """The inverse of the diagonal."""
 
+import math
+
 import numpy as np
 
 from .. import arrays
 from ..arrays import Array
 from ..backends.sweep import IDENTITY, Linear
-from .ingredients import Ingredients
+from ..operators import Dense
+from .contract import HUGE, Features, Forecast, Ingredients, Preconditioner, without_entries
 
-
-def without_entries(name: str | None) -> ValueError:
-    return ValueError(
-        f"M={name!r} needs the entries of A, which is an operator here. Use M='chebyshev', or "
-        "pass an approximate inverse of your own"
-    )
+#: The digits that an iteration gains on a matrix that needs no better M.
+RATE = 0.2
+#: A run is expected to take this many products for each unit of √κ.
+PRODUCTS = 10
 
 
 def usable_diagonal(given: Ingredients, name: str) -> Array:
@@ -59,3 +60,28 @@ def jacobi_if_possible(given: Ingredients) -> Linear | None:
 def _filled(diagonal: Array, value: float) -> Array:
     xp = arrays.namespace(diagonal)
     return xp.where(diagonal > 0, diagonal, xp.full_like(diagonal, value))
+
+
+def forecast(given: Features) -> Forecast:
+    result, A, sample = Forecast(0.0, given.iteration, RATE), given.matrix, given.sample
+    if sample is not None:
+        root_condition = 1 / math.sqrt(max(sample.slack, 1e-16))
+        result.products = PRODUCTS * root_condition
+        if A.stored >= HUGE and not sample.damped:
+            # A product carries news across one band, and the rows' slack damps it on the way.
+            bands = A.size / max(min(sample.bandwidth, given.costs.bandwidth), 1)
+            result.least = min(bands, root_condition) / 4
+            # With constant coefficients, b is often a few eigenvectors, which only a trial shows.
+            result.sure = not sample.uniform
+    return result
+
+
+def forecast_without(given: Features) -> Forecast | None:
+    """Jacobi spreads the cluster of eigenvalues that a low rank plus a multiple of I has."""
+    may_pay = isinstance(given.matrix, Dense) and given.survey.peak > 4 * given.survey.least
+    return Forecast(0.0, given.iteration, RATE) if may_pay else None
+
+
+JACOBI = Preconditioner("jacobi", inverse_diagonal, needs_entries=True)
+AUTOMATIC = Preconditioner("jacobi", jacobi_if_possible, forecast)
+NONE = Preconditioner(None, lambda given: None, forecast_without)

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
 from ellipgpu.backends import cuda
+from ellipgpu.backends.contract import Hints
 from ellipgpu.backends.cuda import csr
-from ellipgpu.backends.formats import Liberties, choose
+from ellipgpu.backends.formats import choose
 from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.backends.formats.study import study
 from ellipgpu.cli import main, selfcheck
@@ -69,9 +70,9 @@ def test_the_device_makes_the_very_formats_of_the_host(machine):
     for A in [*matrices, ellipgpu.problems.poisson_2d(30).A[:, :870].tocsr()[:800]]:
         square, host = A.shape[0] == A.shape[1], Csr.of(A)
         structure = study(host, 32, 1) if square else None
-        expected, _ = choose(host, structure, 32, 1, Liberties(mirror=True))
+        expected, _ = choose(host, structure, 32, 1, Hints(hermitian=True))
         there = Sparse(A, "A").at(place, A.dtype)
-        words = cuda.FusedCuda(place, A.dtype).store(there, hermitian=square).words
+        words = cuda.FusedCuda(place, A.dtype).store(there, Hints(square)).words
         if square:
             upper = expected.upper if isinstance(expected.upper, tuple) else [expected.upper]
             expected = [expected.diagonal[:700], expected.offsets, *upper]
@@ -82,7 +83,7 @@ def test_the_device_makes_the_very_formats_of_the_host(machine):
 def test_a_full_row_slows_no_other(machine):
     A = sweeps.ragged(40_000, 3)
     place = cuda.place(None)
-    stored = cuda.FusedCuda(place, A.dtype).store(Sparse(A, "A").at(place, A.dtype))
+    stored = cuda.FusedCuda(place, A.dtype).store(Sparse(A, "A").at(place, A.dtype), Hints())
     _, _, starts, _, firsts = (word.get() for word in stored.words)
     assert np.diff(starts).max() <= 8 * 32 and firsts[-1] == 40
 

@@ -14,7 +14,7 @@ from ... import arrays
 from ...arrays import DOUBLE, HOST, DType, HostArray
 from ...operators import Dense, Matrix, Operator, Sparse, scipy_sparse
 from ...space import LOCAL, PERIOD
-from ..contract import Backend, Costs, Measured, Program, Recipe, Survey
+from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
 from ..scratch import Scratch
 from ..sweep import Linear, Operand, Stored, Sweep, Vector
 from .emit import Listing, binder
@@ -29,10 +29,9 @@ class InPlace(Stored):
         self.rows, self.multiply, self.pointwise = rows, multiply, pointwise
 
 
-class Blas(Backend):
+class Blas(Planner):
     name = "portable (numpy)"
-    returns_batch = True
-    gains_from_batching = gains_from_symmetry = False
+    gains_from_batching = False
 
     def __init__(self, dtype: DType) -> None:
         super().__init__(HOST, dtype)
@@ -47,7 +46,7 @@ class Blas(Backend):
         return Costs(sweep=0, product=product, vector=0, operation=400 + 0.3 * A.rows)
 
     def vector(self, size: int) -> Vector:
-        return Vector(size, np.zeros(size * self._width, self._real))
+        return Vector(size, np.empty(size * self._width, self._real))
 
     def clear(self, v: Vector) -> None:
         v.data.fill(0)
@@ -64,9 +63,7 @@ class Blas(Backend):
             reals = reals.repeat(2)
         return InPlace(len(entries), partial(np.multiply, reals), pointwise=True)
 
-    def store(
-        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
-    ) -> Linear:
+    def store(self, matrix: Matrix, hints: Hints) -> Linear:
         dtype = self.dtype
         multiply: Multiply
         if isinstance(matrix, Dense):
@@ -92,15 +89,15 @@ class Blas(Backend):
         # An entry that is not finite leaves NaN.
         return Survey.of(matrix.diagonal(), hermitian=self._blas.asum(gaps) == 0)
 
-    def measured_residual(self, A: Operator, x: HostArray, b: HostArray) -> Measured:
+    def residual(self, A: Operator, x: HostArray, b: HostArray) -> Residual:
         """On a short vector, NumPy's overhead would exceed the work."""
         n, blas = len(b), self._blas
         if type(A) is not Sparse or self.dtype != DOUBLE or A.entries.shape != (n, n):
-            return super().measured_residual(A, x, b)
+            return super().residual(A, x, b)
         r = blas.axpy(b, blas.scal(-1.0, scipy_sparse.product(A.entries, x)))
-        return Measured(r, blas.dot(r, r), blas.dot(x, b) + blas.dot(x, r))
+        return Residual(r, [blas.dot(r, r), blas.dot(x, b) + blas.dot(x, r)])
 
-    def prepare(self, sweep: Sweep) -> Recipe:
+    def plan(self, sweep: Sweep) -> Recipe:
         listing = Listing(sweep, self._width)
         bind, sizes = binder(listing.source, self._real), list(listing.spares.values())
 

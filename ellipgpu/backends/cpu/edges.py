@@ -6,24 +6,23 @@ afterwards, stage by stage, as the ghosts arrive.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..contract import Program
+from ..formats.padding import zeros
 from ..halo import Coupled
 from ..instructions import Multiply
 from ..stages import Plan, Stage
 from ..sweep import Call, Sweep, Vector
-from .lanes import padded
-from .program import Blueprint, Pass, Piece, extents
+from .lanes import LANES, padded
+from .program import Blueprint, Pass, Piece, extents, in_turn
 from .schedule import Task, schedule, widest
-
-if TYPE_CHECKING:
-    from .backend import FusedCpu
+from .vectors import CpuVectors
 
 
-def around_edges(backend: "FusedCpu", sweep: Sweep) -> list[Piece] | None:
-    """Return the pieces of such a sweep, or None if it is not one."""
+def around_edges(backend: CpuVectors, sweep: Sweep) -> Program | None:
+    """Return the program of such a sweep, or None if it is not one."""
     calls = {step.linear for step in sweep.steps if isinstance(step, Call)}
     if len(calls) != 1 or not isinstance(A := calls.pop(), Coupled):
         return None
@@ -52,7 +51,8 @@ def around_edges(backend: "FusedCpu", sweep: Sweep) -> list[Piece] | None:
         task = np.array([(0, first, end), (0, rows - end, rows - first)])
         return Pass([stage], Blueprint([stage], [[task]], backend.real, 1))
 
-    ghosts = backend.vector(A.rows)  # its pages are touched at the ends alone
+    # Its pages are touched at the ends alone.
+    ghosts = Vector(A.rows, zeros(rows, backend.real, LANES))
     with_ghosts = _stages(backend, _uncoupled(sweep, A, ghosts))
 
     def product(v: Vector, meanwhile: Pass, then: Pass) -> Piece:
@@ -69,11 +69,11 @@ def around_edges(backend: "FusedCpu", sweep: Sweep) -> list[Piece] | None:
     for k in range(1, len(stages)):
         meanwhile = interior if k == 1 else ends(stages[k], lag, k * lag)
         pieces.append(product(operands[k][0], meanwhile, ends(with_ghosts[k], 0, lag)))
-    return pieces
+    return in_turn(pieces, sweep.batch)
 
 
-def _stages(backend: "FusedCpu", local: Sweep) -> list[Stage]:
-    planned = backend.bind(Plan(local), local.operands)
+def _stages(backend: CpuVectors, local: Sweep) -> list[Stage]:
+    planned = Plan(local).bind(local.operands, backend.scratch, backend.vector)
     return [stage for stage in planned if isinstance(stage, Stage)]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...native.kernels import Argument, Reals
+from ...native.kernels import Argument, Integers, Reals
 from ..formats import Diagonal, Format
 from ..formats.bands import Bands, Constants
 from ..formats.padding import zeros
@@ -19,19 +19,17 @@ _BITS = np.unpackbits(np.arange(2**LANES, dtype=np.uint8)).astype(np.float32)
 
 
 class CpuMatrix(KernelMatrix):
-    #: If it is stored so, their structure may serve another matrix.
-    slices: Slices | None = None
+    #: If it is renumbered, its row i is the caller's row order[i].
+    order: Integers | None = None
 
     def __init__(self, rows: int, reach: Reach, kind: tuple[str, ...], *words: Argument) -> None:
         super().__init__(rows, kind, *words)
         self.reach = reach
 
-    def become(self, other: "CpuMatrix") -> None:
-        """Take on the same matrix in another format, since the methods hold this object."""
-        self.kind, self.words, self.reach = other.kind, other.words, other.reach
 
-
-def for_kernels(matrix: Format, rows: int, shape: tuple[int, int]) -> CpuMatrix:
+def for_kernels(
+    matrix: Format, rows: int, shape: tuple[int, int], order: Integers | None = None
+) -> CpuMatrix:
     """Describe a real matrix of this `shape`, whose results have `rows` entries."""
     if isinstance(matrix, Diagonal):
         return CpuMatrix(rows, Reach(0), ("diagonal",), matrix.entries)
@@ -43,12 +41,13 @@ def for_kernels(matrix: Format, rows: int, shape: tuple[int, int]) -> CpuMatrix:
         words = (matrix.values, matrix.columns, matrix.starts, matrix.bases)
         details = (matrix.columns.dtype.name, matrix.values.dtype.char)
         stored = CpuMatrix(rows, reach, ("slices", *details), *words)
-        stored.slices = matrix
+        stored.slices, stored.order = matrix, order
         return stored
     starts = np.full(padded(shape[0]) + 1, matrix.entries, np.int64)
     starts[: shape[0]] = matrix.indptr[: shape[0]]
     kind = ("compressed_rows", matrix.indices.dtype.name, matrix.data.dtype.char)
-    return CpuMatrix(rows, anywhere, kind, matrix.data, matrix.indices, starts)
+    # The kernels check no bounds, and a callback could change the caller's own indices.
+    return CpuMatrix(rows, anywhere, kind, matrix.data, matrix.indices.copy(), starts)
 
 
 def _bands(bands: Bands, rows: int) -> CpuMatrix:

@@ -12,12 +12,13 @@ from ...arrays import DType
 from ...native import Emitter, Job
 from ...native.kernels import address_of, table_of
 from ...native.tasks import END, FIRST, RESULTS
+from ..contract import Program
 from ..stages import Stage
 from .lanes import SUM_LANES
 from .matrices import CpuMatrix
 from .schedule import Extent, Phase, widest
 
-#: Part of a sweep. It takes the parameters, and adds to the batch.
+#: Part of a sweep. It takes the parameters, and adds to a sum for each of the sweep's `pairs`.
 Piece: TypeAlias = Callable[[Sequence[float], list[float]], None]
 
 #: In bytes.
@@ -34,7 +35,9 @@ class Blueprint:
 
     def __init__(self, stages: list[Stage], phases: list[Phase], real: DType, threads: int) -> None:
         self.real = real
-        self.coefficients = [c.as_pair for stage in stages for c in stage.coefficients]
+        # Each is a factor and an index into the parameters, which have a 1 put after them.
+        every = [c for stage in stages for c in stage.coefficients]
+        self.coefficients = [(c.factor, -1 if c.parameter is None else c.parameter) for c in every]
         self.sums = [index for stage in stages for index in stage.sums]
         self.tables_end = sum(1 + len(stage.arguments) for stage in stages)
         self.sums_start = self.tables_end + len(self.coefficients)
@@ -85,6 +88,16 @@ class Pass:
         totals = np.add.reduce(self._partial, (0, 2)).tolist()
         for index, total in zip(blueprint.sums, totals, strict=False):
             batch[index] += total
+
+
+def in_turn(pieces: list[Piece], batch: list[int]) -> Program:
+    def program(parameters: Sequence[float]) -> list[float]:
+        sums = [0.0] * len(batch)
+        for piece in pieces:
+            piece(parameters, sums)
+        return [sums[k] for k in batch]
+
+    return program
 
 
 def extents(stages: list[Stage], reals_per_entry: int) -> tuple[Extent, ...]:

@@ -2,29 +2,33 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from ..contract import Backend, Program
 from ..stages import Plan, Stage
-from ..sweep import Call, Operand
+from ..sweep import Apply, Call, Operand, Sweep
 from .matrices import CpuMatrix
-from .program import Blueprint, Pass, Piece, extents
+from .program import Blueprint, Pass, Piece, extents, in_turn
 from .schedule import schedule
-
-if TYPE_CHECKING:
-    from .backend import FusedCpu
+from .vectors import CpuVectors
 
 
 class Passes:
     """A recipe. It makes one pass of each run of stages between two external calls."""
 
-    def __init__(self, plan: Plan, count: int) -> None:
-        self._plan, self._count = plan, count
+    def __init__(self, sweep: Sweep) -> None:
+        self._plan = Plan(sweep)
+        self._products = sum(isinstance(s, Apply) and not s.linear.pointwise for s in sweep.steps)
         #: The last blueprints, by each run's place, under all that they depend on but the plan.
         self._last: tuple[object, dict[int, Blueprint]] = (None, {})
 
     def __call__(self, backend: Backend, operands: Sequence[Operand]) -> Program:
-        backend = cast("FusedCpu", backend)
+        cpu = cast(CpuVectors, backend)
+        if self._products and (deferred := cpu.deferred):
+            return deferred.counting(self._products, lambda: self._bind(cpu, operands))
+        return self._bind(cpu, operands)
+
+    def _bind(self, backend: CpuVectors, operands: Sequence[Operand]) -> Program:
         matrices = [(A.kind, A.reach) for A in operands if isinstance(A, CpuMatrix)]
         setting = (backend.dtype, backend.threads, matrices)
         last_setting, blueprints = self._last
@@ -32,7 +36,8 @@ class Passes:
             self._last = (setting, blueprints := {})
 
         pieces: list[Piece] = []
-        for place, (_, run) in enumerate(groupby(backend.bind(self._plan, operands), type)):
+        bound = self._plan.bind(operands, backend.scratch, backend.vector)
+        for place, (_, run) in enumerate(groupby(bound, type)):
             steps = list(run)
             pieces += [step.run for step in steps if isinstance(step, Call)]
             if stages := [step for step in steps if isinstance(step, Stage)]:
@@ -40,14 +45,4 @@ class Passes:
                     phases = schedule(extents(stages, backend.width), backend.threads)
                     blueprints[place] = Blueprint(stages, phases, backend.real, backend.threads)
                 pieces.append(Pass(stages, blueprints[place]))
-        return in_turn(pieces, self._count)
-
-
-def in_turn(pieces: list[Piece], count: int) -> Program:
-    def program(parameters: Sequence[float]) -> list[float]:
-        batch = [0.0] * count
-        for piece in pieces:
-            piece(parameters, batch)
-        return batch
-
-    return program
+        return in_turn(pieces, self._plan.batch)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...native import Loop, shared_out
 from ...native.intrinsics import outside
-from ...native.kernels import Integers, Reals
-from ..contract import Measured
+from ...native.kernels import Reals
+from ..contract import Residual
 from ..formats.csr import Csr, plain
 from ..formats.padding import padded
 
@@ -13,33 +13,24 @@ from ..formats.padding import padded
 BLOCK = 1024
 
 
-def residual(A: Csr, x: Reals, b: Reals, threads: int) -> Measured | None:
+def residual(A: Csr, x: Reals, b: Reals, threads: int) -> Residual | None:
     """Return b − Ax in double precision, or None if the arrays no longer fit together."""
     n = len(x)
-    if (len(b), len(A.indptr), A.shape) != (n, n + 1, (n, n)):
+    if (len(b), len(A.indptr), A.rows, A.cols) != (n, n + 1, n, n):
         return None
     x, b = plain(x, x.dtype.type), plain(b, b.dtype.type)
     blocks, stored = padded(n, BLOCK) // BLOCK, min(len(A.indices), len(A.data))
     r, sums = np.empty(n), np.empty((blocks, 2))
-    sound = shared_out(threads, blocks, _residual, *A.arrays, stored, n, x, b, r, sums, size=BLOCK)
-    return Measured(r, *np.add.reduce(sums).tolist()) if all(sound) else None
+    sound = shared_out(threads, blocks, _residual, A, stored, x, b, r, sums, size=BLOCK)
+    return Residual(r, np.add.reduce(sums).tolist()) if all(sound) else None
 
 
 @Loop
 def _residual(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    stored: int,
-    n: int,
-    x: Reals,
-    b: Reals,
-    r: Reals,
-    sums: Reals,
-    first: int,
-    end: int,
+    A: Csr, stored: int, x: Reals, b: Reals, r: Reals, sums: Reals, first: int, end: int
 ) -> int:
     """The roundings are those of SciPy's product. The caller may have changed the indices."""
+    indptr, indices, data, n, _ = A
     k = indptr[first * BLOCK]
     if k < 0:
         return 0

@@ -6,7 +6,8 @@ from importlib import import_module
 from ... import arrays
 from ...arrays import Array, DType, Place
 from ...operators import Dense, Matrix, Operator, Sparse
-from ..contract import Backend, Costs, Program, Recipe, Survey
+from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
+from ..functions import external
 from ..halo import RowBlock
 from ..scratch import Scratch
 from ..stages import Plan
@@ -16,9 +17,7 @@ from .matrices import OnDevice, convert
 from .program import Launches
 
 
-class FusedCuda(Backend):
-    trusts_indices = False
-
+class FusedCuda(Planner):
     def __init__(self, place: Place, dtype: DType) -> None:
         super().__init__(place, dtype)
         self._cupy = import_module("cupy")
@@ -73,37 +72,35 @@ class FusedCuda(Backend):
         bounds = (-values[Finding.MINUS_LEAST], values[Finding.PEAK])
         return Survey(found.diagonal, *bounds, values[Finding.GAP], values[Finding.DOMINANCE])
 
-    def store(
-        self, matrix: Matrix, *, hermitian: bool = False, sole: bool = False, rough: bool = False
-    ) -> Linear:
+    def store(self, matrix: Matrix, hints: Hints) -> Linear:
         if isinstance(matrix, Dense):
             if matrix.dtype != self.dtype:
-                return self.external(matrix.size, matrix.product)
+                return external(self, matrix.size, matrix.product)
             A = matrix.entries
             A = A if A.flags.f_contiguous else self._cupy.ascontiguousarray(A)
             return External(matrix.size, lambda out, v: self._cupy.dot(A, v.data, out=out.data))
         csr, known = DeviceCsr.of(matrix), self._studied.get(matrix)
         self._studied = {}
-        return convert(csr, (known or study(csr)) if hermitian else None)
+        return convert(csr, (known or study(csr)) if hints.hermitian else None)
 
-    def residual(self, A: Operator, x: Array, b: Array) -> Array:
+    def residual(self, A: Operator, x: Array, b: Array) -> Residual:
         if not isinstance(A, Matrix) or (isinstance(A, Dense) and A.dtype == b.dtype):
             return super().residual(A, x, b)
         A.check_layout()
         if not isinstance(A, RowBlock):
-            return residual(A, x, b)
+            return Residual(residual(A, x, b))
         wait = A.exchange(arrays.cast(x, b.dtype))
         r = residual(A, x, b)
         rows, foreign = wait()
         r[rows] -= foreign
-        return r
+        return Residual(r)
 
-    def prepare(self, sweep: Sweep) -> Recipe:
+    def plan(self, sweep: Sweep) -> Recipe:
         plan = Plan(sweep)
 
         def recipe(backend: Backend, operands: Sequence[Operand]) -> Program:
             assert isinstance(backend, FusedCuda)
             pieces = plan.bind(operands, backend._scratch, backend.vector)
-            return Launches(backend.place, backend.dtype, pieces)
+            return Launches(backend.place, backend.dtype, pieces, plan.batch)
 
         return recipe

@@ -85,11 +85,8 @@ def _slices(A: DeviceCsr) -> OnDevice:
     np.minimum(longest, head, out=longest)
 
     layout = lay_out(extents, WARP)
-    size, starts, bases = (
-        int(layout.starts[-1]),
-        place.take(layout.starts),
-        place.take(layout.bases),
-    )
+    size = int(layout.starts[-1])
+    starts, bases = place.take(layout.starts), place.take(layout.bases)
     values, columns = place.zeros(size, A.data.dtype), place.zeros(size, layout.column)
     fill = _kernel(A, "fill_slices", layout.column)
     fill(rows, *A.arrays, rows, head, starts, bases, values, columns)

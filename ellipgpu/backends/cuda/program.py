@@ -19,7 +19,9 @@ Action: TypeAlias = Callable[[Sequence[float]], None]
 class Launches:
     """A program. Running it allocates nothing, and copies only the batch, to pinned memory."""
 
-    def __init__(self, place: Place, dtype: DType, pieces: list[Stage | Call]) -> None:
+    def __init__(
+        self, place: Place, dtype: DType, pieces: list[Stage | Call], batch: list[int]
+    ) -> None:
         import cupyx
 
         stages = [piece for piece in pieces if isinstance(piece, Stage)]
@@ -41,7 +43,7 @@ class Launches:
             else:
                 partial = self._partial[starts[piece] :]
                 self._actions.append(_launcher(piece, kernels[piece], dtype, partial))
-        self._count = len(runs)
+        self._count, self._order = len(runs), batch
         if self._count:
             self._finish = Kernel(place, "finish_batch", source("batch", np.dtype(float)))
             self._runs, self._batch = place.take(runs), place.zeros(len(runs), np.dtype(float))
@@ -54,7 +56,8 @@ class Launches:
             return []
         self._finish.launch(self._count, self._partial, self._runs, self._batch)
         self._batch.get(out=self._on_host)  # on the current stream, and waits for it
-        return list(self._on_host.tolist())
+        sums = self._on_host.tolist()
+        return [sums[k] for k in self._order]
 
 
 def _launcher(stage: Stage, kernel: Kernel, dtype: DType, partial: Array) -> Action:

@@ -1,4 +1,4 @@
-"""Half of a symmetric matrix, by diagonals: no indices, and each entry serves two rows."""
+"""Half of a symmetric matrix, by diagonals (DIA): no indices, and each entry serves two rows."""
 
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ def band_stride(n: int, width: int) -> int:
 
 
 def to_bands(A: Csr, structure: Structure, width: int, threads: int) -> Bands | None:
-    n, offsets = A.shape[0], structure.distances
+    n, offsets = A.rows, structure.distances
     if not suits_bands(n, A.entries, offsets):
         return None
     numbers = np.zeros(offsets[-1] + 1, np.int64)
@@ -52,33 +52,25 @@ def to_bands(A: Csr, structure: Structure, width: int, threads: int) -> Bands | 
         return Bands(structure.diagonal, offsets, constants, structure.least == structure.peak)
     stride = band_stride(n, width)
     storage = zeros(len(offsets) * stride, A.data.dtype, width)
-    shared_out(threads, n, _fill, *A.arrays, stride * numbers, storage)
+    shared_out(threads, n, _fill, A, stride * numbers, storage)
     return Bands(structure.diagonal, offsets, storage.reshape(-1, stride))
 
 
 def _constants(
     A: Csr, structure: Structure, numbers: Integers, width: int, threads: int
 ) -> Constants | None:
-    n, count, groups = A.shape[0], len(structure.distances), padded(A.shape[0], width) // width
-    values = np.zeros(count, A.data.dtype)
-    _first_values(*A.arrays, n, numbers, count, values)
+    count, groups = len(structure.distances), padded(A.rows, width) // width
     present = np.zeros((groups, count, 2, width // 8), np.uint8)
-    arguments = (*A.arrays, structure.repeats, n, numbers, count, values, width, present)
-    sound = shared_out(threads, groups, _mark, *arguments, size=width)
-    return Constants(values, present) if all(sound) else None
+    bands = Constants(np.zeros(count, A.data.dtype), present)
+    _first_values(A, numbers, count, bands.values)
+    arguments = (A, structure.repeats, numbers, count, width, bands)
+    return bands if all(shared_out(threads, groups, _mark, *arguments, size=width)) else None
 
 
 @Loop
-def _first_values(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    n: int,
-    numbers: Integers,
-    count: int,
-    values: Reals,
-) -> int:
+def _first_values(A: Csr, numbers: Integers, count: int, values: Reals) -> int:
     """The band at distance d has the number numbers[d]."""
+    indptr, indices, data, n, _ = A
     for i in range(n):
         for k in range(indptr[i], indptr[i + 1]):
             if indices[k] != i and data[k] != 0 and values[numbers[abs(indices[k] - i)]] == 0:
@@ -91,20 +83,17 @@ def _first_values(
 
 @Loop
 def _mark(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
+    A: Csr,
     repeats: Integers,
-    n: int,
     numbers: Integers,
     count: int,
-    values: Reals,
     width: int,
-    present: Integers,
+    bands: Constants,
     first: int,
     end: int,
 ) -> int:
     """Set the bits of these groups. Return 0 at an entry that differs from its band, or repeats."""
+    (indptr, indices, data, n, _), (values, present) = A, bands
     size, model = width // 8, first * width
     for group in range(first, end):
         for eighth in range(size):
@@ -133,18 +122,10 @@ def _mark(
 
 
 @Loop
-def _fill(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    starts: Integers,
-    bands: Reals,
-    first: int,
-    end: int,
-) -> int:
+def _fill(A: Csr, starts: Integers, bands: Reals, first: int, end: int) -> int:
     """Copy the upper triangle. The band at distance d begins at bands[starts[d]]."""
     for i in range(first, end):
-        for k in range(indptr[i], indptr[i + 1]):
-            if indices[k] > i and data[k] != 0:
-                bands[starts[indices[k] - i] + i] += data[k]
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            if A.indices[k] > i and A.data[k] != 0:
+                bands[starts[A.indices[k] - i] + i] += A.data[k]
     return 0

@@ -1,4 +1,4 @@
-"""Compressed rows as compiled loops take them."""
+"""Compressed rows (CSR) as compiled loops take them."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ class Csr(NamedTuple):
     indptr: Integers
     indices: Integers
     data: Reals
-    shape: tuple[int, int]
+    rows: int
+    cols: int
 
     @classmethod
     def of(cls, matrix: csr_array) -> "Csr":
@@ -28,11 +29,7 @@ class Csr(NamedTuple):
         narrow_pointers = narrow_indices and matrix.indptr.dtype == np.int32
         indptr: Integers = plain(matrix.indptr, np.int32 if narrow_pointers else np.int64)
         indices: Integers = plain(matrix.indices, np.int32 if narrow_indices else np.int64)
-        return cls(indptr, indices, plain(matrix.data, matrix.data.dtype.type), matrix.shape)
-
-    @property
-    def arrays(self) -> tuple[Integers, Integers, Reals]:
-        return self.indptr, self.indices, self.data
+        return cls(indptr, indices, plain(matrix.data, matrix.data.dtype.type), *matrix.shape)
 
     @property
     def entries(self) -> int:

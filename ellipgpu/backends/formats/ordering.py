@@ -1,4 +1,4 @@
-"""A numbering of the unknowns that keeps neighbours close in memory."""
+"""Cuthill–McKee: a numbering of the unknowns that keeps neighbours close in memory."""
 
 import numpy as np
 
@@ -13,16 +13,16 @@ NARROW, HOPELESS = 2**12, 2**17
 def narrower_order(A: Csr, bandwidth: int) -> Integers | None:
     """Return a numbering that at least halves the bandwidth, or None. It costs a few products.
 
-    The order is Cuthill and McKee's, without the sorting by degree, from the far end of a first
-    search. Neighbouring rows are then sorted by length, so that slices need little padding.
+    It starts from the far end of a first search, and does not sort by degree. Neighbouring rows
+    are then sorted by length, so that slices need little padding.
     """
     if bandwidth <= NARROW:
         return None
-    n, root = A.shape[0], 0
+    n, root = A.rows, 0
     order = np.empty(n, A.indices.dtype)
     for limit in (HOPELESS, min(HOPELESS, bandwidth // 2)):
         position = np.full_like(order, -1)
-        if not _breadth_first(A.indptr, A.indices, n, root, limit, order, position):
+        if not _breadth_first(A, root, limit, order, position):
             return None
         root = order[-1]
     windows = order[: n - n % 256].reshape(-1, 256)
@@ -38,29 +38,21 @@ def inverse(order: Integers) -> Integers:
 
 
 @Loop
-def _breadth_first(
-    indptr: Integers,
-    indices: Integers,
-    n: int,
-    root: int,
-    limit: int,
-    order: Integers,
-    position: Integers,
-) -> int:
+def _breadth_first(A: Csr, root: int, limit: int, order: Integers, position: Integers) -> int:
     """Number the unknowns in the order that a search from `root` meets them. `position` holds −1.
 
     Return 0 as soon as the bandwidth passes `limit`, and otherwise 1.
     """
     found, unseen = 0, 0
-    for place in range(n):
+    for place in range(A.rows):
         if place == found:  # a new component
             while position[root] >= 0:
                 root, unseen = unseen, unseen + 1
             order[found], position[root] = root, found
             found += 1
         row = order[place]
-        for k in range(indptr[row], indptr[row + 1]):
-            j = indices[k]
+        for k in range(A.indptr[row], A.indptr[row + 1]):
+            j = A.indices[k]
             if position[j] < 0:
                 order[found], position[j] = j, found
                 found += 1

@@ -1,4 +1,4 @@
-"""Groups of rows, each padded to its longest, with 16-bit columns if they fit."""
+"""Sliced ELLPACK: groups of rows, each padded to its longest, with 16-bit columns if they fit."""
 
 from typing import NamedTuple
 
@@ -24,8 +24,16 @@ class Slices(NamedTuple):
     bases: Integers
     #: No entry lies further than this from the diagonal.
     bandwidth: int
-    #: The rows in a slice, a power of two.
-    width: int
+    #: A slice has 2**shift rows.
+    shift: int
+
+
+class _Numbering(NamedTuple):
+    """If it `applies`, A's row order[i] becomes row i, and its column j becomes position[j]."""
+
+    applies: bool
+    order: Integers
+    position: Integers
 
 
 class Layout(NamedTuple):
@@ -55,120 +63,68 @@ def to_slices(
 
     With an `order`, row and column order[i] of A become row and column i.
     """
-    rows, count = A.shape[0], padded(A.shape[0], width) // width
-    renumbering = (A.indices, A.indices, False) if order is None else (order, inverse(order), True)
+    count, shift = padded(A.rows, width) // width, width.bit_length() - 1
+    numbering = _Numbering(False, A.indices, A.indices)
+    if order is not None:
+        numbering = _Numbering(True, order, inverse(order))
     extents = np.empty((count, 3), np.int64)
-    shared_out(
-        threads,
-        count,
-        _measure,
-        A.indptr,
-        A.indices,
-        *renumbering,
-        rows,
-        width,
-        extents,
-        size=width,
-    )
+    shared_out(threads, count, _measure, A, numbering, width, extents, size=width)
     starts, bases, column, bandwidth = lay_out(extents, width)
-    if starts[-1] > MOST_PADDING * A.entries + rows or column.itemsize > 4:
+    if starts[-1] > MOST_PADDING * A.entries + A.rows or column.itemsize > 4:
         return None
     values, columns = zeros(starts[-1], entry, width), zeros(starts[-1], column, width)
-    filled = (starts, bases, values, columns)
-    shared_out(threads, count, _fill, *A.arrays, *renumbering, rows, width, *filled, size=width)
-    return Slices(values, columns, starts, bases, bandwidth, width)
+    slices = Slices(values, columns, starts, bases, bandwidth, shift)
+    shared_out(threads, A.rows, _fill, A, numbering, slices, True)
+    return slices
 
 
 def refilled(like: Slices, A: Csr, threads: int, order: Integers | None = None) -> Slices:
     """Return slices that share their structure with `like`, which was made from A's pattern."""
-    width = like.width
-    values = zeros(len(like.values), like.values.dtype, width)
-    renumbering = (A.indices, False) if order is None else (order, True)
-    arguments = (A.indptr, A.data, *renumbering, A.shape[0], width, like.starts, values)
-    shared_out(threads, len(like.bases), _refill, *arguments, size=width)
-    return like._replace(values=values)
+    slices = like._replace(values=zeros(len(like.values), like.values.dtype, 1 << like.shift))
+    rows = A.indices if order is None else order
+    shared_out(threads, A.rows, _fill, A, _Numbering(order is not None, rows, rows), slices, False)
+    return slices
 
 
 def indices_of(slices: Slices, indptr: Integers, threads: int) -> Integers:
     """Return the `indices` of the matrix that the slices were made from, as it was numbered."""
     indices = np.empty(indptr[-1], np.int32)
-    layout = (slices.columns, slices.starts, slices.bases, len(indptr) - 1, slices.width)
-    shared_out(threads, len(slices.bases), _indices, *layout, indptr, indices, size=slices.width)
+    shared_out(threads, len(indptr) - 1, _indices, slices, indptr, indices)
     return indices
 
 
 def of_single_rows(A: Csr) -> Slices:
     """Return compressed rows as slices of one row each, with no copy."""
-    return Slices(A.data, A.indices, A.indptr, np.zeros(A.shape[0], np.int64), max(A.shape), 1)
+    return Slices(A.data, A.indices, A.indptr, np.zeros(A.rows, np.int64), max(A.rows, A.cols), 0)
+
+
+def walk(slices: Slices, i: int) -> tuple[int, int, int, int]:
+    """Return the start, stop and step of row i's places, with padding, and its columns' base."""
+    number = i >> slices.shift
+    start = slices.starts[number] + i - (number << slices.shift)
+    return start, slices.starts[number + 1], 1 << slices.shift, slices.bases[number]
 
 
 @Loop
-def _indices(
-    columns: Integers,
-    starts: Integers,
-    bases: Integers,
-    rows: int,
-    width: int,
-    indptr: Integers,
-    indices: Integers,
-    first: int,
-    end: int,
-) -> int:
-    for number in range(first, end):
-        top = number * width
-        for i in range(top, min(rows, top + width)):
-            place = starts[number] + i - top
-            for k in range(indptr[i], indptr[i + 1]):
-                indices[k] = bases[number] + columns[place]
-                place += width
+def _indices(slices: Slices, indptr: Integers, indices: Integers, first: int, end: int) -> int:
+    for i in range(first, end):
+        place, _, step, base = walk(slices, i)
+        for k in range(indptr[i], indptr[i + 1]):
+            indices[k] = base + slices.columns[place]
+            place += step
     return 0
 
 
 @Loop
-def _refill(
-    indptr: Integers,
-    data: Reals,
-    order: Integers,
-    renumbered: int,
-    rows: int,
-    width: int,
-    starts: Integers,
-    values: Reals,
-    first: int,
-    end: int,
-) -> int:
-    for number in range(first, end):
-        top = number * width
-        for i in range(top, min(rows, top + width)):
-            row = order[i] if renumbered else i
-            place = starts[number] + i - top
-            for k in range(indptr[row], indptr[row + 1]):
-                values[place] = data[k]
-                place += width
-    return 0
-
-
-@Loop
-def _measure(
-    indptr: Integers,
-    indices: Integers,
-    order: Integers,
-    position: Integers,
-    renumbered: int,
-    rows: int,
-    width: int,
-    extents: Integers,
-    first: int,
-    end: int,
-) -> int:
+def _measure(A: Csr, new: _Numbering, width: int, extents: Integers, first: int, end: int) -> int:
     """For each slice, find its longest row, and its least and greatest column."""
     for number in range(first, end):
         longest, least, greatest = 0, 1 << 62, -1
-        for i in range(number * width, min(rows, (number + 1) * width)):
-            row = order[i] if renumbered else i
-            longest = max(longest, indptr[row + 1] - indptr[row])
-            for k in range(indptr[row], indptr[row + 1]):
-                j = position[indices[k]] if renumbered else indices[k]
+        for i in range(number * width, min(A.rows, (number + 1) * width)):
+            row = new.order[i] if new.applies else i
+            longest = max(longest, A.indptr[row + 1] - A.indptr[row])
+            for k in range(A.indptr[row], A.indptr[row + 1]):
+                j = new.position[A.indices[k]] if new.applies else A.indices[k]
                 least, greatest = min(least, j), max(greatest, j)
         extents[3 * number] = longest
         extents[3 * number + 1] = least if longest else 0
@@ -177,29 +133,14 @@ def _measure(
 
 
 @Loop
-def _fill(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    order: Integers,
-    position: Integers,
-    renumbered: int,
-    rows: int,
-    width: int,
-    starts: Integers,
-    bases: Integers,
-    values: Reals,
-    columns: Integers,
-    first: int,
-    end: int,
-) -> int:
-    for number in range(first, end):
-        top = number * width
-        for i in range(top, min(rows, top + width)):
-            row = order[i] if renumbered else i
-            place = starts[number] + i - top
-            for k in range(indptr[row], indptr[row + 1]):
-                j = position[indices[k]] if renumbered else indices[k]
-                values[place], columns[place] = data[k], j - bases[number]
-                place += width
+def _fill(A: Csr, new: _Numbering, slices: Slices, with_columns: bool, first: int, end: int) -> int:
+    for i in range(first, end):
+        row = new.order[i] if new.applies else i
+        place, _, step, base = walk(slices, i)
+        for k in range(A.indptr[row], A.indptr[row + 1]):
+            slices.values[place] = A.data[k]
+            if with_columns:
+                j = new.position[A.indices[k]] if new.applies else A.indices[k]
+                slices.columns[place] = j - base
+            place += step
     return 0

@@ -23,8 +23,16 @@ class Structure(NamedTuple):
     #: If A is finite: the diagonal's least entry, and its largest magnitude.
     least: float
     peak: float
-    #: The harmonic mean over the rows of |Σaᵢⱼ| / Σ|aᵢⱼ|, each taken as at least `LEAST_SLACK`.
-    slack: float
+
+
+class _Findings(NamedTuple):
+    diagonal: Reals
+    #: Indexed by a distance from the diagonal.
+    seen: NDArray[np.uint8]
+    repeats: NDArray[np.uint8]
+    #: Each block's least and greatest diagonal entry.
+    extremes: Reals
+    flags: NDArray[np.uint8]
 
 
 UNSOUND, NON_FINITE = range(2)
@@ -32,59 +40,45 @@ UNSOUND, NON_FINITE = range(2)
 BLOCK, SET = 1024, 32
 #: This many rows are tried, to see whether runs are worth looking for.
 PROBES = 6
-INFINITY, LEAST_SLACK = float("inf"), 1e-3
+INFINITY = float("inf")
 
 
 def study(A: Csr, width: int, threads: int) -> Structure:
-    n = A.shape[0]
-    blocks = padded(n, BLOCK) // BLOCK
-    diagonal, figures = zeros(n, A.data.dtype, width), np.zeros((blocks, 3))
-    seen, repeats, flags = np.zeros(n, np.uint8), np.zeros(n, np.uint8), np.zeros(2, np.uint8)
-    findings = (diagonal, seen, repeats, figures, flags)
-    checksums = shared_out(threads, blocks, _study, *A.arrays, n, *findings, size=BLOCK)
+    n, blocks = A.rows, padded(A.rows, BLOCK) // BLOCK
+    seen, repeats, flags = (np.zeros(size, np.uint8) for size in (n, n, 2))
+    found = _Findings(zeros(n, A.data.dtype, width), seen, repeats, np.zeros((blocks, 2)), flags)
+    checksums = shared_out(threads, blocks, _study, A, found, size=BLOCK)
     unsound, non_finite = flags.tolist()
     certain = sum(checksums) % 2**64 == 0 and not non_finite
     (distances,) = seen.view(bool).nonzero()
-    leasts, greatests, stiffnesses = figures.T.tolist()
+    leasts, greatests = found.extremes.T.tolist()
     least = min(leasts, default=INFINITY)
     peak = max([*greatests, -least, 0.0])
-    slack = n / max(sum(stiffnesses), 1)
-    return Structure(not unsound, certain, diagonal, distances, repeats, least, peak, slack)
+    return Structure(not unsound, certain, found.diagonal, distances, repeats, least, peak)
 
 
 @Loop
-def _study(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    n: int,
-    diagonal: Reals,
-    seen: Integers,
-    repeats: Integers,
-    figures: Reals,
-    flags: Integers,
-    first: int,
-    end: int,
-) -> int:
+def _study(A: Csr, found: _Findings, first: int, end: int) -> int:
     """The checksums that are returned add up to zero, modulo 2⁶⁴, if A is exactly symmetric.
 
     An entry adds a hash of its value and place, and its mirror image takes that away. If rows
     repeat, the hash of the next place along the diagonal is subtracted. The sum over a run of such
     rows then telescopes, so only its first is looked at entry by entry.
     """
-    checksum, stored = 0, indptr[n]
-    telescoping = _has_runs(indptr, indices, data, n)
+    indptr, indices, data, n, _ = A
+    diagonal, seen, repeats, extremes, flags = found
+    checksum, stored, telescoping = 0, indptr[n], _has_runs(A)
     for block in range(first, end):
         i, last = block * BLOCK, min(n, (block + 1) * BLOCK)
-        least, greatest, stiffness = INFINITY, -INFINITY, 0.0
+        least, greatest = INFINITY, -INFINITY
         promising, last_size = False, 0.0
         while i < last:
             start, stop = indptr[i], indptr[i + 1]
             if not 0 <= start <= stop <= stored:
                 flags[UNSOUND] = 1
                 return 0
-            run = _run_length(indptr, indices, data, stored, i, last) if promising else 1
-            on_diagonal = beside = size = 0.0
+            run = _run_length(A, i, last) if promising else 1
+            on_diagonal = size = 0.0
             for k in range(start, stop):
                 j, value = indices[k], data[k]
                 if j == i:
@@ -93,7 +87,7 @@ def _study(
                     flags[UNSOUND] = 1
                     return 0
                 elif bits(value) << 1:  # neither of the two zeros
-                    beside, size = beside + value, size + abs(value)
+                    size += abs(value)
                     distance = abs(j - i)
                     if not seen[distance]:  # writing every time would bounce the line between cores
                         seen[distance] = 1
@@ -105,8 +99,6 @@ def _study(
             size += abs(on_diagonal)
             if size - size != 0:
                 flags[NON_FINITE] = 1  # or the sum has overflowed, which a closer look will show
-            if size:
-                stiffness += run * size / max(abs(on_diagonal + beside), LEAST_SLACK * size)
             promising, last_size = telescoping and size == last_size, size
             diagonal[i] = on_diagonal
             least, greatest = min(least, diagonal[i]), max(greatest, diagonal[i])
@@ -114,8 +106,7 @@ def _study(
                 for row in range(i + 1, i + run):
                     diagonal[row], repeats[row] = on_diagonal, 1
             i += run
-        figures[3 * block], figures[3 * block + 1] = least, greatest
-        figures[3 * block + 2] = stiffness
+        extremes[2 * block], extremes[2 * block + 1] = least, greatest
     return checksum
 
 
@@ -128,25 +119,24 @@ def _hash(key: int) -> int:
     return key ^ (key >> 29)
 
 
-def _has_runs(indptr: Integers, indices: Integers, data: Reals, n: int) -> bool:
+def _has_runs(A: Csr) -> bool:
     """Try a few rows, at places that keep out of step with a grid."""
     for trial in range(1, PROBES + 1):
-        top = (trial * n // (PROBES + 1) + 7 * trial * trial) % n
-        sound = 0 <= indptr[top] <= indptr[top + 1] <= indptr[n]
-        if sound and _run_length(indptr, indices, data, indptr[n], top, min(n, top + 4)) == 4:
+        top = (trial * A.rows // (PROBES + 1) + 7 * trial * trial) % A.rows
+        sound = 0 <= A.indptr[top] <= A.indptr[top + 1] <= A.indptr[A.rows]
+        if sound and _run_length(A, top, min(A.rows, top + 4)) == 4:
             return True
     return False
 
 
-def _run_length(
-    indptr: Integers, indices: Integers, data: Reals, stored: int, top: int, end: int
-) -> int:
+def _run_length(A: Csr, top: int, end: int) -> int:
     """Count row `top` and those after it that are each the one before, moved by a column."""
+    indptr = A.indptr
     start, length = indptr[top], indptr[top + 1] - indptr[top]
-    k, limit = start, min(stored, start + (end - top) * length) - length
-    while k + SET <= limit and _repeated(indices, data, k, length, SET):
+    k, limit = start, min(indptr[A.rows], start + (end - top) * length) - length
+    while k + SET <= limit and _repeated(A, k, length, SET):
         k += SET
-    while k < limit and _repeated(indices, data, k, length, 1):
+    while k < limit and _repeated(A, k, length, 1):
         k += 1
     rows = 1
     while rows < end - top and indptr[top + rows + 1] == start + (rows + 1) * length <= k + length:
@@ -154,11 +144,11 @@ def _run_length(
     return rows
 
 
-def _repeated(indices: Integers, data: Reals, first: int, length: int, count: int) -> bool:
+def _repeated(A: Csr, first: int, length: int, count: int) -> bool:
     """Compare entries with those a row later. It does not branch, and so is vectorised."""
     differences = 0
     for offset in range(count):
         k = first + offset
-        differences |= indices[k + length] - indices[k] - 1
-        differences |= bits(data[k + length]) ^ bits(data[k])
+        differences |= A.indices[k + length] - A.indices[k] - 1
+        differences |= bits(A.data[k + length]) ^ bits(A.data[k])
     return not differences

@@ -7,12 +7,13 @@ the largest that either has with another node, once A is scaled to a unit diagon
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.intrinsics import sqrt
 from ...native.kernels import Integers, Reals
 from .galerkin import triple_product
 from .level import reciprocal
-from .rows import parts, with_values
+from .rows import with_values
 
 THETA = 0.35
 
@@ -37,44 +38,36 @@ def aggregates(S: csr_array) -> tuple[Integers, int]:
     n = S.shape[0]
     scale = np.empty(n)
     core, aggregate = np.full(n, -1, np.int32), np.empty(n, np.int32)
-    return aggregate, _aggregate(*parts(S), n, scale, core, aggregate)
+    return aggregate, _aggregate(Csr.of(S), scale, core, aggregate)
 
 
 @Loop
-def _aggregate(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    n: int,
-    scale: Reals,
-    core: Integers,
-    aggregate: Integers,
-) -> int:
-    for i in range(n):
+def _aggregate(A: Csr, scale: Reals, core: Integers, aggregate: Integers) -> int:
+    for i in range(A.rows):
         largest = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            largest = max(largest, data[k] if indices[k] != i else 0.0)
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            largest = max(largest, A.data[k] if A.indices[k] != i else 0.0)
         scale[i] = THETA * sqrt(largest)
     # A node whose strong neighbours are all free forms a core with them.
     count = 0
-    for i in range(n):
+    for i in range(A.rows):
         neighbours, free = 0, core[i] < 0
-        for k in range(indptr[i], indptr[i + 1]):
-            j = indices[k]
-            if free and j != i and data[k] > scale[i] * scale[j]:
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            j = A.indices[k]
+            if free and j != i and A.data[k] > scale[i] * scale[j]:
                 neighbours += 1
                 free = core[j] < 0
         if free and neighbours:
             core[i] = count
-            for k in range(indptr[i], indptr[i + 1]):
-                if data[k] > scale[i] * scale[indices[k]]:
-                    core[indices[k]] = count
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                if A.data[k] > scale[i] * scale[A.indices[k]]:
+                    core[A.indices[k]] = count
             count += 1
     # Any other joins the core to which it is most strongly coupled.
-    for i in range(n):
+    for i in range(A.rows):
         aggregate[i], strongest = core[i], 0.0
         if core[i] < 0:
-            for k in range(indptr[i], indptr[i + 1]):
-                if core[indices[k]] >= 0 and data[k] > strongest:
-                    aggregate[i], strongest = core[indices[k]], data[k]
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                if core[A.indices[k]] >= 0 and A.data[k] > strongest:
+                    aggregate[i], strongest = core[A.indices[k]], A.data[k]
     return count

@@ -1,17 +1,20 @@
 """Builds the V-cycle: prepares the finest level, and chooses the way to coarsen it."""
 
+from functools import partial
+
 from ... import arrays
 from ...backends.halo import Coupled
 from ...backends.sweep import Linear
 from ...native import thread_count
-from ..ingredients import Ingredients
+from ...operators import Sparse
+from ..contract import Features, Forecast, Ingredients, Preconditioner
 from ..jacobi import inverse_diagonal, usable_diagonal
 from .coarsening import Aggregation, Classical, Coarsening
+from .cycle import Level, VCycle
 from .descent import Descent
 from .foreign import Foreign, Hierarchy
 from .level import HostLevel
 from .nodes import find_nodes
-from .repeated import Reusable
 from .rows import for_loops, permuted, with_values
 from .settings import Multigrid
 
@@ -29,7 +32,7 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
     finest, way = _begin(given, source)
     descent = Descent(given, finest, A)
     del finest  # memory peaks below
-    if isinstance(way, Reusable):
+    if isinstance(way, list):
         descent.repeat(way)
     else:
         descent.coarsen(way)
@@ -38,20 +41,21 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
 
 def _begin(
     given: Ingredients, source: Multigrid | Hierarchy
-) -> tuple[HostLevel, Coarsening | Reusable]:
-    """Return the finest level, numbered as the back end has it, and the way to coarsen it."""
+) -> tuple[HostLevel, Coarsening | list[Level]]:
+    """Return the finest level, as the back end numbers it, and a coarsening or levels to repeat."""
     assert given.matrix is not None
-    workspace = given.workspace
+    workspace, earlier = given.workspace, given.earlier
     A, eps = for_loops(given.matrix.on_host()), arrays.epsilon(workspace.backend.dtype)
     threads = thread_count(workspace.space.ranks.neighbours)
     if not isinstance(source, Multigrid):
         return HostLevel.finest(A, eps, threads), Foreign(source, given.scaling.A)
-    order = workspace.backend.order
+    order = workspace.backend.numbering()
     finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps, threads)
-    if isinstance(given.earlier, Reusable):
-        if given.earlier.classical:
+    below = earlier.levels[1:] if isinstance(earlier, VCycle) and earlier.order is order else []
+    if below and (transfer := below[0].transfer):
+        if transfer.classical:
             finest.allow_for_interpolation(eps)
-        return finest, given.earlier
+        return finest, below
     system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real)))
     if system is None:
         finest.allow_for_interpolation(eps)
@@ -60,3 +64,22 @@ def _begin(
     if order is not None:
         nodes, modes = nodes.permuted(order), modes[order]
     return finest, Aggregation(A.nnz, threads, nodes, modes)
+
+
+def forecast(given: Features) -> Forecast | None:
+    if not isinstance(A := given.matrix, Sparse):
+        return None
+    set_up = 2e7 + 1100 * A.size + 65 * A.stored
+    return Forecast(set_up, 8 * given.iteration, rate=0.85, plateau=2)
+
+
+AMG = Preconditioner(
+    "amg",
+    partial(v_cycle, source=Multigrid()),
+    forecast,
+    costly=True,
+    compiles=True,
+    needs_entries=True,
+    reuses=True,
+    advice="A's near-null space, as M=Multigrid(coordinates=...) or Multigrid(modes=...)",
+)

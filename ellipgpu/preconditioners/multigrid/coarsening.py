@@ -13,7 +13,7 @@ from .interpolation import interpolation
 from .level import HostLevel, magnitudes_times
 from .nodes import Nodes, interleaved
 from .prolongation import smoothed, tentative
-from .rows import TooDense, with_values
+from .rows import TooDense, joined, real_parts
 from .splitting import coarse_unknowns
 from .strength import hubs, thresholds
 
@@ -53,18 +53,15 @@ class Galerkin(ABC):
     def step(self, level: HostLevel) -> Step | None:
         if level.A.shape[0] <= COARSEST:
             return None
-        A = with_values(level.A, level.A.data.real)
+        parts = real_parts(level.A)
         try:
-            P = self.prolongation(A, level)
+            P = self.prolongation(parts[0], level)
             if not 0 < P.shape[1] <= STALLED * P.shape[0]:
                 return None
             R = P.T.tocsr()
-            RAP = triple_product(R, A, P, self.threads, self.allowance)
+            RAP = joined(*(triple_product(R, A, P, self.threads, self.allowance) for A in parts))
         except TooDense:
             return None
-        if level.A.dtype.kind == "c":
-            imaginary = triple_product(R, with_values(A, level.A.data.imag), P, self.threads)
-            RAP.data = RAP.data + 1j * imaginary.data
         self.allowance -= RAP.nnz
         return Step(P, R, level.coarser(RAP, R, self.noise_power))
 

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from ...backends.sweep import IDENTITY, Expression, Linear, Sweep, Vector
+from ...native.kernels import Integers
 from ..chebyshev import Chebyshev
+from .repeated import Transfer
 
 
 class Level(NamedTuple):
@@ -12,6 +14,8 @@ class Level(NamedTuple):
     smoother: Chebyshev
     restrict: Linear = IDENTITY
     prolong: Linear = IDENTITY
+    #: What an update needs of those maps, if one may follow.
+    transfer: Transfer | None = None
 
 
 def smoother(A: Linear, D: Linear, finest_rows: int) -> Chebyshev:
@@ -29,8 +33,10 @@ def smoother(A: Linear, D: Linear, finest_rows: int) -> Chebyshev:
 class VCycle(Linear):
     """One V-cycle from zero. The same polynomial smooths before and after, so it is symmetric."""
 
-    def __init__(self, levels: list[Level], coarsest: Linear) -> None:
+    def __init__(self, levels: list[Level], coarsest: Linear, order: Integers | None) -> None:
         self.rows, self.levels, self.coarsest = levels[0].smoother.rows, levels, coarsest
+        #: The back end's numbering, which the levels follow.
+        self.order = order
 
     def trace(self, s: Sweep, out: Vector, v: Vector) -> None:
         s[out] = self._cycle(s, 0, v)

@@ -9,22 +9,24 @@ from scipy.sparse import csr_array
 
 from ... import arrays
 from ...arrays import HostArray
-from ...backends.contract import Backend
+from ...backends.contract import Backend, Hints
 from ...backends.formats.ordering import inverse
 from ...backends.formats.slices import Slices
+from ...backends.stages import KernelMatrix
 from ...backends.sweep import Linear
 from ...native import CompileError
 from ...operators import Sparse
-from ..ingredients import Ingredients
+from ..contract import Ingredients
 from .coarsening import Classical, Coarsening, Galerkin
 from .cycle import Level, VCycle, smoother
 from .level import HostLevel
-from .repeated import Reusable, Transfer
+from .repeated import Transfer
 
 T = TypeVar("T")
 
 #: A last level of up to this many unknowns is inverted. A larger one is only smoothed.
 DIRECT = 1000
+ROUNDED = Hints(may_round=True)
 
 
 class Descent:
@@ -35,62 +37,63 @@ class Descent:
         self._host = host
         # An empty row's residual is zero in a consistent system, and must not be hidden otherwise.
         D = np.where(host.D > 0, host.D, host.D.max() or 1)
-        if self._backend.order is not None:
-            D = D[inverse(self._backend.order)]
+        if (order := self._backend.numbering()) is not None:
+            D = D[inverse(order)]
         self._levels = [Level(smoother(A, _diagonal(self._backend, D), A.rows))]
-        #: None unless an update may follow.
-        self._transfers: list[Transfer] | None = None
 
     def coarsen(self, coarsening: Coarsening) -> None:
-        backend = self._backend
         reusable = coarsening if self._given.lasting and isinstance(coarsening, Galerkin) else None
-        transfers = []
         while step := self._try(coarsening.step):
             P, R, self._host = step
             del step
-            prolong = _store(backend, P)
+            prolong = _store(self._backend, P, ROUNDED)
             P = self._kept(P, prolong, reusable)
-            restrict = _store(backend, R)
+            restrict = _store(self._backend, R, ROUNDED)
             R = self._kept(R, restrict, reusable)
-            A = _store_level(backend, self._host, None)
-            if reusable:
-                transfers.append(Transfer(reusable, P, R, self._host.A, backend.slices_of(A)))
-            self._add(A, restrict, prolong)
-        if reusable:
-            self._transfers = transfers
+            A = self._store_level(None)
+            transfer = Transfer(reusable, P, R, self._host.A, self._slices(A)) if reusable else None
+            self._add(A, restrict, prolong, transfer)
 
-    def repeat(self, earlier: Reusable) -> None:
-        self._transfers = []
-        for transfer, level in zip(earlier.transfers, earlier.levels[1:], strict=True):
-            if (coarse := self._try(transfer.coarser)) is None:
+    def repeat(self, earlier: list[Level]) -> None:
+        """Go down as these coarse levels did, for a matrix of the same pattern."""
+        for old, restrict, prolong, transfer in earlier:
+            if transfer is None or (coarse := self._try(transfer.coarser)) is None:
                 return
             self._host = coarse
-            self._transfers.append(transfer)
-            A = _store_level(self._backend, coarse, level.smoother.A)
-            self._add(A, level.restrict, level.prolong)
+            self._add(self._store_level(old.A), restrict, prolong, transfer)
 
     def cycle(self) -> VCycle:
         levels = self._levels
         coarsest: Linear = levels[-1].smoother
         if coarsest.rows <= DIRECT:
-            coarsest = _store(self._backend, self._host.pseudo_inverse(), rough=False)
+            coarsest = _store(self._backend, self._host.pseudo_inverse(), Hints())
         elif self._given.optional and len(levels) == 1:
             raise ValueError("A does not coarsen")
-        if self._transfers is None:
-            return VCycle(levels, coarsest)
-        return Reusable(levels, coarsest, self._transfers)
+        return VCycle(levels, coarsest, self._backend.numbering())
 
     def _kept(
         self, matrix: csr_array, stored: Linear, reusable: Galerkin | None
     ) -> csr_array | Slices | None:
         """Return what an update needs of P or R. Only classical weights outlast their rounding."""
         if isinstance(reusable, Classical):
-            return self._backend.slices_of(stored) or matrix
+            return self._slices(stored) or matrix
         return matrix if reusable else None
 
-    def _add(self, A: Linear, restrict: Linear, prolong: Linear) -> None:
+    def _slices(self, stored: Linear) -> Slices | None:
+        """Those of a complex solve hold the real matrix of twice the size."""
+        is_real = self._backend.dtype.kind != "c"
+        return stored.slices if isinstance(stored, KernelMatrix) and is_real else None
+
+    def _store_level(self, earlier: Linear | None) -> Linear:
+        """`earlier` is the same level of an earlier matrix, and may have been rounded."""
+        diagonal = self._host.diagonal
+        fits = bool(diagonal.min(where=diagonal > 0, initial=1) > 1e-25 and diagonal.max() < 1e25)
+        hints = Hints(hermitian=True, may_round=fits, like=earlier if fits else None)
+        return _store(self._backend, self._host.A, hints)
+
+    def _add(self, A: Linear, restrict: Linear, prolong: Linear, transfer: Transfer | None) -> None:
         D, n = _diagonal(self._backend, self._host.D), self._levels[0].smoother.rows
-        self._levels.append(Level(smoother(A, D, n), restrict, prolong))
+        self._levels.append(Level(smoother(A, D, n), restrict, prolong, transfer))
         self._given.narrate(f"multigrid: level {len(self._levels)} has {A.rows:,} unknowns")
 
     def _try(self, step: Callable[[HostLevel], T]) -> T | None:
@@ -105,27 +108,10 @@ class Descent:
             return None
 
 
-def _store_level(backend: Backend, level: HostLevel, earlier: Linear | None) -> Linear:
-    """`earlier` is the same level of an earlier matrix, and may have been rounded."""
-    rough = _fits_single(level)
-    if earlier and rough:
-        entries = Sparse(level.A, "M").at(backend.place, backend.dtype)
-        if stored := backend.store_like(earlier, entries):
-            return stored
-    return _store(backend, level.A, hermitian=True, rough=rough)
-
-
-def _fits_single(level: HostLevel) -> bool:
-    least = level.diagonal.min(where=level.diagonal > 0, initial=1)
-    return bool(least > 1e-25 and level.diagonal.max() < 1e25)
-
-
 def _diagonal(backend: Backend, entries: HostArray) -> Linear:
     return backend.diagonal(backend.place.take(entries, arrays.real_dtype(backend.dtype)))
 
 
-def _store(
-    backend: Backend, matrix: csr_array | HostArray, *, hermitian: bool = False, rough: bool = True
-) -> Linear:
+def _store(backend: Backend, matrix: csr_array | HostArray, hints: Hints) -> Linear:
     entries = Sparse(csr_array(matrix), "M").at(backend.place, backend.dtype)
-    return backend.store(entries, hermitian=hermitian, rough=rough)
+    return backend.store(entries, hints)

@@ -5,9 +5,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
 from ...native import Loop
-from ...native.kernels import Integers, Reals
-from .rows import accumulator, add, append_row, build_rows, parts
+from ...native.kernels import Argument, Integers
+from .rows import Accumulator, Rows, add, append, build_rows, draw
 
 #: A matrix's `indices` and `indptr`.
 Pattern: TypeAlias = tuple[Integers, Integers]
@@ -19,57 +20,27 @@ def triple_product(
     """Return RAP, whose pattern depends on theirs alone. Raise TooDense beyond `most` entries."""
     n, width = P.shape
     terms = int(np.diff(R.indptr).max()) * int(np.diff(A.indptr).max())
-    matrices = (*parts(R), *parts(A), *parts(P))
-    return build_rows(
-        _triple_product,
-        lambda: (*matrices, *accumulator(n, terms), width, *accumulator(width)),
-        (R.shape[0], width),
-        threads,
-        most,
-    )
+    matrices = tuple(map(Csr.of, (R, A, P)))
+
+    def arguments() -> tuple[Argument, ...]:
+        return *matrices, Accumulator.of(n, terms), Accumulator.of(width)
+
+    return build_rows(_triple_product, arguments, (R.shape[0], width), threads, most)
 
 
 @Loop
-def _triple_product(
-    r_indptr: Integers,
-    r_indices: Integers,
-    r_data: Reals,
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    p_indptr: Integers,
-    p_indices: Integers,
-    p_data: Reals,
-    fine_sums: Reals,
-    fine_seen: Integers,
-    fine_found: Integers,
-    width: int,
-    sums: Reals,
-    seen: Integers,
-    found: Integers,
-    lengths: Integers,
-    columns: Integers,
-    values: Reals,
-    room: int,
-    first: int,
-    end: int,
-    step: int,
-) -> int:
+def _triple_product(R: Csr, A: Csr, P: Csr, RA: Accumulator, RAP: Accumulator, rows: Rows) -> int:
     used = 0
-    for turn in range(first, end):
-        row = turn * step
-        seen[width] += 1
-        ticket, met, count = seen[width], 0, 0
-        for r in range(r_indptr[row], r_indptr[row + 1]):
-            i, weight = r_indices[r], r_data[r]
-            for k in range(indptr[i], indptr[i + 1]):
-                j, term = indices[k], weight * data[k]
-                met = add(j, term, ticket, fine_sums, fine_seen, fine_found, met)
+    for turn in range(rows.first, rows.end):
+        row, ticket, met, count = turn * rows.step, draw(RAP), 0, 0
+        for r in range(R.indptr[row], R.indptr[row + 1]):
+            i, weight = R.indices[r], R.data[r]
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                met = add(RA, ticket, met, A.indices[k], weight * A.data[k])
         for f in range(met):
-            j = fine_found[f]
-            entry, fine_sums[j] = fine_sums[j], 0.0
-            for p in range(p_indptr[j], p_indptr[j + 1]):
-                count = add(p_indices[p], entry * p_data[p], ticket, sums, seen, found, count)
-        lengths[row] = count
-        used = append_row(found, count, sums, columns, values, used, room)
+            j = RA.found[f]
+            entry, RA.sums[j] = RA.sums[j], 0.0
+            for p in range(P.indptr[j], P.indptr[j + 1]):
+                count = add(RAP, ticket, count, P.indices[p], entry * P.data[p])
+        used = append(rows, used, row, RAP, count)
     return used

@@ -1,12 +1,24 @@
 """RAP on a known pattern, for a system: an aggregate's rows share one walk over A and P."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
 from ...native import Loop, side_by_side
-from ...native.kernels import Integers, Reals
+from ...native.kernels import Reals
 from .galerkin import Pattern
-from .rows import note, parts, shares
+from .rows import Accumulator, note, shares
+
+
+class _Group(NamedTuple):
+    """A group of rows, of each product in turn."""
+
+    size: int
+    R: Accumulator
+    RA: Accumulator
+    RAP: Reals
 
 
 def grouped_triple_product(
@@ -14,19 +26,14 @@ def grouped_triple_product(
 ) -> csr_array:
     """Return RAP, a `group` of two or three rows at a time. That number must divide R's rows."""
     (n, width), (columns, starts) = P.shape, pattern
-    values = np.empty(len(columns))
-    matrices = (*parts(R), *parts(A), *parts(P), starts, columns, values)
-    loops = []
+    RAP = Csr(starts, columns, np.empty(len(columns)), width, width)
+    matrices, loops = (*map(Csr.of, (R, A, P)), RAP), []
     for first, end in shares(width, threads):
-        scratch = (*_rows(n, group), *_rows(n, group), np.zeros(group * width))
-        loops.append(_values.bind(*matrices, *scratch, group, first // group, end // group))
+        fine = [Accumulator.of(n, group=group) for _ in range(2)]
+        scratch = _Group(group, fine[0], fine[1], np.zeros(group * width))
+        loops.append(_values.bind(*matrices, scratch, first // group, end // group))
     side_by_side(loops)
-    return csr_array((values, columns, starts), (width, width))
-
-
-def _rows(width: int, group: int) -> tuple[Reals, Integers, Integers]:
-    """Return scratch as `accumulator` does, for a group of rows side by side."""
-    return np.zeros(group * width), np.zeros(width, np.int32), np.empty(width + 1, np.int32)
+    return csr_array((RAP.data, columns, starts), (width, width))
 
 
 def _take(rows: Reals, group: int, j: int) -> tuple[float, float, float]:
@@ -46,50 +53,28 @@ def _add(rows: Reals, group: int, j: int, column: tuple[float, float, float], fa
 
 
 @Loop
-def _values(
-    r_indptr: Integers,
-    r_indices: Integers,
-    r_data: Reals,
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    p_indptr: Integers,
-    p_indices: Integers,
-    p_data: Reals,
-    starts: Integers,
-    columns: Integers,
-    values: Reals,
-    R: Reals,
-    r_seen: Integers,
-    r_found: Integers,
-    RA: Reals,
-    ra_seen: Integers,
-    ra_found: Integers,
-    RAP: Reals,
-    group: int,
-    first: int,
-    end: int,
-) -> int:
+def _values(R: Csr, A: Csr, P: Csr, RAP: Csr, rows: _Group, first: int, end: int) -> int:
+    group = rows.size
     for number in range(first, end):
         top, ticket, r_count, ra_count = group * number, number + 1, 0, 0
         for row in range(group):
-            for r in range(r_indptr[top + row], r_indptr[top + row + 1]):
-                R[group * r_indices[r] + row] += r_data[r]
-                r_count = note(r_indices[r], ticket, r_seen, r_found, r_count)
+            for r in range(R.indptr[top + row], R.indptr[top + row + 1]):
+                rows.R.sums[group * R.indices[r] + row] += R.data[r]
+                r_count = note(rows.R, ticket, r_count, R.indices[r])
         for f in range(r_count):
-            i = r_found[f]
-            column = _take(R, group, i)
-            for k in range(indptr[i], indptr[i + 1]):
-                j = indices[k]
-                _add(RA, group, j, column, data[k])
-                ra_count = note(j, ticket, ra_seen, ra_found, ra_count)
+            i = rows.R.found[f]
+            column = _take(rows.R.sums, group, i)
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                j = A.indices[k]
+                _add(rows.RA.sums, group, j, column, A.data[k])
+                ra_count = note(rows.RA, ticket, ra_count, j)
         for f in range(ra_count):
-            j = ra_found[f]
-            column = _take(RA, group, j)
-            for p in range(p_indptr[j], p_indptr[j + 1]):
-                _add(RAP, group, p_indices[p], column, p_data[p])
+            j = rows.RA.found[f]
+            column = _take(rows.RA.sums, group, j)
+            for p in range(P.indptr[j], P.indptr[j + 1]):
+                _add(rows.RAP, group, P.indices[p], column, P.data[p])
         for row in range(group):
-            for k in range(starts[top + row], starts[top + row + 1]):
-                place = group * columns[k] + row
-                values[k], RAP[place] = RAP[place], 0.0
+            for k in range(RAP.indptr[top + row], RAP.indptr[top + row + 1]):
+                place = group * RAP.indices[k] + row
+                RAP.data[k], rows.RAP[place] = rows.RAP[place], 0.0
     return 0

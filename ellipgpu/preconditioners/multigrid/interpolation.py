@@ -16,9 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.kernels import Integers, Reals
-from .rows import accumulator, add, append_row, build_rows, parts
+from .rows import Accumulator, Rows, add, append, build_rows, draw
 
 MOST_WEIGHTS = 4
 #: Weights below this much of the row's largest are dropped too.
@@ -31,91 +32,53 @@ def interpolation(
     A: csr_array, thresholds: Reals, coarse: NDArray[np.bool], threads: int
 ) -> csr_array:
     numbers = np.where(coarse, np.cumsum(coarse, dtype=np.int32) - 1, np.int32(-1))
-    shape = n, width = len(coarse), int(np.count_nonzero(coarse))
-    given = (*parts(A), thresholds, numbers)
-    C = build_rows(_strong_and_coarse, lambda: given, shape, threads)
-    return build_rows(
-        _weights, lambda: (*given, *parts(C), width, *accumulator(width)), (n, width), threads
-    )
+    shape = (len(coarse), int(np.count_nonzero(coarse)))
+    given = (Csr.of(A), thresholds, numbers)
+    C = Csr.of(build_rows(_strong_and_coarse, lambda: given, shape, threads))
+    return build_rows(_weights, lambda: (*given, C, Accumulator.of(C.cols)), shape, threads)
 
 
 @Loop
-def _strong_and_coarse(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    thresholds: Reals,
-    numbers: Integers,
-    lengths: Integers,
-    columns: Integers,
-    values: Reals,
-    room: int,
-    first: int,
-    end: int,
-    step: int,
-) -> int:
+def _strong_and_coarse(A: Csr, thresholds: Reals, numbers: Integers, rows: Rows) -> int:
     used = 0
-    for turn in range(first, end):
-        i, before = turn * step, used
+    for turn in range(rows.first, rows.end):
+        i, before = turn * rows.step, used
         if numbers[i] < 0:
-            for k in range(indptr[i], indptr[i + 1]):
-                number = numbers[indices[k]]
-                if used < room:  # the next entry overwrites this one unless it is kept
-                    columns[used], values[used] = number, data[k]
-                used += (number >= 0) & (-data[k] >= thresholds[i])
-        lengths[i] = used - before
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                number = numbers[A.indices[k]]
+                if used < rows.room:  # the next entry overwrites this one unless it is kept
+                    rows.columns[used], rows.values[used] = number, A.data[k]
+                used += (number >= 0) & (-A.data[k] >= thresholds[i])
+        rows.lengths[i] = used - before
     return used
 
 
 @Loop
 def _weights(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    thresholds: Reals,
-    numbers: Integers,
-    c_indptr: Integers,
-    c_indices: Integers,
-    c_data: Reals,
-    width: int,
-    sums: Reals,
-    seen: Integers,
-    found: Integers,
-    lengths: Integers,
-    columns: Integers,
-    values: Reals,
-    room: int,
-    first: int,
-    end: int,
-    step: int,
+    A: Csr, thresholds: Reals, numbers: Integers, C: Csr, row: Accumulator, rows: Rows
 ) -> int:
     used = 0
-    for turn in range(first, end):
-        i = turn * step
-        seen[width] += 1
-        ticket, count, divisor = seen[width], 0, 0.0
+    for turn in range(rows.first, rows.end):
+        i, ticket, count, divisor = turn * rows.step, draw(row), 0, 0.0
         if numbers[i] >= 0:
-            found[0], sums[numbers[i]], count = numbers[i], 1.0, 1
+            row.found[0], row.sums[numbers[i]], count = numbers[i], 1.0, 1
         elif thresholds[i] < inf:
-            for entry in range(indptr[i], indptr[i + 1]):
-                k, a = indices[entry], data[entry]
+            for entry in range(A.indptr[i], A.indptr[i + 1]):
+                k, a = A.indices[entry], A.data[entry]
                 if -a < thresholds[i] or k == i:
                     divisor += a
                 elif numbers[k] >= 0:
-                    count = add(numbers[k], -a, ticket, sums, seen, found, count)
+                    count = add(row, ticket, count, numbers[k], -a)
                 elif thresholds[k] < inf:  # or else the smoother leaves no error at k
                     s = a
-                    for c in range(c_indptr[k], c_indptr[k + 1]):
-                        s += c_data[c]
+                    for c in range(C.indptr[k], C.indptr[k + 1]):
+                        s += C.data[c]
                     share = a / s
                     divisor += share * a
-                    for c in range(c_indptr[k], c_indptr[k + 1]):
-                        count = add(
-                            c_indices[c], -share * c_data[c], ticket, sums, seen, found, count
-                        )
-            count = _keep_largest(found, count, sums, divisor)
-        lengths[i] = count
-        used = append_row(found, count, sums, columns, values, used, room)
+                    for c in range(C.indptr[k], C.indptr[k + 1]):
+                        count = add(row, ticket, count, C.indices[c], -share * C.data[c])
+            count = _keep_largest(row.found, count, row.sums, divisor)
+        used = append(rows, used, i, row, count)
     return used
 
 

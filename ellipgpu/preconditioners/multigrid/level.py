@@ -7,9 +7,10 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from ...arrays import HostArray
+from ...backends.formats.csr import Csr
 from ...native import CompileError, Loop, shared_out
-from ...native.kernels import Integers, Reals
-from .rows import for_loops, parts, with_values
+from ...native.kernels import Reals
+from .rows import for_loops, with_values
 
 #: The finest level's entries are taken to be this many roundings off.
 ROUNDINGS = 8
@@ -72,7 +73,7 @@ def magnitudes_times(A: csr_array, v: Reals, threads: int, power: int = 1) -> Re
     result = np.empty(A.shape[0])
     if A.dtype.kind != "c":
         with suppress(CompileError):
-            shared_out(threads, len(result), _magnitudes, *parts(for_loops(A)), power, v, result)
+            shared_out(threads, len(result), _magnitudes, Csr.of(for_loops(A)), power, v, result)
             return result
     return with_values(A, abs(A.data) ** power) @ v
 
@@ -81,37 +82,26 @@ def _diagonal(A: csr_array, threads: int) -> Reals:
     result = np.empty(A.shape[0])
     if A.dtype.kind != "c":
         with suppress(CompileError):
-            shared_out(threads, len(result), _on_diagonal, *parts(for_loops(A)), result)
+            shared_out(threads, len(result), _on_diagonal, Csr.of(for_loops(A)), result)
             return result
     return A.diagonal().real.astype(float)
 
 
 @Loop
-def _magnitudes(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    power: int,
-    v: Reals,
-    result: Reals,
-    first: int,
-    end: int,
-) -> int:
+def _magnitudes(A: Csr, power: int, v: Reals, result: Reals, first: int, end: int) -> int:
     for i in range(first, end):
         total = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            total += (abs(data[k]) if power == 1 else data[k] * data[k]) * v[indices[k]]
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            total += (abs(A.data[k]) if power == 1 else A.data[k] * A.data[k]) * v[A.indices[k]]
         result[i] = total
     return 0
 
 
 @Loop
-def _on_diagonal(
-    indptr: Integers, indices: Integers, data: Reals, result: Reals, first: int, end: int
-) -> int:
+def _on_diagonal(A: Csr, result: Reals, first: int, end: int) -> int:
     for i in range(first, end):
         total = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            total += data[k] * (indices[k] == i)
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            total += A.data[k] * (A.indices[k] == i)
         result[i] = total
     return 0

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
 from ...native import Loop, shared_out
 from ...native.intrinsics import sqrt
 from ...native.kernels import Integers, Reals
 from .aggregation import membership
 from .level import HostLevel, reciprocal
-from .rows import accumulator, add, append_row, build_rows, parts
+from .rows import Accumulator, Rows, add, append, build_rows, draw
 from .strength import hubs
 
 OMEGA = 1.6
@@ -70,42 +71,21 @@ def smoothed(level: HostLevel, A: csr_array, T: csr_array, threads: int, most: f
     """
     steps = OMEGA * np.sqrt(level.D * reciprocal(2 * level.diagonal))
     steps[hubs(A)] = 0
-    given, width = (*parts(A), steps, *parts(T)), T.shape[1]
-    return build_rows(_smooth, lambda: (*given, width, *accumulator(width)), T.shape, threads, most)
+    given = (Csr.of(A), steps, Csr.of(T))
+    return build_rows(_smooth, lambda: (*given, Accumulator.of(T.shape[1])), T.shape, threads, most)
 
 
 @Loop
-def _smooth(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    steps: Reals,
-    t_indptr: Integers,
-    t_indices: Integers,
-    t_data: Reals,
-    width: int,
-    sums: Reals,
-    seen: Integers,
-    found: Integers,
-    lengths: Integers,
-    columns: Integers,
-    values: Reals,
-    room: int,
-    first: int,
-    end: int,
-    step: int,
-) -> int:
+def _smooth(A: Csr, steps: Reals, T: Csr, row: Accumulator, rows: Rows) -> int:
     used = 0
-    for turn in range(first, end):
-        i = turn * step
-        seen[width] += 1
-        ticket, count = seen[width], 0
-        for t in range(t_indptr[i], t_indptr[i + 1]):
-            count = add(t_indices[t], t_data[t], ticket, sums, seen, found, count)
-        for k in range(indptr[i], indptr[i + 1] if steps[i] else 0):
-            j, weight = indices[k], -steps[i] * data[k]
-            for t in range(t_indptr[j], t_indptr[j + 1]):
-                count = add(t_indices[t], weight * t_data[t], ticket, sums, seen, found, count)
-        lengths[i] = count
-        used = append_row(found, count, sums, columns, values, used, room)
+    for turn in range(rows.first, rows.end):
+        i, ticket, count = turn * rows.step, draw(row), 0
+        for t in range(T.indptr[i], T.indptr[i + 1]):
+            count = add(row, ticket, count, T.indices[t], T.data[t])
+        if steps[i]:
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                j, weight = A.indices[k], -steps[i] * A.data[k]
+                for t in range(T.indptr[j], T.indptr[j + 1]):
+                    count = add(row, ticket, count, T.indices[t], weight * T.data[t])
+        used = append(rows, used, i, row, count)
     return used

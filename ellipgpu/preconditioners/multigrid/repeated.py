@@ -5,13 +5,11 @@ from scipy.sparse import csr_array
 
 from ...backends.formats.csr import Csr
 from ...backends.formats.slices import Slices, indices_of, of_single_rows
-from ...backends.sweep import Linear
 from ...native.kernels import Integers
 from .coarsening import Classical, Galerkin
-from .cycle import Level, VCycle
 from .grouped import grouped_triple_product
 from .level import HostLevel
-from .rows import with_values
+from .rows import joined, real_parts
 from .sliced import sliced_triple_product
 
 
@@ -34,33 +32,19 @@ class Transfer:
             self._indices = stored_RAP._replace(values=np.empty(0))
 
     def coarser(self, level: HostLevel) -> HostLevel:
-        indices, threads, values = self._indices, level.threads, level.A.data
+        indices, threads, matrices = self._indices, level.threads, real_parts(level.A)
         if isinstance(indices, Slices):
             indices = indices_of(indices, self._indptr, threads)
         pattern, R, P = (indices, self._indptr), self._R, self._P
-        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-        matrices = [with_values(level.A, part) for part in parts]
-
         if self._group > 1:
             settings = (self._group, threads)
             products = [grouped_triple_product(pattern, R, A, P, *settings) for A in matrices]
-            return level.coarser(_joined(*products), R, self._noise_power)
+            return level.coarser(joined(*products), R, self._noise_power)
         R, P, noise = _sliced(R), _sliced(P), (level.passed_on, self._noise_power)
         found = [sliced_triple_product(pattern, R, A, P, *noise, threads) for A in matrices]
-        RAP = _joined(*(part.A for part in found))
+        RAP = joined(*(part.A for part in found))
         return HostLevel(RAP, found[0].diagonal, found[0].noise, threads)
-
-
-def _joined(real: csr_array, imaginary: csr_array | None = None) -> csr_array:
-    return real if imaginary is None else with_values(real, real.data + 1j * imaginary.data)
 
 
 def _sliced(matrix: csr_array | Slices) -> Slices:
     return matrix if isinstance(matrix, Slices) else of_single_rows(Csr.of(matrix))
-
-
-class Reusable(VCycle):
-    def __init__(self, levels: list[Level], coarsest: Linear, transfers: list[Transfer]) -> None:
-        super().__init__(levels, coarsest)
-        self.transfers = transfers
-        self.classical = any(transfer.classical for transfer in transfers)

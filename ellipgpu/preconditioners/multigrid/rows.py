@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from itertools import pairwise
 from math import ceil
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ... import arrays
+from ...backends.formats.csr import Csr
 from ...backends.formats.ordering import inverse
 from ...native import Loop, shared_out, side_by_side
 from ...native.kernels import Argument, Integers, Reals
@@ -27,8 +28,34 @@ class TooDense(Exception):
     """A matrix would have more entries than it is allowed."""
 
 
-def parts(A: csr_array) -> tuple[Integers, Integers, Reals]:
-    return A.indptr, A.indices, A.data
+class Rows(NamedTuple):
+    """The rows step·range(first, end) of a matrix that is being built, and the room for them."""
+
+    lengths: Integers
+    columns: Integers
+    values: Reals
+    room: int
+    first: int
+    end: int
+    step: int
+
+
+class Accumulator(NamedTuple):
+    """One thread's sparse accumulator (Gustavson, 1978), in which a row is summed."""
+
+    #: Zero between rows.
+    sums: Reals
+    #: For each column, the last ticket under which it was found. Each row draws a new one.
+    seen: Integers
+    found: Integers
+    tickets: Integers
+
+    @classmethod
+    def of(cls, width: int, most: int | None = None, group: int = 1) -> "Accumulator":
+        """A row has at `most` so many terms. A `group` of rows has its sums side by side."""
+        found = np.empty(min(width, most or width) + 1, np.int32)
+        tickets = np.zeros(32, np.int32)[16:17]  # in a cache line of its own
+        return cls(np.zeros(group * width), np.zeros(width, np.int32), found, tickets)
 
 
 def for_loops(A: csr_array) -> csr_array:
@@ -46,6 +73,16 @@ def with_values(A: csr_array, values: Reals) -> csr_array:
     return csr_array((np.ascontiguousarray(values), A.indices, A.indptr), A.shape)
 
 
+def real_parts(A: csr_array) -> list[csr_array]:
+    """Return A's real part and, if it has one, its imaginary part. The loops take real numbers."""
+    parts = (A.data.real, A.data.imag) if A.dtype.kind == "c" else (A.data,)
+    return [with_values(A, part) for part in parts]
+
+
+def joined(real: csr_array, imaginary: csr_array | None = None) -> csr_array:
+    return real if imaginary is None else with_values(real, real.data + 1j * imaginary.data)
+
+
 def shares(rows: int, threads: int) -> list[tuple[int, int]]:
     count = threads if rows > FEW else 1
     return list(pairwise(rows * k // count for k in range(count + 1)))
@@ -54,10 +91,10 @@ def shares(rows: int, threads: int) -> list[tuple[int, int]]:
 def build_rows(
     loop: Loop, arguments: Arguments, shape: tuple[int, int], threads: int, most: float = np.inf
 ) -> csr_array:
-    """Run ``loop(*arguments(), lengths, columns, values, room, first, end, step)``.
+    """Run ``loop(*arguments(), rows)``.
 
-    For each row in step·range(first, end), the loop sets its length, and appends its entries if
-    they fit in the `room` of `columns` and `values`. It returns the room that all of them need.
+    For each of its `Rows` the loop sets the length, and appends the entries if they fit in the
+    room. It returns the room that all of them need.
     No row depends on another, so the result does not depend on the number of threads.
     """
     rows = shape[0]
@@ -71,8 +108,10 @@ def build_rows(
         columns, values = np.empty(sum(rooms), np.int32), np.empty(sum(rooms))
         starts, loops = np.cumsum([0, *rooms]), []
         for given, start, room, (first, end) in zip(own, starts, rooms, ranges, strict=False):
-            outputs = (lengths, columns[start:], values[start:], room)
-            loops.append(loop.bind(*given, *outputs, ceil(first / step), ceil(end / step), step))
+            turns = (ceil(first / step), ceil(end / step), step)
+            loops.append(
+                loop.bind(*given, Rows(lengths, columns[start:], values[start:], room, *turns))
+            )
         return columns, values, side_by_side(loops)
 
     sampled = attempt([0] * len(ranges), SAMPLE)[2]
@@ -102,77 +141,51 @@ def _pointers(lengths: Integers, total: int) -> Integers:
     return indptr
 
 
-def append_row(
-    found: Integers,
-    count: int,
-    sums: Reals,
-    columns: Integers,
-    values: Reals,
-    used: int,
-    room: int,
-) -> int:
-    """Move the sums at the `found` columns to the output, if they fit. Return the room now used."""
-    fits = used + count <= room
-    for k in range(count):
-        j = found[k]
-        if fits:
-            columns[used + k], values[used + k] = j, sums[j]
-        sums[j] = 0.0
-    return used + count
+def draw(row: Accumulator) -> int:
+    """Begin a row, and return its ticket."""
+    row.tickets[0] += 1
+    return row.tickets[0]
 
 
-def accumulator(width: int, most: int | None = None) -> tuple[Reals, Integers, Integers]:
-    """Return one thread's scratch for summing rows: `sums`, `seen` and `found`.
-
-    sums[j] is zero between rows. seen[j] is the last ticket under which column j was found; seen
-    has one more place, which holds the last ticket drawn. A row has at `most` so many terms.
-    """
-    found = np.empty(min(width, most or width) + 1, np.int32)
-    return np.zeros(width), np.zeros(width + 1, np.int32), found
-
-
-def note(j: int, ticket: int, seen: Integers, found: Integers, count: int) -> int:
+def note(row: Accumulator, ticket: int, count: int, j: int) -> int:
     """Meet column j, and return how many columns have been found. It does not branch."""
-    found[count] = j
-    count += seen[j] != ticket
-    seen[j] = ticket
+    row.found[count] = j
+    count += row.seen[j] != ticket
+    row.seen[j] = ticket
     return count
 
 
-def add(
-    j: int, value: float, ticket: int, sums: Reals, seen: Integers, found: Integers, count: int
-) -> int:
+def add(row: Accumulator, ticket: int, count: int, j: int, value: float) -> int:
     """Add to column j, and return how many columns have been found."""
-    count = note(j, ticket, seen, found, count)
-    sums[j] += value
+    count = note(row, ticket, count, j)
+    row.sums[j] += value
     return count
+
+
+def append(rows: Rows, used: int, i: int, row: Accumulator, count: int) -> int:
+    """Move the sums out as row i, if they fit. Return the room that is now used."""
+    rows.lengths[i], fits = count, used + count <= rows.room
+    for k in range(count):
+        j = row.found[k]
+        if fits:
+            rows.columns[used + k], rows.values[used + k] = j, row.sums[j]
+        row.sums[j] = 0.0
+    return used + count
 
 
 def permuted(A: csr_array, order: Integers, threads: int) -> csr_array:
     """Return A with row and column order[i] as row and column i."""
     order = order.astype(np.int32, copy=False)
-    position = inverse(order)
     indptr = _pointers(np.diff(A.indptr)[order], A.nnz)
-    columns, values = np.empty(A.nnz, np.int32), np.empty(A.nnz)
-    shared_out(threads, len(order), _permute, *parts(A), order, position, indptr, columns, values)
-    return csr_array((values, columns, indptr), A.shape)
+    B = Csr(indptr, np.empty(A.nnz, np.int32), np.empty(A.nnz), *A.shape)
+    shared_out(threads, len(order), _permute, Csr.of(A), order, inverse(order), B)
+    return csr_array((B.data, B.indices, indptr), A.shape)
 
 
 @Loop
-def _permute(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    order: Integers,
-    position: Integers,
-    starts: Integers,
-    columns: Integers,
-    values: Reals,
-    first: int,
-    end: int,
-) -> int:
+def _permute(A: Csr, order: Integers, position: Integers, B: Csr, first: int, end: int) -> int:
     for i in range(first, end):
-        shift = starts[i] - indptr[order[i]]
-        for k in range(indptr[order[i]], indptr[order[i] + 1]):
-            columns[k + shift], values[k + shift] = position[indices[k]], data[k]
+        shift = B.indptr[i] - A.indptr[order[i]]
+        for k in range(A.indptr[order[i]], A.indptr[order[i] + 1]):
+            B.indices[k + shift], B.data[k + shift] = position[A.indices[k]], A.data[k]
     return 0

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
 from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
-from .rows import parts
 
 # The order matters: a CHOSEN unknown counts as undecided in its own round, and then as coarse.
 FINE, UNDECIDED, CHOSEN, COARSE = range(4)
@@ -22,7 +22,7 @@ FINE, UNDECIDED, CHOSEN, COARSE = range(4)
 def coarse_unknowns(A: csr_array, thresholds: Reals, threads: int) -> NDArray[np.bool]:
     n = A.shape[0]
     weights, states = np.random.default_rng(0).random(n), np.empty(n, np.int8)
-    given = (*parts(A), thresholds, weights, states)
+    given = (Csr.of(A), thresholds, weights, states)
     undecided = sum(shared_out(threads, n, _weigh, *given))
     while undecided:
         shared_out(threads, n, _choose, *given)
@@ -32,20 +32,13 @@ def coarse_unknowns(A: csr_array, thresholds: Reals, threads: int) -> NDArray[np
 
 @Loop
 def _weigh(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    thresholds: Reals,
-    weights: Reals,
-    states: Integers,
-    first: int,
-    end: int,
+    A: Csr, thresholds: Reals, weights: Reals, states: Integers, first: int, end: int
 ) -> int:
     undecided = 0
     for i in range(first, end):
         dependents = 0
-        for k in range(indptr[i], indptr[i + 1]):
-            dependents += -data[k] >= thresholds[indices[k]]
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            dependents += -A.data[k] >= thresholds[A.indices[k]]
         weights[i] += dependents
         eligible = dependents > 0 and thresholds[i] < inf
         states[i] = UNDECIDED if eligible else FINE
@@ -55,23 +48,16 @@ def _weigh(
 
 @Loop
 def _choose(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    thresholds: Reals,
-    weights: Reals,
-    states: Integers,
-    first: int,
-    end: int,
+    A: Csr, thresholds: Reals, weights: Reals, states: Integers, first: int, end: int
 ) -> int:
     for i in range(first, end):
         if states[i] != UNDECIDED:
             continue
         outweighed = False
-        for k in range(indptr[i], indptr[i + 1]):
-            j = indices[k]
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            j = A.indices[k]
             rival = (states[j] == UNDECIDED) | (states[j] == CHOSEN)
-            strong = -data[k] >= min(thresholds[i], thresholds[j])
+            strong = -A.data[k] >= min(thresholds[i], thresholds[j])
             outweighed |= rival & strong & (weights[j] > weights[i])
         states[i] = UNDECIDED if outweighed else CHOSEN
     return 0
@@ -79,14 +65,7 @@ def _choose(
 
 @Loop
 def _follow(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    thresholds: Reals,
-    weights: Reals,
-    states: Integers,
-    first: int,
-    end: int,
+    A: Csr, thresholds: Reals, weights: Reals, states: Integers, first: int, end: int
 ) -> int:
     undecided = 0
     for i in range(first, end):
@@ -94,8 +73,8 @@ def _follow(
             states[i] = COARSE
         elif states[i] == UNDECIDED:
             served = False
-            for k in range(indptr[i], indptr[i + 1]):
-                served |= (states[indices[k]] >= CHOSEN) & (-data[k] >= thresholds[i])
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                served |= (states[A.indices[k]] >= CHOSEN) & (-A.data[k] >= thresholds[i])
             states[i] = FINE if served else UNDECIDED
             undecided += not served
     return undecided

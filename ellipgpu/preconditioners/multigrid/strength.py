@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ...backends.formats.csr import Csr
 from ...native import Loop, shared_out
-from ...native.kernels import Integers, Reals
-from .rows import parts
+from ...native.kernels import Reals
 
 #: Just over the usual ¼, which is what the corners of stretched bilinear elements have.
 THETA = 0.27
@@ -29,24 +29,16 @@ def hubs(A: csr_array) -> NDArray[np.bool]:
 def thresholds(A: csr_array, diagonal: Reals, threads: int) -> Reals:
     """Return each row's threshold: inf if it depends on nothing, or its `diagonal` is zero."""
     result = np.empty(A.shape[0])
-    shared_out(threads, len(result), _thresholds, *parts(A), diagonal, result)
+    shared_out(threads, len(result), _thresholds, Csr.of(A), diagonal, result)
     return result
 
 
 @Loop
-def _thresholds(
-    indptr: Integers,
-    indices: Integers,
-    data: Reals,
-    diagonal: Reals,
-    result: Reals,
-    first: int,
-    end: int,
-) -> int:
+def _thresholds(A: Csr, diagonal: Reals, result: Reals, first: int, end: int) -> int:
     for i in range(first, end):
         largest = total = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            pull = max(-data[k], 0.0) if indices[k] != i else 0.0
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            pull = max(-A.data[k], 0.0) if A.indices[k] != i else 0.0
             largest = max(largest, pull)
             total += pull
         result[i] = THETA * largest if total > SLIGHT * diagonal[i] > 0 else inf

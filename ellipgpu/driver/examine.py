@@ -1,8 +1,8 @@
-"""Checks that a matrix is finite and Hermitian, in the time of a few products."""
+"""Checks that a matrix is finite, and Hermitian but for identity rows, in a few products' time."""
 
 import math
 from enum import Enum, auto
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from ..arrays import Array
 from ..backends.contract import Backend, Survey
 from ..backends.halo import RowBlock
 from ..operators import Matrix
+from ..preconditioners import NONE
+from .fixed_rows import FixedRows, find_fixed_rows, without_identity_rows
+from .inputs import Inputs
+from .placement import is_large
 
 
 class Symmetry(Enum):
@@ -19,6 +23,33 @@ class Symmetry(Enum):
     #: To half the digits. One triangle would be another matrix, and cost the solve a restart.
     CLOSE = auto()
     NONE = auto()
+
+
+class Examined(NamedTuple):
+    #: The matrix to iterate with.
+    A: Matrix
+    survey: Survey
+    symmetry: Symmetry
+    fixed: FixedRows | None = None
+
+
+def examine(backend: Backend, A: Matrix, inputs: Inputs) -> Examined:
+    if not inputs.strict:
+        is_small = A.place.is_host and not (is_large(A, A.size) or inputs.ranks.distributed)
+        if not is_small or (inputs.M.ours and inputs.M is not NONE):
+            return Examined(A, *probe_symmetry(backend, A))
+        A.check_indices()  # nothing would gain from the symmetry, or read the diagonal
+        if not math.isfinite(peak := A.peak()):
+            A.require_finite()
+        return Examined(A, Survey(None, -peak, peak), Symmetry.NONE)
+    survey, symmetry = probe_symmetry(backend, A)
+    fixed = find_fixed_rows(backend, A, survey, symmetry is Symmetry.NONE)
+    if symmetry is Symmetry.NONE and fixed:
+        A = without_identity_rows(A, survey.diagonal, fixed)
+        survey, symmetry = probe_symmetry(backend, A)
+    if symmetry is Symmetry.NONE:
+        _refuse_asymmetry(A, survey)
+    return Examined(A, survey, symmetry, fixed)
 
 
 def probe_symmetry(backend: Backend, A: Matrix) -> tuple[Survey, Symmetry]:
@@ -53,7 +84,7 @@ def _gaps(A: Matrix, survey: Survey) -> tuple[Array, Array]:
     return xp.abs(Av - A.adjoint_product(v)) / (root + xp.abs(Av)), root
 
 
-def refuse_asymmetry(A: Matrix, survey: Survey) -> NoReturn:
+def _refuse_asymmetry(A: Matrix, survey: Survey) -> NoReturn:
     """Name the entries that differ most."""
     fault = f"A is not {'Hermitian' if A.dtype.kind == 'c' else 'symmetric'}"
     gaps, root = map(arrays.to_host, _gaps(A, survey))

@@ -1,0 +1,111 @@
+"""What a preconditioner is built from, and what it tells "auto" of itself."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from ..backends.contract import Costs, Survey
+from ..backends.sweep import Linear
+from ..backends.workspace import Workspace
+from ..controls import Narrator
+from ..operators import Matrix, Operator, Sparse
+from ..operators.sample import RowSample
+from ..scaling import Scaling
+
+#: From this many entries on, a trial under Jacobi costs enough to be worth foreseeing.
+HUGE = 500_000
+
+
+@dataclass(slots=True)
+class Ingredients:
+    """A, scaled: as the back end holds it and, unless it is an operator, entry by entry."""
+
+    workspace: Workspace
+    scaling: Scaling
+    matrix: Matrix | None
+    survey: Survey | None
+    #: Tells the caller what a long set-up is doing.
+    narrate: Narrator
+    #: The caller did not ask for this M, so it is better refused than built poorly.
+    optional: bool = False
+    #: Whether A may be updated, and the same M as it was built for a matrix of A's pattern.
+    lasting: bool = False
+    earlier: Linear | None = None
+
+
+#: It returns None if there is to be no M after all, and raises ValueError if A rules it out.
+Builder: TypeAlias = Callable[[Ingredients], Linear | None]
+
+
+@dataclass(slots=True)
+class Features:
+    """What a forecast is made from. Work is in the nominal nanoseconds of `costs`."""
+
+    matrix: Matrix
+    survey: Survey
+    costs: Costs
+    #: The work of an iteration of CG under a diagonal M.
+    iteration: float
+    #: Whether the problem is worth waiting for a compiler.
+    large: bool
+
+    @property
+    def sample(self) -> RowSample | None:
+        """None where a look at the rows would cost too much."""
+        A = self.matrix
+        return A.sample if self.large and isinstance(A, Sparse) and A.place.is_host else None
+
+
+@dataclass(slots=True)
+class Forecast:
+    """The work of building an M and of an iteration under it, and the digits that one gains."""
+
+    set_up: float
+    iteration: float
+    rate: float
+    #: A plateau may end at any time: a run is believed to need at most this many times its past.
+    plateau: float = 6
+    #: The iterations for a digit that A's entries show it to need at least, and whether that is
+    #: sure enough to act on with no trial.
+    least: float = 0.0
+    sure: bool = False
+    #: The products that a run is expected to take.
+    products: float = math.inf
+    #: If set, the figures are lower bounds, and this finds true ones, which has a price too.
+    refine: "Callable[[], Forecast] | None" = None
+    #: If set, this builds M from what the forecast has already found.
+    build: Builder | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Preconditioner:
+    name: str | None
+    build: Builder
+    #: With a forecast it is a candidate for "auto", unless that returns None.
+    forecast: Callable[[Features], Forecast | None] | None = None
+    #: Whether to apply it costs several products, so that no application must be spent in vain.
+    costly: bool = False
+    #: Whether its set-up waits for a compiler, which "auto" does for a large problem alone.
+    compiles: bool = False
+    #: Whether it is built from A's entries, which an operator does not show.
+    needs_entries: bool = False
+    #: Whether an update builds on the `earlier` one, which may then go stale.
+    reuses: bool = False
+    #: What to try if a solve under it meets `maxiter`. By default, a stronger M.
+    advice: str | None = None
+    #: For one of the caller's own: its rows, if it tells them, and the operator, if it is one.
+    size: int | None = None
+    operator: Operator | None = None
+
+    @property
+    def ours(self) -> bool:
+        """Those that we build are positive definite whenever A is, and follow a renumbering."""
+        return self.size is None and self.operator is None
+
+
+def without_entries(name: str | None) -> ValueError:
+    return ValueError(
+        f"M={name!r} needs the entries of A, which is an operator here. Use M='chebyshev', or "
+        "pass an approximate inverse of your own"
+    )
