@@ -92,6 +92,13 @@ def test_each_form_of_a_large_inconsistent_system(form, method):
     assert len(seen) == solution.iterations == len(solution.history) and solution.matvecs < 5000
 
 
+@pytest.mark.parametrize("M", [None, "jacobi", "chebyshev", "amg", "cholesky"])
+def test_plain_me_stalls_and_says_why(M):
+    A, b = neumann(14), off_by(1e-4, 196)
+    solution = failing(A, b, "outside the range", method="me", M=M, maxiter=300)
+    assert relative_residual(A, solution.x, b) <= 2e-3
+
+
 def test_the_best_iterate_may_belong_to_an_earlier_M():
     rng = np.random.default_rng(0)
     A, reached = random_graph(rng, 900, 450), []
@@ -119,6 +126,7 @@ def test_a_definite_system_keeps_its_last_iterate_however_its_residual_rises(mon
     b[::2] = 100
     solution = failing(A, b, "maxiter", method="cg", maxiter=90, callback=seen.append)
     assert_array_equal(solution.x, seen[-1].x)
+    assert "range" not in solution.message
     whole = ellipgpu.solve(A, b, method="cg")
     assert (whole.history / np.minimum.accumulate(whole.history)).max() > salvage.FAR
     assert whole.matvecs <= whole.iterations + 2 and not replays

@@ -10,7 +10,9 @@ from .residual import Judge, Point
 from .stored import StoredSystem
 
 
-def diagnose(system: StoredSystem, judge: Judge, point: Point, cause: Breakdown) -> Breakdown:
+def diagnose(
+    system: StoredSystem, judge: Judge, point: Point, cause: Breakdown, history: list[float]
+) -> Breakdown:
     """Return the deepest cause that a look at A can find, in words."""
     status = cause.status
     if cause.cause or not system.inputs.strict:
@@ -27,7 +29,7 @@ def diagnose(system: StoredSystem, judge: Judge, point: Point, cause: Breakdown)
     found = _from_diagonal(system, point.r)
     v = arrays.cast(arrays.ldexp(point.r, -math.frexp(point.norm)[1]), system.dtype)
     found = found or _from_probe(system, v, status)
-    return found or Breakdown(status, _advice(system, judge, status))
+    return found or Breakdown(status, _advice(system, judge, status, history))
 
 
 def _non_finite_source(system: StoredSystem, r: Array, norm: float) -> str:
@@ -114,7 +116,7 @@ def _flat(system: StoredSystem) -> str:
     )
 
 
-def _advice(system: StoredSystem, judge: Judge, status: Status) -> str:
+def _advice(system: StoredSystem, judge: Judge, status: Status, history: list[float]) -> str:
     single = system.eps > 1e-10
     match status:
         case Status.NOT_POSITIVE_DEFINITE:
@@ -135,7 +137,11 @@ def _advice(system: StoredSystem, judge: Judge, status: Status) -> str:
             return "the iteration diverged. The option 'lipschitz' must be at least ‖A‖₂"
         case Status.DIVERGED:
             return "the iteration diverged. Try method='cme'"
-    return f"maxiter was reached. Raise it, or try {_next_to_try(system)}"
+    # A method that is not conjugate stalls on an inconsistent system, and shows no null vector.
+    half = len(history) // 2
+    stalled = half >= 50 and min(history[half:]) > 0.9 * min(history[:half])
+    hint = ". The residual has stalled, so b may lie outside the range of a singular A" * stalled
+    return f"maxiter was reached. Raise it, or try {_next_to_try(system)}{hint}"
 
 
 def _next_to_try(system: StoredSystem) -> str:

@@ -65,16 +65,16 @@ class _Restarts:
 
     def solve(self) -> tuple[Point, Breakdown | None]:
         """Return the point to answer with and, if it falls short, why."""
-        system, judge = self._system, self._judge
+        system, judge, history = self._system, self._judge, self._column.history
         point, cause = self._attempt()
         if cause is None:
             return point, None
-        failure = diagnose(system, judge, point, cause)
+        failure = diagnose(system, judge, point, cause, history)
         if limit := self._monitor.second_try(cause, point.norm / max(judge.goal, 1e-320)):
             self._column.x, self._controls = point.x, replace(self._controls, maxiter=limit)
             second, cause = self._attempt()
             if cause is None or cause.status is Status.STOPPED:
-                return second, cause and diagnose(system, judge, second, cause)
+                return second, cause and diagnose(system, judge, second, cause, history)
             point = point.or_better(second)
         return point, failure
 
