@@ -5,9 +5,33 @@ import os
 import sys
 from pathlib import Path
 
-from . import collection, costs, figures, logistic, paper, peers, ranks, steps, tensors, workloads
+from . import (
+    cholesky,
+    collection,
+    costs,
+    figures,
+    logistic,
+    paper,
+    peers,
+    ranks,
+    steps,
+    tensors,
+    workloads,
+)
 
-BENCHMARKS = (workloads, peers, steps, tensors, paper, collection, costs, logistic, ranks, figures)
+BENCHMARKS = (
+    workloads,
+    cholesky,
+    peers,
+    steps,
+    tensors,
+    paper,
+    collection,
+    costs,
+    logistic,
+    ranks,
+    figures,
+)
 
 
 def main(words: list[str]) -> None:

@@ -82,7 +82,7 @@ def start(quick: bool, repeats: int) -> Figures:
             subprocess.check_output(command, env=os.environ | {"ELLIPGPU_CACHE_DIR": folder})
         )
 
-    for M in (None,) if quick else (None, "amg"):
+    for M in (None,) if quick else (None, "amg", "cholesky"):
         times = []
         for _ in range(repeats):
             with tempfile.TemporaryDirectory() as folder:

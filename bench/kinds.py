@@ -1,18 +1,16 @@
-"""Twelve kinds of system that users bring. Each takes a factor on its number of unknowns."""
+"""Users' problems by name: two sets that we generate, and one of files built from public data."""
 
-import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import os
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.spatial
-from scipy.sparse import coo_array, csr_array, diags_array, kron
-from scipy.sparse.csgraph import laplacian
+from scipy.sparse import csr_array, load_npz
 
-import ellipgpu
+from .diffusion import DIFFUSION
+from .fields import FIELDS
 
-Random = np.random.Generator
+KINDS = DIFFUSION | FIELDS
 
 
 class Workload(NamedTuple):
@@ -22,177 +20,35 @@ class Workload(NamedTuple):
     coordinates: np.ndarray | None = None
 
 
-def grid(scale: float, *sides: int) -> tuple[int, ...]:
-    return tuple(max(2, int(side * scale ** (1 / len(sides)))) for side in sides)
-
-
-def smooth_noise(rng: Random, shape: tuple[int, ...], correlation: Any) -> np.ndarray:
-    noise = scipy.ndimage.gaussian_filter(rng.normal(size=shape), correlation)
-    return noise / np.std(noise)
-
-
-def graph(tails: Any, heads: Any, weights: Any, grounding: Any) -> csr_array:
-    """A weighted graph's Laplacian, plus each node's conductance to the ground."""
-    edges = coo_array((weights, (tails, heads)), shape=(len(grounding),) * 2).tocsr()
-    return laplacian(edges + edges.T) + diags_array(grounding, dtype=float)
-
-
-def on_faces(values: np.ndarray, weight: Callable[..., Any], grounding: np.ndarray) -> csr_array:
-    """Join the cells of a grid across their faces, by `weight(one, other, axis)`."""
-    n, bands = values.size, {}
-    for axis in range(values.ndim):
-        stride = int(np.prod(values.shape[axis + 1 :]))
-        across = weight(values, np.roll(values, -1, axis), axis)
-        np.moveaxis(across, axis, 0)[-1] = 0
-        bands[stride] = across.ravel()[: n - stride]
-    upper = diags_array(list(bands.values()), offsets=list(bands), format="csr")
-    both = upper + upper.T
-    return diags_array(both.sum(axis=1) + grounding.ravel()) - both
-
-
-def finite_volumes(conductivity: np.ndarray, stretch: tuple[float, ...] = (1, 1, 1)) -> csr_array:
-    """Diffusion between two electrodes, at the ends of the first axis."""
-    electrodes = np.zeros_like(conductivity)
-    electrodes[[0, -1]] = 2 * conductivity[[0, -1]]
-    return on_faces(
-        conductivity, lambda p, q, axis: 2 * stretch[axis] * p * q / (p + q), electrodes
+def real_files() -> dict[str, Path]:
+    """Each is a matrix as `scipy.sparse.save_npz` writes it, with a further array `b`."""
+    folder = os.environ.get("ELLIPGPU_TEST_DATA")
+    return (
+        {path.stem: path for path in sorted(Path(folder, "real").glob("*.npz"))} if folder else {}
     )
 
 
-def laplace_form(mesh: Any, element: Any) -> csr_array:
-    import skfem
-    from skfem.models.poisson import laplace
-
-    basis = skfem.Basis(mesh, element)
-    return skfem.condense(laplace.assemble(basis), D=basis.get_dofs(), expand=False)
+def sets() -> dict[str, list[str]]:
+    return {"diffusion": list(DIFFUSION), "fields": list(FIELDS), "real": list(real_files())}
 
 
-def elastic_block(young: np.ndarray) -> tuple[csr_array, np.ndarray]:
-    """Unit Q1 elements with Poisson's ratio 0.3, clamped at the start of the first axis."""
-    d, lam, mu = young.ndim, 0.3 / (1.3 * 0.4), 1 / 2.6
-    corners = np.array(list(itertools.product((0, 1), repeat=d)))
-    # moments[a, b, i, j] is the integral of ∂ᵢφₐ·∂ⱼφ_b, by Gauss's two-point rule.
-    moments = np.zeros((2**d, 2**d, d, d))
-    for point in 0.5 + (corners - 0.5) / 3**0.5:
-        factors = np.where(corners, point, 1 - point)
-        gradients = (2 * corners - 1) * factors.prod(axis=1, keepdims=True) / factors
-        moments += np.einsum("ai,bj->abij", gradients, gradients) / 2**d
-    traces = np.einsum("abkk,ij->abij", moments, np.eye(d))
-    blocks = lam * moments + mu * (moments.swapaxes(2, 3) + traces)
-
-    shape = tuple(side + 1 for side in young.shape)
-    positions, cells = (np.indices(s).reshape(d, -1).T for s in (shape, young.shape))
-    nodes = [np.ravel_multi_index((cells + corner).T, shape) for corner in corners]
-    A = csr_array((d * len(positions),) * 2)
-    for a, b in itertools.product(range(2**d), repeat=2):
-        pairs = coo_array((young.ravel(), (nodes[a], nodes[b])), shape=(len(positions),) * 2)
-        A += kron(pairs, blocks[a, b], format="csr")
-    clamped = np.count_nonzero(positions[:, 0] == 0)
-    return A[d * clamped :, d * clamped :], positions[clamped:].astype(float)
-
-
-def poisson_2d(scale: float, rng: Random) -> csr_array:
-    return ellipgpu.problems.poisson_2d(grid(scale, 1000, 1000)[0]).A
-
-
-def poisson_3d(scale: float, rng: Random) -> csr_array:
-    return ellipgpu.problems.poisson_3d(grid(scale, 100, 100, 100)[0]).A
-
-
-def heat_step(scale: float, rng: Random) -> csr_array:
-    """One implicit time step: well conditioned."""
-    K = finite_volumes(np.exp(0.3 * smooth_noise(rng, grid(scale, 100, 100, 100), 3)))
-    return 2 * K + diags_array(np.ones(K.shape[0]))
-
-
-def anisotropic(scale: float, rng: Random) -> csr_array:
-    return finite_volumes(np.exp(0.3 * smooth_noise(rng, grid(scale, 800, 800), 8)), (0.001, 1))
-
-
-def porous_3d(scale: float, rng: Random) -> csr_array:
-    """Layered rock, whose permeability spans ten orders of magnitude."""
-    logarithm = 3 * smooth_noise(rng, grid(scale, 90, 90, 90), (3, 3, 1))
-    return finite_volumes(np.exp(logarithm), (1, 1, 10))
-
-
-def mesh_2d(scale: float, rng: Random) -> csr_array:
-    """P1 elements on jittered points, which come in no order."""
-    import skfem
-
-    shape = grid(scale, 700, 700)
-    points = np.indices(shape).reshape(2, -1).astype(float)
-    on_edge = ((points == 0) | (points == shape[0] - 1)).any(axis=0)
-    points += rng.uniform(-0.4, 0.4, points.shape) * ~on_edge
-    points = np.ascontiguousarray(rng.permutation(points, axis=1))
-    triangles = np.ascontiguousarray(scipy.spatial.Delaunay(points.T).simplices.T)
-    return laplace_form(skfem.MeshTri(points, triangles), skfem.ElementTriP1())
-
-
-def tets_p2(scale: float, rng: Random) -> csr_array:
-    """Quadratic tetrahedra on a graded cube."""
-    import skfem
-
-    axes = [np.linspace(0, 1, side) ** 1.3 for side in grid(scale, 32, 32, 32)]
-    return laplace_form(skfem.MeshTet.init_tensor(*axes), skfem.ElementTetP2())
-
-
-def beam_3d(scale: float, rng: Random) -> tuple[csr_array, np.ndarray]:
-    return elastic_block(np.ones(grid(scale, 96, 24, 24)))
-
-
-def topology(scale: float, rng: Random) -> tuple[csr_array, np.ndarray]:
-    """A web of struts in a void 10⁶ times as soft, as late in topology optimisation."""
-    struts = abs(smooth_noise(rng, grid(scale, 600, 300), 15)) < 0.6
-    return elastic_block(scipy.ndimage.gaussian_filter(1.0 * struts, 1.5) ** 3 + 1e-6)
-
-
-def image(scale: float, rng: Random) -> csr_array:
-    """Segmentation from scattered seeds, with weights that fall across a photograph's edges."""
-    from matplotlib import cbook
-    from matplotlib.image import imread
-
-    with cbook.get_sample_data("grace_hopper.jpg") as file:
-        grey = imread(file).mean(axis=2) / 255
-    grey = scipy.ndimage.zoom(grey, 1.57 * scale**0.5, order=1)
-    seeds = rng.random(grey.shape) < 0.001
-    seeds[0, 0] = True
-    return on_faces(grey, lambda p, q, axis: 1e-6 + np.exp(-((30 * (p - q)) ** 2)), seeds)
-
-
-def neighbours(scale: float, rng: Random) -> csr_array:
-    """Spreading a few labels over the 8-nearest-neighbour graph of a Swiss roll."""
-    n = int(400_000 * scale)
-    angle, height = rng.uniform((5, 0), (14, 20), (n, 2)).T
-    spiral = angle * np.exp(1j * angle)
-    points = rng.normal(np.column_stack([spiral.real, height, spiral.imag]), 0.05)
-    distances, nearest = scipy.spatial.KDTree(points).query(points, range(2, 10))
-    weights = np.exp(-((distances / distances.max(axis=1, keepdims=True)) ** 2))
-    labelled = rng.random(n) < 0.001
-    return graph(np.arange(8 * n) // 8, nearest.ravel(), weights.ravel(), labelled + 1e-8)
-
-
-def power_law(scale: float, rng: Random) -> csr_array:
-    """A social graph: everyone follows four others, most often the same few."""
-    n = int(500_000 * scale)
-    followed = (n * rng.power(1 / 3, 4 * n)).astype(int)
-    return graph(np.arange(4 * n) // 4, followed, np.ones(4 * n), np.full(n, 0.001))
-
-
-KINDS = {
-    kind.__name__.replace("_", "-"): kind
-    for kind in (
-        *(poisson_2d, poisson_3d, heat_step, anisotropic, porous_3d, mesh_2d, tets_p2),
-        *(beam_3d, topology, image, neighbours, power_law),
-    )
-}
-
-
-def workload(kind: str, scale: float = 1.0, seed: int = 0) -> Workload:
-    """Return exactly symmetric, canonical CSR with 32-bit indices, and a random load."""
+def workload(name: str, scale: float = 1.0, seed: int = 0) -> Workload:
+    """A generated one has a random load, and a file the first of its own."""
+    if name not in KINDS:
+        path = real_files()[name]
+        with np.load(path) as arrays:
+            b = arrays["b"]
+        return Workload(_canonical(load_npz(path)), b if b.ndim == 1 else b[:, 0].copy())
     rng = np.random.default_rng(seed)
-    made = KINDS[kind](scale, rng)
+    made = KINDS[name](scale, rng)
     A, coordinates = made if isinstance(made, tuple) else (made, None)
+    A = _canonical(A)
+    return Workload(A, np.sqrt(A.diagonal()) * rng.normal(size=A.shape[0]), coordinates)
+
+
+def _canonical(A: csr_array) -> csr_array:
+    """Return exactly symmetric, canonical CSR with 32-bit indices."""
     A = csr_array(0.5 * (A + A.T))
     A.sum_duplicates()
     A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
-    return Workload(A, np.sqrt(A.diagonal()) * rng.normal(size=A.shape[0]), coordinates)
+    return A

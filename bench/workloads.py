@@ -1,9 +1,11 @@
-"""Twelve kinds of problem, against hypre, PyAMG, PARDISO and SciPy: whole solves to rtol 1e-8."""
+"""Users' problems, against direct solvers, multigrid packages and SciPy's `cg`: whole solves."""
 
 import argparse
 import math
 import statistics
 import warnings
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,27 +14,42 @@ import numpy as np
 
 import ellipgpu
 from ellipgpu.backends import cuda
-from ellipgpu.problems import Problem
+from ellipgpu.problems import Problem, poisson_3d
 
-from . import gpu, harness, rivals
+from . import gpu, harness, petsc, rivals
 from .harness import Row, say
-from .kinds import KINDS, Workload, workload
-from .rivals import Limited
+from .kinds import Workload, sets, workload
+from .trials import Entrant, Outcome, Trials, outcome
 
-RTOL = 1e-8
 #: Ours, by their settings. The default comes first.
 OURS: dict[str, dict[str, Any]] = {
     "default": {},
+    "cholesky": {"M": "cholesky"},
     "amg": {"method": "cg", "M": "amg"},
     "jacobi": {"M": "jacobi"},
-    "me with amg": {"method": "me", "M": "amg"},
+    "me with amg": {"method": "me", "M": "amg", "maxiter": 100},
 }
+NAMED, DIRECT = ("cholesky", "amg", "jacobi"), ("PARDISO", "CHOLMOD")
+#: Each ratio is of the best time among some contenders to that of one of ours.
+RATIOS = {
+    "default × best peer": ("default", ("hypre", *rivals.PEERS)),
+    "default × best named M": ("default", NAMED),
+    "default × spsolve": ("default", ("spsolve",)),
+    "amg × best peer": ("amg", ("hypre", *rivals.PEERS)),
+    "cholesky × best direct peer": ("cholesky", DIRECT),
+}
+#: One of ours is dropped if it takes this many times our best seconds.
+OUR_PATIENCE = 2.5
+#: Solves under this many seconds are noisier, so they get three times the runs.
+SHORT = 0.2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    names = [*sets(), *(name for members in sets().values() for name in members)]
+    parser.add_argument("--kinds", nargs="+", choices=names, default=list(sets()), metavar="NAME")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the unknowns")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rtol", type=float, default=1e-8)
     parser.add_argument("--limit", type=float, default=40.0, help="seconds for one solve")
     parser.add_argument(
         "--patience",
@@ -40,88 +57,127 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=1.5,
         help="drop a peer that takes this many times the best peer's seconds",
     )
+    parser.add_argument("--alone", action="store_true", help="leave the peers out")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    for reason in rivals.absent().values():
-        say(reason)
+    peers = {} if arguments.alone else rivals.installed()
+    if reason := petsc.why_absent():
+        say(f"{reason}. So is hypre")
     if cause := cuda.why_unavailable():
         say(f"CuPy is skipped: {cause}")
-    rows = []
-    for kind in arguments.kinds:
-        say(kind)
-        problem = workload(kind, 0.005 if arguments.quick else arguments.scale, arguments.seed)
-        rows.append({"problem": kind, "n": len(problem.b)} | _compare(problem, arguments))
+    scale, rows = 0.005 if arguments.quick else arguments.scale, []
+    if not arguments.quick:  # compile what only a large factor needs
+        ellipgpu.solve(*poisson_3d(45), M="cholesky")
+    for name in (name for word in arguments.kinds for name in sets().get(word, [word])):
+        say(name)
+        _compile(workload(name, max(scale / 50, 0.005)))
+        problem = workload(name, scale, arguments.seed)
+        rows.append({"problem": name, "n": len(problem.b)} | _compare(problem, peers, arguments))
         harness.write(arguments.out / "workloads.md", harness.markdown(rows))
-    means = {"problem": "geometric mean"}
-    for name in ("default × best peer", "amg × best peer"):
-        if all(row[name] for row in rows):
-            means[name] = statistics.geometric_mean(row[name] for row in rows)
-    harness.publish(arguments.out, "workloads", [*rows, means], **rivals.petsc.facts)
+    groups = {name: [row for row in rows if row["problem"] in of] for name, of in sets().items()}
+    means = [_means(name, group) for name, group in (groups | {"all": rows}).items() if group]
+    harness.publish(arguments.out, "workloads", [*rows, *means], **petsc.facts)
     _plot(rows, arguments.out / "workloads.png")
 
 
-def _compare(problem: Workload, arguments: argparse.Namespace) -> Row:
-    A, b, coordinates = problem
-    check = harness.residual_check(A, b, RTOL * float(np.linalg.norm(b)))
+def _means(name: str, rows: list[Row]) -> Row:
+    complete = [ratio for ratio in RATIOS if all(row[ratio] for row in rows)]
+    means = {ratio: statistics.geometric_mean(row[ratio] for row in rows) for ratio in complete}
+    return {"problem": f"{name}, geometric mean"} | means
+
+
+def _entrants(problem: Workload) -> dict[str, Entrant]:
     settings = dict(OURS)
-    if coordinates is not None:
-        settings["coordinates"] = {"method": "cg", "M": ellipgpu.Multigrid(coordinates=coordinates)}
+    if problem.coordinates is not None:
+        M = ellipgpu.Multigrid(coordinates=problem.coordinates)
+        settings["coordinates"] = {"method": "cg", "M": M}
+    return {name: partial(rivals.ours, **given) for name, given in settings.items()}
 
-    # These first solves count the iterations, and load the kernels.
-    solutions, ours = {}, {}
-    for name, given in settings.items():
-        solve = partial(ellipgpu.solve, A, b, rtol=RTOL, **given)
-        with warnings.catch_warnings(action="ignore", category=ellipgpu.ConvergenceWarning):
-            solutions[name] = solve(maxiter={"jacobi": 200, "me with amg": 100}.get(name))
-        ours[name] = rivals.limited(lambda solve=solve: solve().x, check)
-    peers = rivals.rivals(A, b, RTOL, check)
-    seconds = _race([(ours, 3.0), (peers, arguments.patience)], arguments)
 
-    best = min(peers, key=seconds.__getitem__)
-    row: Row = {"default's M": solutions["default"].preconditioner, "best peer": best}
-    for name in ("default", "amg"):
-        ratio = seconds[best] / seconds[name]
-        row[f"{name} × best peer"] = ratio if 0 < ratio < math.inf else None
+def _compile(small: Workload) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        for entrant in _entrants(small).values():
+            entrant(small.A, small.b, 1e-8, maxiter=30, kernels="fused")()
+
+
+def _compare(problem: Workload, peers: dict[str, Entrant], arguments: argparse.Namespace) -> Row:
+    """Return medians of interleaved runs, among those who do not drop out in a trial."""
+    (A, b, _), rtol, ours = problem, arguments.rtol, _entrants(problem)
+    check = harness.residual_check(A, b, tolerance := rtol * float(np.linalg.norm(b)))
+    finalists: dict[str, Callable[[], float]] = {}
+    limit = arguments.limit
+    if peers and not petsc.why_absent():
+        hypre = _forgiving(petsc.contender(Problem(A, b), tolerance, "hypre", check))
+    else:
+        hypre = None
+    with closing(Trials(A, b, rtol)) as trials:
+        tried, _ = _trials(trials, ours, limit, OUR_PATIENCE)
+        theirs, limit = _trials(trials, peers, limit, arguments.patience)
+    if hypre and hypre(limit) <= limit:
+        finalists["hypre"] = hypre
+    for name, trial in (tried | theirs).items():
+        if trial.seconds < math.inf:
+            solve = (ours | peers)[name](A, b, rtol)
+            finalists[name] = lambda solve=solve: outcome(solve, A, b, rtol).seconds
     if not cuda.why_unavailable():
-        limits = {"rtol": RTOL, "maxiter": 50_000}  # a forked child cannot use the GPU
-        on_gpu = gpu.contenders(Problem(A, b), {}, True, limits, check)
-        seconds |= harness.medians(on_gpu, arguments.repeats)
-    row |= {f"{name}, s": s if s < math.inf else None for name, s in seconds.items()}
-    counts = {name: s.iterations if s.converged else None for name, s in solutions.items()}
-    return row | {f"{name}, iterations": count for name, count in counts.items()}
+        finalists |= gpu.contenders(
+            Problem(A, b), {}, True, {"rtol": rtol, "maxiter": 50_000}, check
+        )
+
+    is_short = tried["default"].seconds < SHORT
+    medians = harness.medians(finalists, arguments.repeats * (3 if is_short else 1))
+    seconds = {name: s for name, s in medians.items() if s < math.inf}
+    best = min(
+        (name for name in ("hypre", *peers) if name in seconds), key=seconds.get, default=None
+    )
+    row: Row = {"default's M": tried["default"].preconditioner, "best peer": best}
+    for ratio, (one, others) in RATIOS.items():
+        times = [seconds[name] for name in others if name in seconds]
+        row[ratio] = min(times) / seconds[one] if times and one in seconds else None
+    row |= {f"{name}, s": seconds.get(name) for name in (*ours, "hypre", *peers, *finalists)}
+    return row | {f"{name}, iterations": trial.iterations for name, trial in tried.items()}
 
 
-def _race(
-    teams: list[tuple[dict[str, Limited], float]], arguments: argparse.Namespace
-) -> dict[str, float]:
-    """Return medians of interleaved runs, or inf for whoever drops out in a trial with limits."""
-    seconds, finalists = {}, {}
-    for team, patience in teams:
-        limit = arguments.limit
-        for name, contender in team.items():
-            seconds[name] = contender(limit)
-            limit = min(limit, patience * seconds[name] + 0.5)
-        finalists |= {name: partial(team[name], 0) for name in team if seconds[name] <= limit}
-    return dict.fromkeys(seconds, math.inf) | harness.medians(finalists, arguments.repeats)
+def _trials(
+    trials: Trials, team: dict[str, Entrant], limit: float, patience: float
+) -> tuple[dict[str, Outcome], float]:
+    """Return the outcomes, and the last limit. Those that come in over it count as having failed.
+
+    The first entrant's outcome stands, however slow.
+    """
+    outcomes: dict[str, Outcome] = {}
+    for name, entrant in team.items():
+        outcomes[name] = trials.run(entrant, limit)
+        limit = min(limit, patience * outcomes[name].seconds + 0.7)
+    slow = [name for name in list(team)[1:] if outcomes[name].seconds > limit]
+    return outcomes | {name: outcomes[name]._replace(seconds=math.inf) for name in slow}, limit
+
+
+def _forgiving(contender: Callable[..., float]) -> Callable[..., float]:
+    def run(*limit: float) -> float:
+        try:
+            return contender(*limit)
+        except harness.WrongAnswer:
+            return math.inf
+
+    return run
 
 
 def _plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
     rows = [row for row in rows if row["default × best peer"]]
-    figure = Figure(figsize=(8, 1.2 + 0.32 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(8, 1 + 0.2 * len(rows)), layout="constrained")
     panel, places = figure.subplots(), np.arange(len(rows))
-    ours = [row["default, s"] for row in rows]
-    theirs = [row[f"{row['best peer']}, s"] for row in rows]
-    bars = panel.barh(places - 0.2, ours, 0.4, label="ellipgpu.solve(A, b)")
-    ratios = [f"{row['default × best peer']:.1f} ×" for row in rows]
-    panel.bar_label(bars, ratios, padding=2, fontsize=8)
-    bars = panel.barh(places + 0.2, theirs, 0.4, color="0.7", label="the best peer")
-    panel.bar_label(bars, [row["best peer"] for row in rows], padding=2, fontsize=8)
+    speeds = np.array([row["default × best peer"] for row in rows])
+    bars = panel.barh(places, speeds - 1, left=1, color=np.where(speeds < 1, "0.6", "C0"))
+    labels = [f"{row['default × best peer']:.2g} × {row['best peer']}" for row in rows]
+    panel.bar_label(bars, labels, padding=2, fontsize=8)
+    panel.set_xscale("log", base=2)
+    panel.xaxis.set_major_formatter("{x:g}")
     panel.set_yticks(places, [row["problem"] for row in rows])
     panel.invert_yaxis()
-    panel.margins(x=0.12, y=0.01)
-    panel.set_xlabel("seconds for a whole solve, set-up included")
-    figure.legend(loc="outside upper center", ncols=2)
+    panel.margins(x=0.25, y=0.01)
+    panel.set_xlabel("speed of solve(A, b) over the best peer's, set-up included")
     figure.savefig(path, dpi=110)

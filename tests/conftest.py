@@ -15,6 +15,7 @@ import scipy.sparse
 import ellipgpu
 from ellipgpu import arrays
 from ellipgpu.backends import cuda
+from ellipgpu.preconditioners import PRECONDITIONERS
 
 from .helpers import dense
 from .inside import new_vectors_hold_nan
@@ -119,6 +120,12 @@ def poisoned(monkeypatch):
 @pytest.fixture(params=["portable", "fused"])
 def kernels(request):
     return request.param
+
+
+@pytest.fixture
+def no_factor(monkeypatch):
+    """Leave "auto" with multigrid alone, as on a problem too large for a test."""
+    monkeypatch.delitem(PRECONDITIONERS, "cholesky")
 
 
 @pytest.fixture

@@ -1,10 +1,10 @@
-"""`solve` with no settings, and Cholesky."""
+"""`solve` with no settings."""
 
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.spatial
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import ellipgpu
 from bench.kinds import workload
@@ -13,12 +13,13 @@ from ellipgpu.arrays import Place
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.backends.functions import external
 from ellipgpu.native import CompileError
-from ellipgpu.preconditioners import PRECONDITIONERS, envelope
+from ellipgpu.preconditioners import PRECONDITIONERS
+from ellipgpu.preconditioners.cholesky import envelope
 from ellipgpu.preconditioners.contract import Forecast, Preconditioner
 from ellipgpu.preconditioners.multigrid import descent
 from ellipgpu.problems import poisson_2d, poisson_3d
 
-from .helpers import gaussian, laplacian, python, relative_residual, system
+from .helpers import laplacian, python, relative_residual
 
 
 def solved(A, b, rtol=1e-8, **settings):
@@ -59,7 +60,7 @@ def test_the_choice_and_its_bits(problem, M):
     assert_array_equal(first.x, second.x)
 
 
-def test_the_count_runs_on_across_the_change(image):
+def test_the_count_runs_on_across_the_change(image, no_factor):
     steps = []
     solution = solved(*image, callback=steps.append)
     assert [step.iteration for step in steps] == list(range(1, solution.iterations + 1))
@@ -104,7 +105,7 @@ def test_it_carries_on_if_multigrid_cannot_be_built(error, monkeypatch):
     assert solved(*workload("porous-3d", 0.03)[:2], rtol=1e-6).preconditioner != "amg"
 
 
-def test_it_goes_back_if_memory_runs_out_in_the_cycle(image, monkeypatch):
+def test_it_goes_back_if_memory_runs_out_in_the_cycle(image, monkeypatch, no_factor):
     vector = FusedCpu.vector
 
     def only_the_finest(backend, size):
@@ -183,42 +184,3 @@ def test_a_gpu_changes_later_than_a_cpu(machine):
         (amg,) = (other for other in policy.others if other.M is PRECONDITIONERS["amg"])
         looks.append(amg.forecast.set_up / policy.iteration)
     assert looks[1] > 3 * looks[0]
-
-
-@pytest.mark.parametrize("dtypes", ["dd", "DD", "dD", "ff"])
-def test_cholesky_by_name(on, dtypes):
-    A, b = system(40, 1000, dtypes[0])[0], system(40, dtype=dtypes[1])[1]
-    rtol = 1e-3 if dtypes == "ff" else 1e-9
-    for form in (A, np.asfortranarray(A), scipy.sparse.csr_array(A)):
-        solution = on.solve(form, b, M="cholesky", rtol=rtol)
-        assert relative_residual(A, on.get(solution.x), b) <= rtol
-        assert solution.preconditioner == "cholesky" and solution.iterations <= 2
-    with pytest.raises(ValueError, match="not positive definite"):
-        on.solve(np.array([[1.0, 2], [2, 1]]), np.ones(2), M="cholesky")
-
-
-@pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("way", ["_band", "_superlu"])
-def test_both_sparse_factorisations_on_shuffled_rows_with_duplicates(way, dtype):
-    rng = np.random.default_rng(0)
-    phases = np.exp(1j * rng.random(144)) if dtype is complex else np.ones(144)
-    order = rng.permutation(144)
-    A = (poisson_2d(12).A * phases * phases.conj()[:, None]).tocsr()[order][:, order]
-    twice = scipy.sparse.csr_array((A.data.repeat(2) / 2, A.indices.repeat(2), 2 * A.indptr))
-    for part in (twice.data, twice.indices, twice.indptr):
-        part.flags.writeable = False
-    factorise, b = getattr(envelope.Envelope(twice), way), gaussian(rng, 144, dtype)
-    assert_allclose(factorise(np.full(144, 4.0))(b), np.linalg.solve(A.toarray(), b))
-    assert factorise(np.full(144, 3.5)) is None
-
-
-def test_cholesky_refuses_what_will_not_fit_and_takes_a_wide_tree(monkeypatch):
-    monkeypatch.setattr(Place, "free_memory", lambda _: 10**8)
-    with pytest.raises(MemoryError, match=r"cholesky.*GB"):
-        ellipgpu.solve(*poisson_3d(40), M="cholesky")
-    n = 30_000
-    tree = scipy.sparse.coo_array(
-        (-np.ones(n - 1), (np.arange(1, n), np.arange(n - 1) // 3)), (n, n)
-    )
-    A = (tree + tree.T + 4.01 * scipy.sparse.eye_array(n)).tocsr()
-    assert solved(A, np.ones(n), M="cholesky").iterations == 1

@@ -18,6 +18,7 @@ from .helpers import mpiexec
     [
         "peers --problems 27-point p1-mesh",
         "workloads --kinds image topology",
+        "cholesky --kinds poses effects",
         "logistic",
         "steps",
         pytest.param("tensors", marks=pytest.mark.filterwarnings("ignore:Sparse:UserWarning")),

@@ -6,7 +6,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
-from bench.kinds import KINDS, elastic_block, graph, workload
+from bench.diffusion import DIFFUSION, elastic_block
+from bench.kinds import workload
+from bench.parts import graph
 from ellipgpu import ConvergenceWarning, Multigrid, Status
 from ellipgpu.native import CompileError, Loop
 from ellipgpu.preconditioners.multigrid import build, coarsening, descent
@@ -25,7 +27,7 @@ def iterations(A, b, M="amg", rtol=1e-8, **settings):
     return solution.iterations
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"beam-3d", "topology", "power-law"}))
+@pytest.mark.parametrize("kind", sorted(DIFFUSION.keys() - {"beam-3d", "topology", "power-law"}))
 def test_few_iterations_on_each_scalar_kind(kind):
     assert iterations(*workload(kind, 0.02, seed=1)[:2]) <= 14
 

@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bench.kinds import elastic_block, workload
+from bench.diffusion import elastic_block
+from bench.kinds import workload
 from ellipgpu.preconditioners.multigrid import (
     aggregation,
     galerkin,

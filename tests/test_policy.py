@@ -21,7 +21,7 @@ def policy(set_up=200, name="amg", iteration=5, rate=1):
 
 def priced(A, costs):
     selector = Selector("auto", AUTOMATIC)
-    selector.price(A, Survey.of(A.diagonal()), costs, large=True)
+    selector.price(A, Survey.of(A.diagonal()), costs, large=True, may_compile=True)
     selector.choice(lambda *_: None)
     return selector.policy
 

@@ -133,7 +133,7 @@ def test_a_definite_system_keeps_its_last_iterate_however_its_residual_rises(mon
 
 
 @pytest.mark.parametrize("fault", ["inconsistent", "indefinite"])
-def test_auto_believes_what_multigrid_has_shown(fault):
+def test_auto_believes_what_multigrid_has_shown(fault, no_factor):
     A, b = neumann(150, contrast=2), off_by(0.1, 150**2)
     A = csr(A - 1e-3 * eye(150**2)) if fault == "indefinite" else A
     named, default = (failing(A, b, "not positive definite", M=M) for M in ("amg", None))

@@ -10,7 +10,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
-from bench.kinds import finite_volumes, smooth_noise, workload
+from bench.diffusion import finite_volumes
+from bench.kinds import workload
+from bench.parts import smooth_noise
 from ellipgpu.backends import formats
 from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.backends.formats.slices import indices_of, of_single_rows, to_slices
@@ -106,7 +108,7 @@ def test_update_reuses_the_numbering_and_the_coarsening(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("M", [None, "amg"])
-def test_update_coarsens_afresh_when_it_must(M):
+def test_update_coarsens_afresh_when_it_must(M, no_factor):
     A, b = rock(0, 2), np.random.default_rng(0).normal(size=150**2)
     solver = ellipgpu.Solver(A, M=M)
     assert solves(solver, A, b).preconditioner == "amg"

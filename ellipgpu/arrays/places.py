@@ -138,8 +138,12 @@ class Place:
                 free = min(free, allowed - psutil.Process().memory_info().rss)
         return free
 
+    def has_room(self, size: float) -> bool:
+        return size <= 2**26 or size <= self.free_memory()
+
     def require_memory(self, size: float, purpose: str) -> None:
-        if size > 2**26 and size > (free := self.free_memory()):
+        if not self.has_room(size):
+            free = self.free_memory()
             raise MemoryError(
                 f"{purpose} would need about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
                 "free. Use another M"

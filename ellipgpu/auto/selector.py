@@ -48,15 +48,19 @@ class Selector:
         self._method, self.requested = method, M
         self._built: dict[Preconditioner, Linear | None] = {}
         self._features: Features | None = None
+        self._reviewed: Linear | None = None
         self.prices: Prices | None = None
         #: None if M is never changed.
         self.policy: Policy | None = None
 
-    def price(self, matrix: Matrix, survey: Survey, costs: Costs, large: bool) -> None:
+    def price(
+        self, matrix: Matrix, survey: Survey, costs: Costs, large: bool, may_compile: bool
+    ) -> None:
         M, self.prices = self.requested, Prices(costs)
-        features = self._features = Features(matrix, survey, costs, self.prices.cg, large)
-        # An M that updates reuse will have a rival too: itself, set up afresh.
-        if (M is AUTOMATIC or M.reuses) and (first := _candidate(M, features)):
+        features = Features(matrix, survey, costs, self.prices.cg, large, may_compile)
+        self._features = features
+        # A named M may come to have a rival too: itself, set up afresh.
+        if (M is AUTOMATIC or M.reuses or M.review) and (first := _candidate(M, features)):
             self.policy = Policy(first, partial(_rivals, features) if M is AUTOMATIC else list)
 
     def choice(
@@ -67,10 +71,20 @@ class Selector:
         M = M or (policy.current.M if policy else self.requested)
         if M not in self._built:
             self._built[M] = build(M.build, None)
+        if policy and M is policy.current.M:
+            self._review(policy)
         method = self._method_for(M, limited) if self._method == "auto" else self._method
         if policy and prices:
             policy.pace = 1 if method == "cg" else prices.cme / prices.cg
         return Choice(method, M, self._built[M])
+
+    def _review(self, policy: Policy) -> None:
+        M, built = policy.current.M, self._built[policy.current.M]
+        if M.review and built and built is not self._reviewed and self._features:
+            self._reviewed, forecasts = built, M.review(self._features, built)
+            if forecasts:
+                policy.current.forecast = forecasts[0]
+                policy.others += [Candidate(M, stronger) for stronger in forecasts[1:]]
 
     def _method_for(self, M: Preconditioner, limited: bool) -> str:
         """A `maxiter` never buys less than that many iterations of `cme` under the M requested."""
@@ -102,7 +116,10 @@ class Selector:
 
     def inherit(self, earlier: "Selector", build: Build) -> None:
         """Build on the M of a matrix with the same pattern, with a fresh one as its rival."""
-        policy, features = self.policy, self._features
+        policy, features, M = self.policy, self._features, self.requested
+        if M.reuses and M.direct:
+            self._built[M] = build(M.build, earlier._built.get(M))
+            return
         if not (policy and features and earlier.policy and earlier.policy.current.M.reuses):
             return
         old = earlier.policy.current
@@ -111,8 +128,10 @@ class Selector:
             fresh.forecast.rate, fresh.wait = old.forecast.rate, old.last_work
         if fresh is None:
             return
-        overdue = fresh.saved > fresh.forecast.set_up / 2
-        stale = Candidate(old.M, replace(old.forecast), last_work=old.last_work)
+        overdue = not old.M.direct and fresh.saved > fresh.forecast.set_up / 2
+        stale = Candidate(old.M, replace(old.forecast, build=None), last_work=old.last_work)
         if self.builds(stale, build, None if overdue else earlier._built[old.M]):
             others = [other for other in policy.others if other.M is not old.M]
-            self.policy = Policy(stale, lambda: others if overdue else [*others, fresh])
+            self.policy = Policy(
+                stale, lambda: others if overdue or old.M.direct else [*others, fresh]
+            )

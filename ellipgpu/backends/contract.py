@@ -30,8 +30,9 @@ class Hints(NamedTuple):
     may_round: bool = False
     #: It is the system's A, so the unknowns may be renumbered behind `read` and `write`.
     may_renumber: bool = False
-    #: It serves one solve, which a costly conversion may not repay.
+    #: It serves one solve, which a costly conversion may not repay; and that is sure to be short.
     one_shot: bool = False
+    few_products: bool = False
     #: A matrix that was stored with the very same pattern, and with the same hints.
     like: Linear | None = None
 

@@ -108,9 +108,13 @@ def choose_backend(kernels: str, place: Place, dtype: DType, A: Operator, n: int
     if kernels != "portable" and n:
         if place.is_cupy:
             return cuda.FusedCuda(place, dtype)
-        if place.is_host and (kernels == "fused" or is_large(A, n)):
+        if place.is_host and may_compile(kernels, A, n):
             return FusedCpu(dtype, thread_count(A.space.ranks.neighbours))
     return Blas(dtype) if place.is_host and n else Portable(place, dtype)
+
+
+def may_compile(kernels: str, A: Operator, n: int) -> bool:
+    return kernels == "fused" or (kernels == "auto" and is_large(A, n))
 
 
 def is_large(A: Operator, n: int) -> bool:

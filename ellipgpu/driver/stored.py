@@ -18,7 +18,7 @@ from .examine import Symmetry, examine
 from .fingerprint import Fingerprint, Pattern
 from .fixed_rows import FixedRows
 from .inputs import Inputs
-from .placement import choose_backend, is_large
+from .placement import choose_backend, is_large, may_compile
 
 
 class StoredSystem(System):
@@ -39,6 +39,7 @@ class StoredSystem(System):
         self.inputs, self.place, self.dtype, self.definite = inputs, place, dtype, inputs.strict
         A, scaling, alone = inputs.A, Scaling(dtype), not inputs.ranks.distributed
         backend = choose_backend(inputs.kernels, place, dtype, A, n)
+        self._may_compile = may_compile(inputs.kernels, A, n)
         #: A as the caller gave it, and unscaled but with its identity rows set apart.
         self.given = self.symmetric = A.at(place, dtype) if isinstance(A, Matrix) else A
         self.selector = Selector("auto" if inputs.automatic else inputs.method, inputs.M)
@@ -61,13 +62,15 @@ class StoredSystem(System):
                 hermitian=symmetry is Symmetry.EXACT,
                 may_renumber=alone and inputs.M.ours,
                 one_shot=alone and not inputs.lasting,
+                few_products=inputs.M.direct,
                 like=earlier.A if earlier else None,
             )
             stored = backend.store(matrix, hints)
             if isinstance(matrix, RowBlock):
                 stored = Coupled(backend, matrix, stored)
             elif inputs.strict:
-                self.selector.price(matrix, survey, backend.costs(stored, matrix), is_large(A, n))
+                costs = backend.costs(stored, matrix)
+                self.selector.price(matrix, survey, costs, is_large(A, n), self._may_compile)
         else:
             stored, earlier = ScaledFunction(backend, A, n, A.space, scaling.A), None
         super().__init__(backend, stored, A.space, scaling, inputs.options)
@@ -84,9 +87,9 @@ class StoredSystem(System):
         if self.method:  # the caller's code may have run since A was examined
             self.require_unchanged()
             self.forget(x=self.x, r=self.r)  # to make room
-        known = (self.scaling, self.matrix, self._survey)
+        known = (self.scaling, self.matrix, self._survey, narrate, self._may_compile)
         optional, lasting = self.inputs.M is AUTOMATIC, self.inputs.lasting
-        return builder(Ingredients(self, *known, narrate, optional, lasting, earlier))
+        return builder(Ingredients(self, *known, optional, lasting, earlier))
 
     def use(self, choice: Choice) -> None:
         if choice != self.choice:

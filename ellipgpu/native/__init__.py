@@ -3,7 +3,7 @@
 Importing this package imports neither Numba nor LLVM.
 """
 
-from .kernels import Emitter, Loop
+from .kernels import Emitter, Loop, VectorLoop
 from .loader import CompileError, Stopwatch
 from .processors import thread_count
 from .team import Job, shared_out, side_by_side
@@ -14,6 +14,7 @@ __all__ = [
     "Job",
     "Loop",
     "Stopwatch",
+    "VectorLoop",
     "shared_out",
     "side_by_side",
     "thread_count",

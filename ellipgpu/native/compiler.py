@@ -36,11 +36,11 @@ class Compiler:
         self._optimise(module, level=3)
         return self._object_file(module)
 
-    def from_python(self, function: FunctionType, kinds: tuple[Kind, ...]) -> bytes:
+    def from_python(self, function: FunctionType, kinds: tuple[Kind, ...], exact: bool) -> bytes:
         """Have Numba translate the function, and write a kernel that calls it from the table."""
         from .translator import translate
 
-        name, assembly = translate(function, kinds)
+        name, assembly = translate(function, kinds, exact)
         builder = self._builder
         words = (builder.load(builder.gep(self._table, [WORD(k)])) for k in count(1))
         arguments = [_argument(builder, words, kind) for kind in kinds]

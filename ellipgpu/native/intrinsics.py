@@ -1,9 +1,9 @@
-"""What Numba's Python lacks: atomics, calls through an address, and a float's bits."""
+"""What Numba's Python lacks: atomics, calls through an address, and sums of pointers."""
 
 from collections.abc import Callable
 from functools import partial
 from types import FunctionType
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 #: A value of llvmlite's, and its IRBuilder. They carry no types.
 Value: TypeAlias = Any
@@ -13,11 +13,13 @@ Builder: TypeAlias = Any
 class Intrinsic:
     """Decorates ``write(builder, *values)``, which writes an operation in LLVM, for use in loops.
 
-    Its arguments are pointers, int64 or float64, and its result is an int64 unless it is `real`.
+    Its arguments are pointers, int64 or float64. A pointer as its `result` is of the first's type.
     """
 
-    def __init__(self, write: Callable[..., Value], *, real: bool = False) -> None:
-        self.write, self.real = write, real
+    def __init__(
+        self, write: Callable[..., Value], result: Literal["int", "float", "pointer"] = "int"
+    ) -> None:
+        self.write, self.result = write, result
 
     def __call__(self, *arguments: object) -> Value:
         raise TypeError(f"{self.write.__name__} exists only in compiled loops")
@@ -65,6 +67,34 @@ def jump(b: Builder, address: Value, first: Value, second: Value) -> Value:
 
 
 @Intrinsic
+def fortran(b: Builder, address: Value, *arguments: Value) -> Value:
+    """Call the Fortran routine at `address`, with each integer passed by reference.
+
+    On a little-endian processor, that also serves for a character or a shorter integer.
+    """
+    from llvmlite import ir
+
+    def by_reference(argument: Value) -> Value:
+        if isinstance(argument.type, ir.PointerType):
+            return argument
+        with b.goto_entry_block():
+            slot = b.alloca(argument.type)
+        b.store(argument, slot)
+        return slot
+
+    pointers = [by_reference(argument) for argument in arguments]
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+    b.call(b.inttoptr(address, kind.as_pointer()), pointers)
+    return address
+
+
+@partial(Intrinsic, result="pointer")
+def at(b: Builder, array: Value, i: Value) -> Value:
+    """Return array[i:]."""
+    return b.gep(array, [i], inbounds=True)
+
+
+@Intrinsic
 def outside(b: Builder, index: Value, bound: Value) -> Value:
     """Tell whether an index is not in range(bound), by one comparison."""
     return b.zext(b.icmp_unsigned(">=", index, bound), index.type)
@@ -77,7 +107,7 @@ def bits(b: Builder, real: Value) -> Value:
     return b.bitcast(real, ir.IntType(64))
 
 
-@partial(Intrinsic, real=True)
+@partial(Intrinsic, result="float")
 def sqrt(b: Builder, real: Value) -> Value:
     """Numba's own would call the C library."""
     return b.call(b.module.declare_intrinsic("llvm.sqrt", [real.type]), [real])

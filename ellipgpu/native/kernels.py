@@ -79,6 +79,9 @@ class Loop:
     Of a named tuple it sees the fields alone, and no methods.
     """
 
+    #: Whether its arithmetic is rounded just as it is written.
+    exact = True
+
     def __init__(self, function: Callable[..., int]) -> None:
         assert isinstance(function, FunctionType)
         self.function = function
@@ -93,10 +96,16 @@ class Loop:
         if (kernel := self._kernels.get(key := tuple(types))) is None:
             kinds = tuple(map(_kind, arguments))
             kernel = self._kernels[key] = loader.load(
-                f"{fingerprint(self.function)}{kinds}",
-                lambda compiler: compiler.from_python(self.function, kinds),
+                f"{fingerprint(self.function)}{kinds}{self.exact}",
+                lambda compiler: compiler.from_python(self.function, kinds, self.exact),
             )
         return BoundLoop(kernel, array("q", words), arguments)
+
+
+class VectorLoop(Loop):
+    """A loop whose sums the compiler may reorder and fuse, so that they run in vector registers."""
+
+    exact = False
 
 
 class BoundLoop:

@@ -130,12 +130,12 @@ if hasattr(os, "register_at_fork"):
 
 def _mailbox() -> NDArray[np.int64]:
     mailbox = np.zeros(tasks.MAILBOX_WORDS, np.int64)
-    mailbox[tasks.YIELD] = _yield_address()
+    mailbox[tasks.YIELD] = yield_address()
     return mailbox
 
 
 @cache
-def _yield_address() -> int:
+def yield_address() -> int:
     if sys.platform == "win32":
         return ctypes.cast(ctypes.windll.kernel32.SwitchToThread, ctypes.c_void_p).value or 0
     return ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value or 0

@@ -12,14 +12,17 @@ from numba.extending import intrinsic
 from .intrinsics import Builder, Intrinsic, Value, globals_of
 from .kernels import Kind
 
-_SETTINGS = {"error_model": "numpy", "boundscheck": False}
 
-
-def translate(function: FunctionType, kinds: tuple[Kind, ...]) -> tuple[str, str]:
+def translate(function: FunctionType, kinds: tuple[Kind, ...], exact: bool) -> tuple[str, str]:
     """Return the name of a C function for arguments of these kinds, and the LLVM that has it."""
     signature = types.int64(*map(_numba_type, kinds))
-    compiled = numba.cfunc(signature, **_SETTINGS)(_for_numba(function))
+    compiled = numba.cfunc(signature, **_settings(exact))(_for_numba(function, exact))
     return compiled.native_name, compiled.inspect_llvm()
+
+
+def _settings(exact: bool) -> dict[str, object]:
+    fastmath = False if exact else {"reassoc", "contract"}
+    return {"error_model": "numpy", "boundscheck": False, "fastmath": fastmath}
 
 
 @cache
@@ -33,21 +36,21 @@ def _numba_type(kind: Kind) -> types.Type:
     return types.CPointer(numba.from_dtype(np.dtype(kind)))
 
 
-def _for_numba(function: FunctionType) -> FunctionType:
+def _for_numba(function: FunctionType, exact: bool) -> FunctionType:
     """Return a copy of the function that sees its helpers and intrinsics in Numba's forms."""
     names = dict(function.__globals__)
     for name, value in globals_of(function).items():
         if isinstance(value, Intrinsic):
             names[name] = _intrinsic(value)
         elif isinstance(value, FunctionType):
-            names[name] = _helper(value)
+            names[name] = _helper(value, exact)
     return FunctionType(function.__code__, names, function.__name__, function.__defaults__)
 
 
 @cache
-def _helper(function: FunctionType) -> object:
+def _helper(function: FunctionType, exact: bool) -> object:
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # they take time to compile
-    return numba.njit(**_SETTINGS, **wrappers)(_for_numba(function))
+    return numba.njit(**_settings(exact), **wrappers)(_for_numba(function, exact))
 
 
 @cache
@@ -60,8 +63,8 @@ def _intrinsic(operation: Intrinsic) -> object:
             arguments = [builder.extract_value(packed, k) for k in range(len(given))]
             return operation.write(builder, *arguments)
 
-        result = types.float64 if operation.real else types.int64
-        return result(wanted), generate
+        result = {"int": types.int64, "float": types.float64, "pointer": given[0]}[operation.result]
+        return numba.core.typing.signature(result, wanted), generate
 
     return intrinsic(typed)
 

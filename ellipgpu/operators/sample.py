@@ -11,6 +11,8 @@ from ..space import LOCAL
 ROWS = 100
 #: With this much slack in its rows, a matrix may well be solved in a few iterations.
 DAMPED = 0.1
+#: The factor by which a dominant diagonal outweighs the rest of its row.
+DOMINANT = 1.01
 
 
 class RowSample:
@@ -32,6 +34,13 @@ class RowSample:
     def bandwidth(self) -> int:
         distances = self._A.indices[self._places] - self._rows[self._owner]
         return int(abs(distances).max(initial=0))
+
+    @property
+    def dominant(self) -> bool:
+        """Whether in most rows the diagonal outweighs the rest by a clear margin."""
+        on_diagonal = self._A.indices[self._places] == self._rows[self._owner]
+        diagonal = np.bincount(self._owner, self._A.data[self._places].real * on_diagonal, ROWS)
+        return bool(np.median(diagonal - DOMINANT * (self._sizes - diagonal)) > 0)
 
     @property
     def uniform(self) -> bool:

@@ -13,9 +13,6 @@ from ..operators import Matrix, Operator, Sparse
 from ..operators.sample import RowSample
 from ..scaling import Scaling
 
-#: From this many entries on, a trial under Jacobi costs enough to be worth foreseeing.
-HUGE = 500_000
-
 
 @dataclass(slots=True)
 class Ingredients:
@@ -27,6 +24,8 @@ class Ingredients:
     survey: Survey | None
     #: Tells the caller what a long set-up is doing.
     narrate: Narrator
+    #: The problem is worth waiting for a compiler, and the caller has not ruled that out.
+    may_compile: bool = False
     #: The caller did not ask for this M, so it is better refused than built poorly.
     optional: bool = False
     #: Whether A may be updated, and the same M as it was built for a matrix of A's pattern.
@@ -47,8 +46,9 @@ class Features:
     costs: Costs
     #: The work of an iteration of CG under a diagonal M.
     iteration: float
-    #: Whether the problem is worth waiting for a compiler.
+    #: Whether the problem is worth waiting for a compiler, and whether the solve may do so.
     large: bool
+    may_compile: bool = False
 
     @property
     def sample(self) -> RowSample | None:
@@ -84,14 +84,18 @@ class Preconditioner:
     build: Builder
     #: With a forecast it is a candidate for "auto", unless that returns None.
     forecast: Callable[[Features], Forecast | None] | None = None
+    #: Once it is built: its true forecast, if that is news, and those of stronger set-ups of it.
+    review: Callable[[Features, Linear], list[Forecast]] | None = None
     #: Whether to apply it costs several products, so that no application must be spent in vain.
     costly: bool = False
     #: Whether its set-up waits for a compiler, which "auto" does for a large problem alone.
     compiles: bool = False
     #: Whether it is built from A's entries, which an operator does not show.
     needs_entries: bool = False
-    #: Whether an update builds on the `earlier` one, which may then go stale.
+    #: Whether an update builds on the `earlier` one. Unless it is direct, it may then go stale.
     reuses: bool = False
+    #: Whether it is A's inverse but for rounding, so that a solve takes only a few products.
+    direct: bool = False
     #: What to try if a solve under it meets `maxiter`. By default, a stronger M.
     advice: str | None = None
     #: For one of the caller's own: its rows, if it tells them, and the operator, if it is one.

@@ -8,12 +8,14 @@ from .. import arrays
 from ..arrays import Array
 from ..backends.sweep import IDENTITY, Linear
 from ..operators import Dense
-from .contract import HUGE, Features, Forecast, Ingredients, Preconditioner, without_entries
+from .contract import Features, Forecast, Ingredients, Preconditioner, without_entries
 
 #: The digits that an iteration gains on a matrix that needs no better M.
 RATE = 0.2
 #: A run is expected to take this many products for each unit of √κ.
 PRODUCTS = 10
+#: From this many entries on, a trial costs enough to be worth foreseeing.
+HUGE = 500_000
 
 
 def usable_diagonal(given: Ingredients, name: str) -> Array:

@@ -34,7 +34,7 @@ def stored(
         return for_kernels(chosen, rows, shape, order)
 
     is_slow = structure is not None and not formats.is_quickly_stored(A, structure, hints)
-    if hints.one_shot and is_slow and matrix.sample.damped:
+    if hints.one_shot and is_slow and (hints.few_products or matrix.sample.damped):
         return Deferred(for_kernels(A, rows, shape), matrix, converted)
     return converted()
 

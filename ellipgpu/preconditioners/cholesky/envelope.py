@@ -1,7 +1,6 @@
-"""Predicts a sparse matrix's Cholesky factor from its envelope, and makes it the cheaper way.
+"""The sparse factor that needs no compiler: LAPACK's band or SuperLU's, whichever is the cheaper.
 
-A band is factorised at LAPACK's speed, and its cost is known exactly. SuperLU's minimum-degree
-order has less fill on a large matrix. That is predicted from the envelope's mean width, which is
+A band's cost is known exactly. SuperLU's is predicted from the envelope's mean width, which is
 about the size of a separator, and so of the last dense block.
 """
 
@@ -12,12 +11,15 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse import csr_array, diags_array
 
-from .. import arrays
-from ..arrays import HOST, HostArray
-from ..extras import UNFORKED
+from ... import arrays
+from ...arrays import HOST, HostArray
+from ...extras import UNFORKED
+
+#: A row with this many times the mean length would widen every other, so it goes last.
+HUB = 10
 
 
-class Factor(NamedTuple):
+class Cost(NamedTuple):
     """A factorisation's nominal nanoseconds on the host, a solve's, and the numbers it holds."""
 
     factorise: float
@@ -25,16 +27,33 @@ class Factor(NamedTuple):
     numbers: float
 
 
-def band_factor(n: int, entries: int, width: int) -> Factor:
+def _band_cost(n: int, entries: int, width: int) -> Cost:
     factorise = 600_000 + 40 * entries + n * width * (25 + 0.02 * width)
-    return Factor(factorise, n * (20 + 1.3 * width), n * (width + 1))
+    return Cost(factorise, n * (20 + 1.3 * width), n * (width + 1))
 
 
-def superlu_factor(n: int, entries: int, mean_width: float) -> Factor:
+def _superlu_cost(n: int, entries: int, mean_width: float) -> Cost:
     separator = min(mean_width, max(entries - 3 * n, 0) / 2)  # a tree has no fill, however wide
     fill = min(n * (mean_width + 1), 8 * entries + 40 * separator**2)
     # L, U and the copy in which U's pivots are read, each with its indices.
-    return Factor(1_000_000 + 800 * entries + 8 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
+    return Cost(1_000_000 + 800 * entries + 8 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
+
+
+def lower_bound(n: int, entries: int, bandwidth: int) -> Cost:
+    """At best, A is a grid that could be numbered along its shorter side."""
+    narrowest = min(bandwidth, n // max(bandwidth, 1))
+    band = _band_cost(n, entries, max(entries // n, narrowest))
+    return min(band, _superlu_cost(n, entries, 0)) if narrowest > entries // n else band
+
+
+def _cuthill_mckee(A: csr_array, is_hub: HostArray) -> HostArray:
+    with UNFORKED:
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+    if not is_hub.any():  # it takes no read-only arrays
+        return reverse_cuthill_mckee(A if A.indices.flags.writeable else A.copy(), True)
+    others = np.flatnonzero(~is_hub)
+    order = reverse_cuthill_mckee(A[others][:, others], True)
+    return np.concatenate([others[order], np.flatnonzero(is_hub)])
 
 
 class Envelope:
@@ -47,28 +66,26 @@ class Envelope:
         self._rows, self._columns = rows, columns
         self._width = int(abs(rows - columns).max(initial=0))
         if n * self._width > 2 * stored:
-            with UNFORKED:
-                from scipy.sparse.csgraph import reverse_cuthill_mckee
-            # It takes no read-only arrays.
-            order = reverse_cuthill_mckee(A if A.indices.flags.writeable else A.copy(), True)
+            is_hub = np.diff(A.indptr) > HUB * stored / n
+            order = _cuthill_mckee(A, is_hub)
             position = np.empty(n, np.intp)
             position[order] = self._order
             rows, columns = position[rows], position[columns]
-            if (width := int(abs(rows - columns).max())) < self._width:
+            if (width := int(abs(rows - columns).max())) < self._width or is_hub.any():
                 self._order, self._rows, self._columns, self._width = order, rows, columns, width
         first = np.arange(n)
         np.minimum.at(first, rows, columns.astype(np.intp, copy=False))
         mean_width = (n - 1) / 2 - first.mean()
 
-        band = band_factor(n, stored, self._width)
-        general = superlu_factor(n, stored, mean_width)
+        band = _band_cost(n, stored, self._width)
+        general = _superlu_cost(n, stored, mean_width)
         self._as_band = band.factorise < general.factorise and band.numbers < 3 * general.numbers
-        self.factor = band if self._as_band else general
+        self.cost = band if self._as_band else general
 
     def factorise(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:
         """Return the inverse of A with this diagonal, or None if that is not positive definite."""
         dtype = arrays.double(self._A.dtype)
-        HOST.require_memory(self.factor.numbers * dtype.itemsize, "M='cholesky'")
+        HOST.require_memory(self.cost.numbers * dtype.itemsize, "M='cholesky'")
         return self._band(diagonal) if self._as_band else self._superlu(diagonal)
 
     def _band(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:

@@ -1,0 +1,107 @@
+"""All that follows from A's pattern alone: an order, the counts for it, and L's layout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backends.formats.csr import Csr
+from ...backends.formats.ordering import inverse
+from ...native import Loop
+from ...native.kernels import Integers
+from .dissection import nested_dissection
+from .graph import compressed_graph
+from .minimum_degree import minimum_degree
+from .schedule import Tasks, tasks_of, trunk_last
+from .supernodes import Panels, Updates, panels_of, running_total, updates_of
+from .tree import Tree, elimination_tree
+
+#: Nominal nanoseconds of nested dissection, for each edge and each node.
+DISSECT_EDGE, DISSECT_NODE = 110, 4200
+#: The share of minimum degree's flops that it is expected to leave.
+DISSECTED = 0.3
+#: The solves that a factorisation is expected to be followed by.
+SOLVES = 5
+
+
+class Counts(NamedTuple):
+    unknowns: int
+    #: L's, without the zeros that its panels admit.
+    entries: float
+    flops: float
+
+    @classmethod
+    def of(cls, tree: Tree) -> "Counts":
+        return cls(int(tree.width.sum()), float(tree.entries().sum()), tree.flops())
+
+    def factorisation(self, words: float = 1) -> float:
+        """Return its nominal nanoseconds, where an entry is this many words of four bytes."""
+        return words * (0.011 * self.flops + 3 * self.entries) + 180 * self.unknowns
+
+    def solve(self, words: float = 1) -> float:
+        return 0.35 * words * self.entries + 50 * self.unknowns
+
+    def if_dissected(self) -> "Counts":
+        return Counts(self.unknowns, DISSECTED**0.5 * self.entries, DISSECTED * self.flops)
+
+
+class Symbolic(NamedTuple):
+    """What a factorisation and its solves need. It serves every matrix with the same pattern."""
+
+    counts: Counts
+    #: L's column j is A's order[j], and A's column j is L's position[j].
+    order: Integers
+    position: Integers
+    panels: Panels
+    updates: Updates
+    threads: int
+    tasks: Tasks
+    #: The first panel of each thread's share of a solve, and that of the trunk.
+    shares: Integers
+
+
+class Analysis:
+    """It starts with minimum degree, and keeps the better order if it is asked to `dissect`."""
+
+    def __init__(self, A: Csr, threads: int) -> None:
+        self._threads, self._dissected = threads, False
+        self._graph, self._node = compressed_graph(A, threads)
+        self._tree = elimination_tree(self._graph, minimum_degree(self._graph))
+        self.counts = Counts.of(self._tree)
+
+    @property
+    def dissection_price(self) -> float:
+        return DISSECT_EDGE * self._graph.edges + DISSECT_NODE * self._graph.size
+
+    def dissection_pays(self, factorisations: float) -> bool:
+        counts = (self.counts, self.counts.if_dissected())
+        now, then = (c.factorisation() + SOLVES * c.solve() for c in counts)
+        return not self._dissected and factorisations * (now - then) > self.dissection_price
+
+    def dissect(self) -> None:
+        tree = elimination_tree(self._graph, nested_dissection(self._graph, self._threads))
+        self._dissected, counts = True, Counts.of(tree)
+        if counts.flops < self.counts.flops:
+            self._tree, self.counts = tree, counts
+
+    def symbolic(self) -> Symbolic:
+        threads, n = self._threads, len(self._node)
+        tree, columns = trunk_last(self._tree, threads)
+        panels = panels_of(self._graph, tree)
+        updates = updates_of(panels)
+        next_column = running_total(tree.width, np.int32)[inverse(tree.order)]
+        order, position = np.empty((2, n), np.int32)
+        _number_unknowns(self._node, next_column, order, position, n)
+        tasks = tasks_of(panels, updates, threads)
+        shares = panels.first.searchsorted(columns, "right") - 1
+        return Symbolic(self.counts, order, position, panels, updates, threads, tasks, shares)
+
+
+@Loop
+def _number_unknowns(
+    node: Integers, next_column: Integers, order: Integers, position: Integers, n: int
+) -> int:
+    for i in range(n):
+        position[i] = next_column[node[i]]
+        order[position[i]] = i
+        next_column[node[i]] += 1
+    return 0
