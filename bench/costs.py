@@ -35,7 +35,7 @@ Figures = Iterator[tuple[str, float]]
 
 FIRST_SOLVE = """
 import time, ellipgpu
-problem = ellipgpu.problems.poisson_2d(300)
+problem = ellipgpu.problems.{problem}
 start = time.perf_counter()
 ellipgpu.solve(*problem, M={M!r}, kernels="fused", rtol=0.1)
 print(time.perf_counter() - start)
@@ -77,7 +77,9 @@ def kernel(quick: bool, repeats: int) -> Figures:
 
 def start(quick: bool, repeats: int) -> Figures:
     def solve(M: str | None, folder: str) -> float:
-        command = [sys.executable, "-c", FIRST_SOLVE.format(M=M)]
+        # Only a large factor needs nested dissection and single precision.
+        problem = "poisson_3d(50)" if M == "cholesky" else "poisson_2d(300)"
+        command = [sys.executable, "-c", FIRST_SOLVE.format(M=M, problem=problem)]
         return float(
             subprocess.check_output(command, env=os.environ | {"ELLIPGPU_CACHE_DIR": folder})
         )

@@ -36,10 +36,12 @@ def coarsened(fine: Weighted, heaviest: int, start: int = 0) -> tuple[Weighted, 
 
 
 def _contracted(fine: Weighted, clusters: _Clusters, size: int) -> Weighted:
-    neighbours, strength = np.empty((2, fine.graph.edges + 1), np.int32)
+    neighbours, strength = (np.empty(fine.graph.edges + 1, np.int32) for _ in range(2))
     graph = Graph(np.zeros(size + 1, np.int64), neighbours, np.zeros(size, np.int32), size)
     coarse = Weighted(graph, strength)
     _contract(fine, clusters, coarse, np.full(1 + size, -1, np.int64))
+    for edges in (neighbours, strength):
+        edges.resize(graph.edges, refcheck=False)
     return coarse
 
 

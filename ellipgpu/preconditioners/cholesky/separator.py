@@ -3,6 +3,7 @@
 The graph is coarsened, cut where it is small, and the cut improved at each level on the way back.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -43,21 +44,25 @@ def separator(graph: Weighted) -> Integers:
     gain, queued, log = (np.empty(n, np.int32) for n in (size, size + edges, 2 * size))
     moves = _Moves(gain, np.empty(size + edges + 1, np.int64), queued, log, np.zeros(3, np.int64))
     heaviest = 2 + 2 * int(graph.graph.weight.sum()) // COARSEST
+    branch = BRANCH * size if BRANCH * size > 2 * COARSEST else 0
+    return _cut(graph, moves, heaviest, branch, 0)[1]
 
-    def cut(level: Weighted, ways: int, way: int) -> tuple[int, Integers]:
-        n = level.graph.size
-        if ways > 1 and n <= BRANCH * size:
-            return min((cut(level, 1, way) for way in range(ways)), key=lambda found: found[0])
-        if n > COARSEST:
-            coarse, cluster = coarsened(level, heaviest, way * n // WAYS)
-            if coarse.graph.size < 0.9 * n:
-                side = cut(coarse, ways, way)[1][cluster]
-                return _improve(level.graph, side, moves, -1), side
-        sides = np.empty((SEEDS, n), np.int8)
-        costs = [_improve(level.graph, sides[k], moves, k * n // SEEDS) for k in range(SEEDS)]
-        return min(costs), sides[np.argmin(costs)]
 
-    return cut(graph, WAYS if BRANCH * size > 2 * COARSEST else 1, 0)[1]
+def _cut(
+    level: Weighted, moves: _Moves, heaviest: int, branch: float, way: int
+) -> tuple[int, Integers]:
+    """Return a cut's rank and its sides. From `branch` nodes down, it is the best of all ways."""
+    n = level.graph.size
+    if n <= branch:
+        return min((_cut(level, moves, heaviest, 0, way) for way in range(WAYS)), key=itemgetter(0))
+    if n > COARSEST:
+        coarse, cluster = coarsened(level, heaviest, way * n // WAYS)
+        if coarse.graph.size < 0.9 * n:
+            side = _cut(coarse, moves, heaviest, branch, way)[1][cluster]
+            return _improve(level.graph, side, moves, -1), side
+    sides = np.empty((SEEDS, n), np.int8)
+    costs = [_improve(level.graph, sides[k], moves, k * n // SEEDS) for k in range(SEEDS)]
+    return min(costs), sides[np.argmin(costs)]
 
 
 @Loop
