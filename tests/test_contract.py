@@ -67,7 +67,8 @@ def test_a_minimal_back_end(monkeypatch, method, M):
     monkeypatch.setattr(stored, "choose_backend", lambda _, place, dtype, *__: Minimal(HOST, dtype))
     solution = ellipgpu.solve(A, b, method=method, M=M, rtol=1e-8)
     assert solution.backend == "minimal" and relative_residual(A, solution.x, b) <= 1e-8
-    assert solution.matvecs <= 1.1 * usual.matvecs + 4
+    named = ellipgpu.solve(A, b, method=solution.method, M=solution.preconditioner, rtol=1e-8)
+    assert solution.matvecs <= 1.1 * max(usual.matvecs, named.matvecs) + 4
     assert_allclose(solution.x, np.linalg.solve(A.toarray(), b), atol=1e-5)
 
 

@@ -8,7 +8,7 @@ from ellipgpu.auto import Selector
 from ellipgpu.auto.policy import TRIAL, Candidate, Policy, Progress
 from ellipgpu.backends.contract import Costs, Survey
 from ellipgpu.operators import as_operator
-from ellipgpu.preconditioners import AUTOMATIC, PRECONDITIONERS
+from ellipgpu.preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
 from ellipgpu.preconditioners.contract import Forecast
 from ellipgpu.problems import poisson_2d
 
@@ -31,7 +31,7 @@ def course(rate, done, left=10**6, columns=0):
 
 
 def changes_after(policy, rate, **ahead):
-    whole = int(8 / rate) if rate else 10**4
+    whole = int(8 / rate) if rate else 2000
     return next((k for k in range(whole) if policy.advice(course(rate, k, **ahead))), None)
 
 
@@ -77,16 +77,36 @@ def test_solves_that_jacobi_wins_never_add_up():
     assert changes_after(kept, 0.5) is None
 
 
-def test_an_M_that_does_no_better_is_left_but_not_for_ever():
+def test_an_M_that_has_lost_is_not_returned_to():
     moving = policy()
+    moving.change(moving.others[0], course(0.01, 50))
+    assert moving.current.M.name == "amg" and changes_after(moving, 0) is None
+
+
+def test_between_two_cheap_ones_the_first_has_one_more_turn():
+    moving = Policy(policy().current, lambda: [Candidate(NONE, Forecast(0, 1, 0.2))])
     moving.change(moving.others[0], course(0.01, 50))
     done = changes_after(moving, 0.001)
     assert done > 100, "it has time to get over a plateau"
     moving.change(moving.advice(course(0.001, done)), course(0.001, done))
-    assert moving.current.M is AUTOMATIC
-    done = changes_after(moving, 0)
-    moving.change(moving.advice(course(0, done)), course(0, done))
-    assert moving.current.M.name == "amg" and not moving.others
+    assert moving.current.M is AUTOMATIC and not moving.others
+
+
+def test_a_doubtful_set_up_yields_to_a_reliable_one_that_costs_a_little_more():
+    def first(risk):
+        doubtful = Candidate(PRECONDITIONERS["amg"], Forecast(200, 5, 1, risk=risk))
+        reliable = Candidate(PRECONDITIONERS["cholesky"], Forecast(350, 10, 10))
+        both = Policy(policy().current, lambda: [doubtful, reliable])
+        return both.advice(course(0, changes_after(both, 0))).M.name
+
+    assert (first(1), first(2)) == ("amg", "cholesky")
+
+
+def test_a_guess_is_checked_once_its_price_is_a_small_part_of_the_work():
+    guess = Candidate(PRECONDITIONERS["cholesky"], Forecast(1e9, 10, 10, price=100))
+    waiting = Policy(policy().current, lambda: [guess])
+    assert waiting.first_look(0) <= changes_after(waiting, 0) <= 100
+    assert changes_after(waiting, 0.05) is None
 
 
 def test_a_wide_grid_with_varying_coefficients_needs_no_trial():

@@ -10,6 +10,7 @@ from scipy.sparse import coo_array, kron
 import ellipgpu
 from ellipgpu import ConvergenceWarning, Status
 from ellipgpu.driver import salvage
+from ellipgpu.preconditioners import jacobi
 
 from .helpers import counted, relative_residual
 
@@ -99,7 +100,8 @@ def test_plain_me_stalls_and_says_why(M):
     assert relative_residual(A, solution.x, b) <= 2e-3
 
 
-def test_the_best_iterate_may_belong_to_an_earlier_M():
+def test_the_best_iterate_may_belong_to_an_earlier_M(monkeypatch):
+    monkeypatch.setattr(jacobi, "WARY", (0.3, 2))  # so that Jacobi gets far
     rng = np.random.default_rng(0)
     A, reached = random_graph(rng, 900, 450), []
     b = A @ rng.standard_normal(900) + 1e-7

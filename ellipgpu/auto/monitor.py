@@ -1,11 +1,13 @@
 """Follows one column's residuals, and answers the driver's question: go on, or change to what?"""
 
 import math
+import warnings
 from typing import NamedTuple
 
 from ..preconditioners import AUTOMATIC
 from ..preconditioners.contract import Preconditioner
 from ..solution import Breakdown, Status
+from . import forewarning
 from .policy import CHANGE, TRIAL, Candidate, Progress
 from .selector import Build, Choice, Selector
 
@@ -70,12 +72,22 @@ class Monitor:
         if now < before and now * (now / before) ** (2 * CHANGE) <= self._aim:
             self.next_look += TRIAL  # it will end before a change and a set-up have paid
             return False
-        self.next_look = self._first + self._policy.first_look(self._horizon.columns)
+        first_look = self._policy.first_look(self._horizon.columns)
+        if self._selector.may_warn:
+            first_look = min(first_look, forewarning.first_look(self._policy))
+        self.next_look = self._first + first_look
         if len(self._history) >= self.next_look:
             run = self._progress()
             self.next_look = len(self._history) + 1 + run.done // 6
             self.wanted = self._advice(run)
+            if self._selector.may_warn and not self.wanted:
+                self._warn(forewarning.forewarning(self._policy, run))
         return self.wanted is not None
+
+    def _warn(self, message: str | None) -> None:
+        if message:
+            self._selector.may_warn = False
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def record(self, products: int) -> None:
         """Note the end of a run, whether or not it has reached its aim."""

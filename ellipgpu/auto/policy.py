@@ -6,21 +6,19 @@ set-up costs, over this column, those still to come and those before, then it is
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from ..preconditioners.contract import Forecast, Preconditioner
 
 #: No rate can be told from fewer iterations than this.
 TRIAL = 5
-#: CG speeds up as it goes, so this much of the predicted work is expected.
-SPEED_UP = 0.6
 #: The first few digits may come easily, however hard the matrix is.
 EASY_DIGITS = 3
 #: A change of M costs this many iterations itself: a true residual, and a new start.
 CHANGE = 5
-#: A new M is held to this many times its forecast, before the first gets another turn.
-PATIENCE = 3
+#: However bad a guess looks, the truth is bought once this many times its price is at stake.
+CURIOSITY = 6
 
 
 @dataclass(eq=False, slots=True)
@@ -31,14 +29,20 @@ class Candidate:
     forecast: Forecast
     #: It is not considered before a run has done this much work.
     wait: float = 0.0
-    #: What it would have saved in earlier solves, and how often it has been left.
+    #: What it would have saved in earlier solves.
     saved: float = 0.0
-    left: int = 0
+    #: Whether it has had a turn, and so is built.
+    left: bool = False
     #: The work of the last run with it.
     last_work: float = 0.0
 
     def work(self, digits: float) -> float:
         return math.ceil(digits / self.forecast.rate) * self.forecast.iteration
+
+    def cost(self, run: "Progress", risk: float = 1) -> float:
+        """Return the work of a change to it and of all that follows, less what it has `saved`."""
+        set_up, whole = risk * self.forecast.set_up, self.work(run.gained + run.wanted)
+        return set_up - self.saved + self.work(run.wanted) + run.columns_left * whole
 
 
 class Progress:
@@ -58,6 +62,11 @@ class Progress:
         half = self.done // 2
         return _digits(min(self._norms[: half + 1]), self._best) / (self.done - half)
 
+    @property
+    def predicted(self) -> float:
+        """The iterations that remain, at that rate."""
+        return self.wanted / max(self.rate, 1e-9)
+
 
 def _digits(before: float, after: float) -> float:
     if after >= before:
@@ -68,60 +77,74 @@ def _digits(before: float, after: float) -> float:
 class Policy:
     """The `current` M, and its `rivals`, which are priced when they are first needed."""
 
-    def __init__(self, current: Candidate, rivals: Callable[[], list[Candidate]]) -> None:
+    def __init__(
+        self, current: Candidate, rivals: Callable[[], list[Candidate]], stake: float = 0.0
+    ) -> None:
         self.current, self._rivals = current, rivals
         #: The work of an iteration of the method that is running, over that of one of CG.
         self.pace = 1.0
+        #: The work that a run is believed to take under the first M, and the runs so far.
+        self.stake, self.runs = stake, 0
 
     @cached_property
     def others(self) -> list[Candidate]:
         return self._rivals()
 
     @property
+    def known(self) -> dict[Preconditioner, Candidate]:
+        """The rivals, if they have been priced."""
+        return {other.M: other for other in vars(self).get("others", ())}
+
+    @property
     def iteration(self) -> float:
         return self.pace * self.current.forecast.iteration
 
-    def remaining(self, run: Progress) -> float:
-        """Return the iterations that the run is believed to need still."""
+    def ahead(self, run: Progress) -> float:
+        """Return the work that the run is believed to need still."""
         forecast = self.current.forecast
         if run.done < TRIAL:
-            certain = forecast.sure * forecast.least * (run.wanted - 2 * EASY_DIGITS + 1)
-            return min(max(TRIAL, certain), run.iterations_left)
-        predicted = SPEED_UP * run.wanted / max(run.rate, 1e-9)
-        believed = min(predicted, forecast.plateau * run.done)
-        believed = max(believed, forecast.least * (run.wanted - EASY_DIGITS))
-        return min(believed, run.iterations_left)
+            believed, hard_digits = float(TRIAL), forecast.sure * (run.wanted - 2 * EASY_DIGITS + 1)
+        else:
+            believed = min(forecast.outlook * run.predicted, forecast.plateau * run.done)
+            hard_digits = run.wanted - EASY_DIGITS
+        least = forecast.least * hard_digits / self.pace
+        return min(max(believed, least), run.iterations_left) * self.iteration
 
     def first_look(self, columns_left: int) -> float:
         """Return a number of iterations before which no change can pay: 0, or at least `TRIAL`."""
         forecast, first = self.current.forecast, math.inf
-        # Each iteration that is done adds at most this many to what a change is believed to save.
-        promise = forecast.plateau + columns_left * (1 + forecast.plateau)
+        # Each iteration that is done adds at most this many to what is believed to be at stake.
+        promise = (1 + forecast.plateau) * (1 + columns_left)
         for other in self.others:
-            owed = (other.forecast.set_up - other.saved) / self.iteration
+            first_step = min(other.forecast.set_up, CURIOSITY * other.forecast.price)
+            owed = (first_step - other.saved) / self.iteration
             if other.wait > other.saved:
                 earliest = max(TRIAL, (other.wait - other.saved) / self.iteration)
             elif owed <= TRIAL * (1 + columns_left) or forecast.sure:
                 earliest = 0
             else:
-                earliest = TRIAL if forecast.least else max(TRIAL, (owed + CHANGE) / promise)
+                earliest = TRIAL if forecast.least else max(TRIAL, owed / promise)
             first = min(first, earliest)
         return first
 
     def advice(self, run: Progress) -> Candidate | None:
-        """Return the candidate to change to, if any."""
-        spent, ahead = run.done * self.iteration, self.remaining(run) * self.iteration
-        best, most = None, CHANGE * self.iteration if run.done else 0.0
+        """Return the candidate to change to, if any. If its forecast is a guess, ask again."""
+        spent, ahead = run.done * self.iteration, self.ahead(run)
+        staying = ahead + run.columns_left * (spent + ahead)
+        ready = [other for other in self.others if spent + other.saved >= other.wait]
+        best = min(ready, key=lambda other: other.cost(run, other.forecast.risk), default=None)
+        if best and best.cost(run) + (CHANGE * self.iteration if run.done else 0) >= staying:
+            best = None
+        at_stake = spent + (best.cost(run) if best else staying)
         for other in self.others:
-            profit = other.saved + ahead - other.work(run.wanted) - other.forecast.set_up
-            profit += run.columns_left * (spent + ahead - other.work(run.gained + run.wanted))
-            if profit > most and spent + other.saved >= other.wait:
-                best, most = other, profit
+            if CURIOSITY * other.forecast.price <= other.saved + at_stake:
+                return other
         return best
 
     def record(self, run: Progress, products: int) -> None:
         """Count a run that has ended. Its failure says nothing for an M that has lost before."""
         spent, current = run.done * self.iteration, self.current
+        self.runs += 1
         for other in self.others:
             if not (other.left and run.wanted):
                 other.saved = max(0.0, other.saved + spent - other.work(run.gained))
@@ -130,19 +153,17 @@ class Policy:
             current.forecast.rate, current.last_work = run.gained / (run.done * self.pace), spent
 
     def change(self, new: Candidate, run: Progress) -> None:
-        """Take it. The M that is left may have one more turn, at the rate that it showed."""
-        old = self.current
-        if run.done < TRIAL or old.left or old.M is new.M:
-            rate = wait = 0.0
-        elif old.M.costly:
-            rate, wait = run.wanted / max(self.remaining(run), 1), 0.0
-        else:
-            rate = run.rate / 2  # its first digits come easily
-            wait = PATIENCE * (new.forecast.set_up + new.work(run.wanted))
+        """Take it. An M that has lost to a costly one is not returned to.
+
+        Between two cheap ones only a trial can tell, so the first may have one more turn.
+        """
+        old, ahead = self.current, self.ahead(run)
+        if not old.M.costly:
+            self.stake = max(self.stake, old.last_work or run.done * self.iteration + ahead)
         self.others.remove(new)
         for other in self.others:
             other.saved = 0.0
-        if rate:
-            shown = replace(old.forecast, set_up=0.0, rate=rate / self.pace, least=0.0, sure=False)
-            self.others.append(Candidate(old.M, shown, wait, left=1))
+        if not (new.M.costly or new.left) and run.done >= TRIAL and run.rate:
+            shown = Forecast(0.0, old.forecast.iteration, run.rate / (2 * self.pace))
+            self.others.append(Candidate(old.M, shown, wait=ahead, left=True))
         self.current = new

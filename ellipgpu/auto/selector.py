@@ -52,6 +52,8 @@ class Selector:
         self.prices: Prices | None = None
         #: None if M is never changed.
         self.policy: Policy | None = None
+        #: A slow solve is told of once, and only under an M of our choosing.
+        self.may_warn = M is AUTOMATIC
 
     def price(
         self, matrix: Matrix, survey: Survey, costs: Costs, large: bool, may_compile: bool
@@ -114,24 +116,62 @@ class Selector:
         del self._built[self.policy.current.M]
         self.policy = None
 
-    def inherit(self, earlier: "Selector", build: Build) -> None:
-        """Build on the M of a matrix with the same pattern, with a fresh one as its rival."""
-        policy, features, M = self.policy, self._features, self.requested
-        if M.reuses and M.direct:
-            self._built[M] = build(M.build, earlier._built.get(M))
+    def inherit(self, earlier: "Selector", build: Build, same_pattern: bool) -> None:
+        """Start from what was learnt of the matrix that this one replaces."""
+        policy, past, M = self.policy, earlier.policy, self.requested
+        if M.direct:
+            self._built[M] = build(M.build, earlier._built.get(M) if same_pattern else None)
+        if M.direct or not (policy and past):
             return
-        if not (policy and features and earlier.policy and earlier.policy.current.M.reuses):
+        if same_pattern:
+            _take_counts(policy, past)
+        if not past.current.M.reuses or (M is AUTOMATIC and not self._still_pays(earlier)):
             return
-        old = earlier.policy.current
-        fresh = next((replace(c) for c in earlier.policy.others if c.M is old.M), None)
-        if fresh is None and (fresh := _candidate(old.M, features)):
-            fresh.forecast.rate, fresh.wait = old.forecast.rate, old.last_work
-        if fresh is None:
+        policy.stake = past.stake
+        if same_pattern:
+            self._build_on(past, earlier._built[past.current.M], build)
             return
-        overdue = not old.M.direct and fresh.saved > fresh.forecast.set_up / 2
+        for other in policy.others:
+            if other.M is past.current.M:  # it is taken with no trial, once its forecast is sure
+                other.saved = other.forecast.set_up + past.stake
+
+    def _still_pays(self, earlier: "Selector") -> bool:
+        """Tell whether as many solves as the last matrix saw would repay its M again."""
+        past, now, then = earlier.policy, self._features, earlier._features
+        assert past and now and then
+        if now.sample and now.sample.damped and not (then.sample and then.sample.damped):
+            return False
+        return past.stake * max(past.runs, 1) >= past.current.forecast.set_up / 2
+
+    def _build_on(self, past: Policy, base: Linear | None, build: Build) -> None:
+        """Update the earlier M. One that may go stale has a fresh set-up as its rival."""
+        assert self.policy and self._features
+        old, untried = past.current, past.known
+        others = [rival for rival in self.policy.others if rival.M in untried.keys() - {old.M}]
+        if not old.M.direct:
+            fresh = replace(untried[old.M]) if old.M in untried else _afresh(old, self._features)
+            if fresh.saved > fresh.forecast.set_up / 2:
+                base = None
+            else:
+                others.append(fresh)
         stale = Candidate(old.M, replace(old.forecast, build=None), last_work=old.last_work)
-        if self.builds(stale, build, None if overdue else earlier._built[old.M]):
-            others = [other for other in policy.others if other.M is not old.M]
-            self.policy = Policy(
-                stale, lambda: others if overdue or old.M.direct else [*others, fresh]
-            )
+        if self.builds(stale, build, base):
+            self.policy = Policy(stale, lambda: others, past.stake)
+
+
+def _afresh(old: Candidate, features: Features) -> Candidate:
+    """A fresh set-up is expected to do as well as the last one did."""
+    fresh = _candidate(old.M, features)
+    assert fresh is not None
+    shown = replace(fresh.forecast, rate=old.forecast.rate, risk=1, refine=None)
+    return Candidate(old.M, shown, wait=old.last_work)
+
+
+def _take_counts(policy: Policy, past: Policy) -> None:
+    """A direct M's forecast follows from the pattern alone, so what it has found still holds."""
+    known = past.known | {past.current.M: past.current}
+    for other in policy.others if past.known else ():
+        if other.M.direct and other.M in known:
+            found = known[other.M].forecast
+            refine = found.refine and other.forecast.refine
+            other.forecast = replace(found, build=None, refine=refine)

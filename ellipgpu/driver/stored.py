@@ -51,19 +51,20 @@ class StoredSystem(System):
         self._fingerprint: Fingerprint | None = None
 
         stored: Linear
+        alike: StoredSystem | None = None
         if isinstance(self.given, Matrix):
             self.symmetric, survey, symmetry, self.fixed = examine(backend, self.given, inputs)
             scaling.A.fit(survey.peak)
             self.matrix = matrix = self.symmetric.scaled(scaling.A)
             self._survey = survey = survey.scaled(scaling.A)
-            if not (earlier and earlier._pattern and earlier._pattern.is_that_of(matrix)):
-                earlier = None
+            if earlier and earlier._pattern and earlier._pattern.is_that_of(matrix):
+                alike = earlier
             hints = Hints(
                 hermitian=symmetry is Symmetry.EXACT,
                 may_renumber=alone and inputs.M.ours,
                 one_shot=alone and not inputs.lasting,
                 few_products=inputs.M.direct,
-                like=earlier.A if earlier else None,
+                like=alike.A if alike else None,
             )
             stored = backend.store(matrix, hints)
             if isinstance(matrix, RowBlock):
@@ -77,10 +78,10 @@ class StoredSystem(System):
 
         build = partial(self.build, narrate)
         if earlier:
-            self.selector.inherit(earlier.selector, build)
+            self.selector.inherit(earlier.selector, build, same_pattern=alike is not None)
         self._take(self.selector.choice(build))
         if inputs.lasting and self.matrix is not None:
-            self._pattern = earlier._pattern if earlier else Pattern(self.matrix)
+            self._pattern = alike._pattern if alike else Pattern(self.matrix)
             self._fingerprint = self.fingerprint()
 
     def build(self, narrate: Narrator, builder: Builder, earlier: Linear | None) -> Linear | None:

@@ -1,6 +1,6 @@
 """What a few rows tell of a sparse matrix, in less time than a small product takes."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,9 @@ ROWS = 100
 DAMPED = 0.1
 #: The factor by which a dominant diagonal outweighs the rest of its row.
 DOMINANT = 1.01
+#: This share of positive couplings, by weight, is a departure of 1. So is this median defect in the
+#: row sums, over Σ|aᵢⱼ|. Either about halves multigrid's rate.
+POSITIVE, DEFECT = 0.17, 0.007
 
 
 class RowSample:
@@ -22,9 +25,10 @@ class RowSample:
         lengths = ends - A.indptr[self._rows]
         self._owner = np.arange(ROWS).repeat(lengths)
         self._places = np.arange(len(self._owner)) + (ends - lengths.cumsum())[self._owner]
-        values = A.data[self._places]
+        self._values = values = A.data[self._places]
         self._sizes = np.bincount(self._owner, abs(values), ROWS)
-        slacks = abs(np.bincount(self._owner, values.real, ROWS)) / (self._sizes + 1e-300)
+        self._sums = np.bincount(self._owner, values.real, ROWS) / (self._sizes + 1e-300)
+        slacks = abs(self._sums)
         slacks.sort()
         #: The median row's |Σaᵢⱼ| / Σ|aᵢⱼ|: large in a short time step, and zero in a Laplacian.
         self.slack: float = slacks.item(ROWS // 2)
@@ -35,12 +39,43 @@ class RowSample:
         distances = self._A.indices[self._places] - self._rows[self._owner]
         return int(abs(distances).max(initial=0))
 
+    @cached_property
+    def _diagonal(self) -> NDArray[np.number]:
+        on_diagonal = self._A.indices[self._places] == self._rows[self._owner]
+        return np.bincount(self._owner, self._values.real * on_diagonal, ROWS)
+
     @property
     def dominant(self) -> bool:
         """Whether in most rows the diagonal outweighs the rest by a clear margin."""
-        on_diagonal = self._A.indices[self._places] == self._rows[self._owner]
-        diagonal = np.bincount(self._owner, self._A.data[self._places].real * on_diagonal, ROWS)
-        return bool(np.median(diagonal - DOMINANT * (self._sizes - diagonal)) > 0)
+        return bool(np.median(self._diagonal - DOMINANT * (self._sizes - self._diagonal)) > 0)
+
+    @cached_property
+    def departure(self) -> float:
+        """How far A is from a Laplacian plus a diagonal. From 1 on, it no longer acts like one.
+
+        Positive couplings count, and so do row sums that a dominant diagonal does not explain.
+        """
+        sizes, couplings = self._sizes + 1e-300, self._sizes - self._diagonal
+        positive = self._sizes * (1 + self._sums) / 2 - self._diagonal
+        share = (positive / (couplings + 1e-9 * sizes)).sum() / ROWS
+        defects = abs(self._sums) - np.maximum(self._diagonal - couplings, 0) / sizes
+        defects.sort()
+        return float((share / POSITIVE) ** 2 + (defects[ROWS // 2] / DEFECT) ** 2)
+
+    @property
+    def twins(self) -> float:
+        """The share of rows that seem to have the next row's pattern, as a node's unknowns do."""
+        indptr, indices = self._A.indptr, self._A.indices
+        rows = self._rows[self._rows < self._A.shape[0] - 1]
+        first, second, end = (indptr[rows + k] for k in range(3))
+        alike = (second - first == end - second) & (first < second)
+        return np.count_nonzero(indices[first[alike]] == indices[second[alike]]) / ROWS
+
+    @property
+    def contrast(self) -> float:
+        """The standard deviation of ln Σ|aᵢⱼ|, among rows that are coupled to others."""
+        sizes = self._sizes[self._sizes > np.abs(self._diagonal)]
+        return float(np.log(sizes).std()) if len(sizes) else 0.0
 
     @property
     def uniform(self) -> bool:

@@ -56,6 +56,10 @@ class Features:
         A = self.matrix
         return A.sample if self.large and isinstance(A, Sparse) and A.place.is_host else None
 
+    def on_host(self) -> Sparse:
+        self.matrix.check_unchanged()  # a callback may have run since the indices were checked
+        return Sparse(self.matrix.on_host(), "A")
+
 
 @dataclass(slots=True)
 class Forecast:
@@ -64,16 +68,21 @@ class Forecast:
     set_up: float
     iteration: float
     rate: float
-    #: A plateau may end at any time: a run is believed to need at most this many times its past.
-    plateau: float = 6
-    #: The iterations for a digit that A's entries show it to need at least, and whether that is
+    #: A run is believed to need `outlook` times the iterations that its rate predicts. But a
+    #: plateau may end at any time, so never more than `plateau` times its past.
+    outlook: float = 1.0
+    plateau: float = 6.0
+    #: Against a rival's, a set-up that may turn out to be in vain counts this many times.
+    risk: float = 1.0
+    #: The products for a digit that A's entries show it to need at least, and whether that is
     #: sure enough to act on with no trial.
     least: float = 0.0
     sure: bool = False
     #: The products that a run is expected to take.
     products: float = math.inf
-    #: If set, the figures are lower bounds, and this finds true ones, which has a price too.
+    #: If set, the figures are a guess, and this finds better ones. The true ones cost `price`.
     refine: "Callable[[], Forecast] | None" = None
+    price: float = math.inf
     #: If set, this builds M from what the forecast has already found.
     build: Builder | None = None
 

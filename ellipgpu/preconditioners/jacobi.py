@@ -7,13 +7,18 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array
 from ..backends.sweep import IDENTITY, Linear
-from ..operators import Dense
+from ..operators import Dense, Sparse
 from .contract import Features, Forecast, Ingredients, Preconditioner, without_entries
 
 #: The digits that an iteration gains on a matrix that needs no better M.
 RATE = 0.2
 #: A run is expected to take this many products for each unit of √κ.
 PRODUCTS = 10
+#: With even coefficients, a digit takes at least this many crossings of the graph.
+CROSSINGS = 0.4
+#: The outlook and the plateau. CG speeds up on a Laplacian or a dense matrix, and its plateaus are
+#: short. On other sparse matrices the first digits are the easy ones, and a plateau may last.
+HOPEFUL, WARY = (0.7, 6.0), (1.5, 20.0)
 #: From this many entries on, a trial costs enough to be worth foreseeing.
 HUGE = 500_000
 
@@ -66,13 +71,15 @@ def _filled(diagonal: Array, value: float) -> Array:
 
 def forecast(given: Features) -> Forecast:
     result, A, sample = Forecast(0.0, given.iteration, RATE), given.matrix, given.sample
+    is_odd = sample.departure > 1 if sample else isinstance(A, Sparse) and not given.large
+    result.outlook, result.plateau = WARY if is_odd else HOPEFUL
     if sample is not None:
         root_condition = 1 / math.sqrt(max(sample.slack, 1e-16))
         result.products = PRODUCTS * root_condition
         if A.stored >= HUGE and not sample.damped:
             # A product carries news across one band, and the rows' slack damps it on the way.
             bands = A.size / max(min(sample.bandwidth, given.costs.bandwidth), 1)
-            result.least = min(bands, root_condition) / 4
+            result.least = min(CROSSINGS * bands * (1 + sample.contrast), root_condition)
             # With constant coefficients, b is often a few eigenvectors, which only a trial shows.
             result.sure = not sample.uniform
     return result

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from ... import arrays
 from ...arrays import HOST, HostArray
@@ -28,15 +28,16 @@ class Cost(NamedTuple):
 
 
 def _band_cost(n: int, entries: int, width: int) -> Cost:
-    factorise = 600_000 + 40 * entries + n * width * (25 + 0.02 * width)
+    factorise = 500_000 + 30 * entries + n * width * (10 + 0.015 * width)
     return Cost(factorise, n * (20 + 1.3 * width), n * (width + 1))
 
 
 def _superlu_cost(n: int, entries: int, mean_width: float) -> Cost:
-    separator = min(mean_width, max(entries - 3 * n, 0) / 2)  # a tree has no fill, however wide
+    cycles = max(entries - 3 * n, 0) / 2  # with few of them there is little fill, however wide
+    separator = mean_width * cycles / (1 + cycles + 8 * mean_width)
     fill = min(n * (mean_width + 1), 8 * entries + 40 * separator**2)
     # L, U and the copy in which U's pivots are read, each with its indices.
-    return Cost(1_000_000 + 800 * entries + 8 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
+    return Cost(1_000_000 + 200 * entries + 4 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
 
 
 def lower_bound(n: int, entries: int, bandwidth: int) -> Cost:
@@ -75,7 +76,9 @@ class Envelope:
                 self._order, self._rows, self._columns, self._width = order, rows, columns, width
         first = np.arange(n)
         np.minimum.at(first, rows, columns.astype(np.intp, copy=False))
-        mean_width = (n - 1) / 2 - first.mean()
+        # Long rows widen a search's levels far more than they do the separators.
+        lengths = np.diff(A.indptr).astype(float)
+        mean_width = ((n - 1) / 2 - first.mean()) * stored**2 / (1 + n * (lengths @ lengths))
 
         band = _band_cost(n, stored, self._width)
         general = _superlu_cost(n, stored, mean_width)
@@ -108,10 +111,11 @@ class Envelope:
     def _superlu(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:
         with UNFORKED:
             from scipy.sparse.linalg import splu
-        A = self._A + diags_array(diagonal - self._A.diagonal().real)
+        each = np.arange(len(diagonal) + 1, dtype=self._A.indices.dtype)
+        A = self._A + csr_array((diagonal - self._A.diagonal().real, each[:-1], each))
         settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
         try:
-            factors = splu(A.tocsc(), diag_pivot_thresh=0, **settings)
+            factors = splu(A.tocsc(), diag_pivot_thresh=0, relax=1, panel_size=4, **settings)
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise MemoryError(f"M='cholesky' ran out of memory in SuperLU: {error}") from None

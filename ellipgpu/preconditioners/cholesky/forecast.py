@@ -1,5 +1,6 @@
 """What a factor will cost, as "auto" is told it: first a guess, and then the analysis's count."""
 
+from collections.abc import Callable
 from functools import partial
 
 from ... import arrays
@@ -7,12 +8,13 @@ from ...arrays import HOST, DType
 from ...backends.formats.csr import Csr
 from ...backends.sweep import Linear
 from ...native import thread_count
-from ...operators import Dense, Sparse
+from ...operators import Dense
 from ..contract import Features, Forecast
 from . import envelope
 from .analysis import Analysis, Counts
 from .build import Factored, cholesky
-from .supernodal import precision, size
+from .levels import separator_size
+from .supernodal import precision, single, size
 
 #: The digits that an iteration gains, under a factor in double precision and in single.
 RATE, SINGLE_RATE = 10, 2
@@ -28,12 +30,29 @@ def forecast(given: Features) -> Forecast:
         bound = envelope.lower_bound(A.size, A.stored, costs.bandwidth)
         each = bound.solve + given.iteration
         return Forecast(bound.factorise, each, RATE, refine=partial(_from_envelope, given))
-    # The fill is taken to be that of a mesh in the plane, unless a narrow band allows less.
-    entries = min(A.size * (1 + costs.bandwidth), 30 * A.size + 4 * A.stored)
-    guess = _priced(given, Counts(A.size, entries, entries**2 / A.size), arrays.double(A.dtype))
-    guess.set_up += 1e6 + 900 * A.size + 35 * A.stored  # the analysis
-    guess.refine = partial(_from_analysis, given)
+    plane = min(costs.bandwidth, A.size**0.5 / 2)
+    return _guessed(given, plane, partial(_from_levels, given))
+
+
+def _guessed(given: Features, separator: float, refine: Callable[[], Forecast]) -> Forecast:
+    """The counts follow the size of a separator, to within a factor of five on most meshes."""
+    n, stored = given.matrix.size, given.matrix.stored
+    separator = min(separator, max(stored - 3 * n, 0) / 2)  # a tree has no fill, however wide
+    entries = stored / 2 + 0.04 * separator * (n * stored) ** 0.5
+    counts = Counts(n, entries, 4 * entries**2 / n)
+    guess = _first(given, counts, single(given.matrix.dtype))
+    nodes = 1 - given.sample.twins if given.sample else 1.0
+    ordering = nodes * (800 * n + nodes * (25 * stored + 0.8 * entries))
+    guess.refine, guess.price = refine, 1e6 + 5 * stored + ordering
+    guess.set_up += guess.price
     return guess
+
+
+def _first(given: Features, counts: Counts, dtype: DType) -> Forecast:
+    """The first factorisation has L to lay out, too."""
+    result = _priced(given, counts, dtype)
+    result.set_up += 250 * counts.unknowns + 2 * counts.entries
+    return result
 
 
 def review(given: Features, M: Linear) -> list[Forecast]:
@@ -57,24 +76,24 @@ def _priced(given: Features, counts: Counts, dtype: DType) -> Forecast:
     return Forecast(set_up, solve + given.iteration, rate)
 
 
-def _on_host(given: Features) -> Sparse:
-    given.matrix.check_unchanged()  # a callback may have run since the indices were checked
-    return Sparse(given.matrix.on_host(), "A")
-
-
 def _from_envelope(given: Features) -> Forecast:
-    known = envelope.Envelope(_on_host(given).entries)
+    known = envelope.Envelope(given.on_host().entries)
     each = known.cost.solve + given.costs.round_trip + given.iteration
     return Forecast(known.cost.factorise, each, RATE, build=partial(cholesky, known=known))
 
 
+def _from_levels(given: Features) -> Forecast:
+    separator = separator_size(Csr.of(given.on_host().entries))
+    return _guessed(given, separator, partial(_from_analysis, given))
+
+
 def _from_analysis(given: Features) -> Forecast:
-    A = _on_host(given)
+    A = given.on_host()
     analysis = Analysis(Csr.of(A.entries), thread_count())
     dtype = precision(A, analysis.counts)
 
     def counted(counts: Counts) -> Forecast:
-        result = _priced(given, counts, dtype)
+        result = _first(given, counts, dtype)
         result.build = partial(cholesky, known=analysis)
         return result
 
@@ -85,6 +104,6 @@ def _from_analysis(given: Features) -> Forecast:
     if not analysis.dissection_pays(1):
         return counted(analysis.counts)
     hoped = counted(analysis.counts.if_dissected())
-    hoped.set_up += analysis.dissection_price
-    hoped.refine = dissected
+    hoped.refine, hoped.price = dissected, analysis.dissection_price
+    hoped.set_up += hoped.price
     return hoped

@@ -30,10 +30,10 @@ def precision(A: Sparse, counts: Counts) -> DType:
     if counts.entries < max(SMALL, FILL * A.stored):
         return double
     # Under a dominant diagonal, L's entries and x's decay far past single precision's range.
-    return double if A.dtype == double and A.sample.dominant else _single(double)
+    return double if A.dtype == double and A.sample.dominant else single(double)
 
 
-def _single(dtype: DType) -> DType:
+def single(dtype: DType) -> DType:
     return np.dtype(dtype.char.translate(str.maketrans("dD", "fF")))
 
 
@@ -46,7 +46,7 @@ def analysed(analysis: Analysis, dtype: DType, lasting: bool, narrate: Narrator)
     if analysis.dissection_pays(KEPT if lasting else 1):
         narrate("cholesky: ordering by nested dissection")
         analysis.dissect()
-    HOST.require_memory(size(analysis.counts, _single(dtype)), "M='cholesky'")
+    HOST.require_memory(size(analysis.counts, single(dtype)), "M='cholesky'")
     return analysis.symbolic()
 
 
@@ -58,7 +58,7 @@ def factor_of(
     if HOST.has_room(size(symbolic.counts, double)):
         tries = [(double, by) for by in raises(A.dtype)]
     else:
-        first = _single(first)
+        first = single(first)
         HOST.require_memory(size(symbolic.counts, first), "M='cholesky'")
         tries = [(first, by) for by in raises(first)]
     if (first, raises(A.dtype)[0]) not in tries:

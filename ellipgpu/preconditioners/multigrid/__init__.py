@@ -1,7 +1,22 @@
 """Algebraic multigrid: the cycle, and a file for each step of the set-up on the host."""
 
-from .build import AMG, v_cycle
+from functools import partial
+
+from ..contract import Preconditioner
+from .build import v_cycle
+from .forecast import forecast
 from .foreign import is_hierarchy
 from .settings import Multigrid
 
 __all__ = ["AMG", "Multigrid", "is_hierarchy", "v_cycle"]
+
+AMG = Preconditioner(
+    "amg",
+    partial(v_cycle, source=Multigrid()),
+    forecast,
+    costly=True,
+    compiles=True,
+    needs_entries=True,
+    reuses=True,
+    advice="A's near-null space, as M=Multigrid(coordinates=...) or Multigrid(modes=...)",
+)

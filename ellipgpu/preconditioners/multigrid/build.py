@@ -1,13 +1,10 @@
 """Builds the V-cycle: prepares the finest level, and chooses the way to coarsen it."""
 
-from functools import partial
-
 from ... import arrays
 from ...backends.halo import Coupled
 from ...backends.sweep import Linear
 from ...native import thread_count
-from ...operators import Sparse
-from ..contract import Features, Forecast, Ingredients, Preconditioner
+from ..contract import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
 from .coarsening import Aggregation, Classical, Coarsening
 from .cycle import Level, VCycle
@@ -64,22 +61,3 @@ def _begin(
     if order is not None:
         nodes, modes = nodes.permuted(order), modes[order]
     return finest, Aggregation(A.nnz, threads, nodes, modes)
-
-
-def forecast(given: Features) -> Forecast | None:
-    if not isinstance(A := given.matrix, Sparse):
-        return None
-    set_up = 2e7 + 1100 * A.size + 65 * A.stored
-    return Forecast(set_up, 8 * given.iteration, rate=0.85, plateau=2)
-
-
-AMG = Preconditioner(
-    "amg",
-    partial(v_cycle, source=Multigrid()),
-    forecast,
-    costly=True,
-    compiles=True,
-    needs_entries=True,
-    reuses=True,
-    advice="A's near-null space, as M=Multigrid(coordinates=...) or Multigrid(modes=...)",
-)

@@ -1,0 +1,33 @@
+"""How multigrid will do, as "auto" is told it.
+
+It assumes that A is like a Laplacian: that its couplings are negative, and that it nearly
+annihilates the constants. The further A's rows are from that, the less is to be expected.
+"""
+
+from dataclasses import replace
+
+from ...operators import Sparse
+from ...operators.sample import RowSample
+from ..contract import Features, Forecast
+
+#: The digits that an iteration gains on a Laplacian, and the least that is ever forecast.
+RATE, POOREST = 0.85, 0.003
+#: The most times that a doubtful set-up counts against a reliable one.
+RISK = 4
+
+
+def forecast(given: Features) -> Forecast | None:
+    if not isinstance(A := given.matrix, Sparse):
+        return None
+    cycle = 5 * given.iteration + 25 * given.costs.vector + 3 * given.costs.sweep
+    at_best = Forecast(2e7 + 1100 * A.size + 65 * A.stored, cycle, RATE)
+    if given.sample:
+        return _doubted(at_best, given.sample)
+    if A.place.is_host:
+        return at_best
+    return replace(at_best, refine=lambda: _doubted(at_best, RowSample(given.on_host().entries)))
+
+
+def _doubted(at_best: Forecast, rows: RowSample) -> Forecast:
+    rate = max(RATE / (1 + rows.departure), POOREST)
+    return replace(at_best, rate=rate, risk=min(1 + rows.departure, RISK))
