@@ -36,8 +36,9 @@ def _superlu_cost(n: int, entries: int, mean_width: float) -> Cost:
     cycles = max(entries - 3 * n, 0) / 2  # with few of them there is little fill, however wide
     separator = mean_width * cycles / (1 + cycles + 8 * mean_width)
     fill = min(n * (mean_width + 1), 8 * entries + 40 * separator**2)
+    factorise = 1_000_000 + 200 * entries + separator**2 * (1.5 * separator + 0.1 * n)
     # L, U and the copy in which U's pivots are read, each with its indices.
-    return Cost(1_000_000 + 200 * entries + 4 * separator**3, 40 * n + 4 * fill, 4.5 * fill)
+    return Cost(factorise, 40 * n + 4 * fill, 4.5 * fill)
 
 
 def lower_bound(n: int, entries: int, bandwidth: int) -> Cost:
