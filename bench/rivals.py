@@ -58,9 +58,9 @@ def multigrid(kind: str, A: Any, b: Any, rtol: float) -> Solve:
 
 #: Each with the package that it needs.
 PEERS: dict[str, tuple[str, Entrant]] = {
+    "SciPy cg": ("scipy", scipy_cg),
     "PARDISO": ("pypardiso", pardiso),
     "CHOLMOD": ("sksparse", cholmod),
-    "SciPy cg": ("scipy", scipy_cg),
     "spsolve": ("scipy", spsolve),
     "PyAMG classical": ("pyamg", partial(multigrid, "ruge_stuben_solver")),
     "PyAMG aggregation": ("pyamg", partial(multigrid, "smoothed_aggregation_solver")),

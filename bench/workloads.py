@@ -40,8 +40,10 @@ RATIOS = {
 }
 #: One of ours is dropped if it takes this many times our best seconds.
 OUR_PATIENCE = 2.5
-#: Solves under this many seconds are noisier, so they get three times the runs.
+#: Solves under this many seconds are noisier, so they get twice the runs.
 SHORT = 0.2
+#: The seconds that a trial may lose to loading its libraries, and that it gets beyond its limit.
+COLD, SLACK = 0.1, 0.3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -105,53 +107,47 @@ def _compare(problem: Workload, peers: dict[str, Entrant], arguments: argparse.N
     """Return medians of interleaved runs, among those who do not drop out in a trial."""
     (A, b, _), rtol, ours = problem, arguments.rtol, _entrants(problem)
     check = harness.residual_check(A, b, tolerance := rtol * float(np.linalg.norm(b)))
-    finalists: dict[str, Callable[[], float]] = {}
-    limit = arguments.limit
-    if peers and not petsc.why_absent():
-        hypre = _forgiving(petsc.contender(Problem(A, b), tolerance, "hypre", check))
-    else:
-        hypre = None
     with closing(Trials(A, b, rtol)) as trials:
-        tried, _ = _trials(trials, ours, limit, OUR_PATIENCE)
-        theirs, limit = _trials(trials, peers, limit, arguments.patience)
-    if hypre and hypre(limit) <= limit:
-        finalists["hypre"] = hypre
-    for name, trial in (tried | theirs).items():
-        if trial.seconds < math.inf:
-            solve = (ours | peers)[name](A, b, rtol)
-            finalists[name] = lambda solve=solve: outcome(solve, A, b, rtol).seconds
-    if not cuda.why_unavailable():
-        finalists |= gpu.contenders(
-            Problem(A, b), {}, True, {"rtol": rtol, "maxiter": 50_000}, check
-        )
+        runs = {name: partial(trials.run, entrant) for name, entrant in (ours | peers).items()}
+        theirs = {name: runs[name] for name in peers}
+        if peers and not petsc.why_absent():
+            hypre = _forgiving(petsc.contender(Problem(A, b), tolerance, "hypre", check))
+            theirs = {"hypre": lambda limit: Outcome(hypre(limit))} | theirs
+        tried, names = _trials({name: runs[name] for name in ours}, arguments.limit, OUR_PATIENCE)
+        # Most peers are far behind on any one problem, so they get the whole limit only if need be.
+        for limit in (min(arguments.limit, 1 + 6 * tried["default"].seconds), arguments.limit):
+            if finishers := _trials(theirs, limit, arguments.patience)[1]:
+                break
 
-    is_short = tried["default"].seconds < SHORT
-    medians = harness.medians(finalists, arguments.repeats * (3 if is_short else 1))
-    seconds = {name: s for name, s in medians.items() if s < math.inf}
-    best = min(
-        (name for name in ("hypre", *peers) if name in seconds), key=seconds.get, default=None
-    )
+    finalists: dict[str, Callable[[], float]] = {}
+    also = ["spsolve"] if peers and tried["default"].seconds < SHORT / 4 else []
+    for name in dict.fromkeys(["default", *names, *finishers, *also]):
+        solve = None if name == "hypre" else (ours | peers)[name](A, b, rtol)
+        finalists[name] = (lambda s=solve: outcome(s, A, b, rtol).seconds) if solve else hypre
+    if not cuda.why_unavailable():
+        limits = {"rtol": rtol, "maxiter": 50_000}
+        finalists |= gpu.contenders(Problem(A, b), {}, True, limits, check)
+    repeats = arguments.repeats * (2 if tried["default"].seconds < SHORT else 1)
+    seconds = {name: s for name, s in harness.medians(finalists, repeats).items() if s < math.inf}
+
+    best = min(seconds.keys() & theirs.keys(), key=seconds.__getitem__, default=None)
     row: Row = {"default's M": tried["default"].preconditioner, "best peer": best}
     for ratio, (one, others) in RATIOS.items():
         times = [seconds[name] for name in others if name in seconds]
         row[ratio] = min(times) / seconds[one] if times and one in seconds else None
-    row |= {f"{name}, s": seconds.get(name) for name in (*ours, "hypre", *peers, *finalists)}
+    row |= {f"{name}, s": seconds.get(name) for name in (*ours, *theirs, *finalists)}
     return row | {f"{name}, iterations": trial.iterations for name, trial in tried.items()}
 
 
 def _trials(
-    trials: Trials, team: dict[str, Entrant], limit: float, patience: float
-) -> tuple[dict[str, Outcome], float]:
-    """Return the outcomes, and the last limit. Those that come in over it count as having failed.
-
-    The first entrant's outcome stands, however slow.
-    """
+    team: dict[str, Callable[[float], Outcome]], limit: float, patience: float
+) -> tuple[dict[str, Outcome], list[str]]:
+    """Return each one's outcome, and the names of those who are not far behind the best."""
     outcomes: dict[str, Outcome] = {}
-    for name, entrant in team.items():
-        outcomes[name] = trials.run(entrant, limit)
-        limit = min(limit, patience * outcomes[name].seconds + 0.7)
-    slow = [name for name in list(team)[1:] if outcomes[name].seconds > limit]
-    return outcomes | {name: outcomes[name]._replace(seconds=math.inf) for name in slow}, limit
+    for name, run_within in team.items():
+        outcomes[name] = run_within(limit + SLACK)
+        limit = min(limit, patience * outcomes[name].seconds + COLD)
+    return outcomes, [name for name in team if outcomes[name].seconds <= limit]
 
 
 def _forgiving(contender: Callable[..., float]) -> Callable[..., float]:

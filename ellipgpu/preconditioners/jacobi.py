@@ -19,8 +19,6 @@ CROSSINGS = 0.4
 #: The outlook and the plateau. CG speeds up on a Laplacian or a dense matrix, and its plateaus are
 #: short. On other sparse matrices the first digits are the easy ones, and a plateau may last.
 HOPEFUL, WARY = (0.7, 6.0), (1.5, 20.0)
-#: From this many entries on, a trial costs enough to be worth foreseeing.
-HUGE = 500_000
 
 
 def usable_diagonal(given: Ingredients, name: str) -> Array:
@@ -76,7 +74,7 @@ def forecast(given: Features) -> Forecast:
     if sample is not None:
         root_condition = 1 / math.sqrt(max(sample.slack, 1e-16))
         result.products = PRODUCTS * root_condition
-        if A.stored >= HUGE and not sample.damped:
+        if not sample.damped:
             # A product carries news across one band, and the rows' slack damps it on the way.
             bands = A.size / max(min(sample.bandwidth, given.costs.bandwidth), 1)
             result.least = min(CROSSINGS * bands * (1 + sample.contrast), root_condition)
