@@ -62,7 +62,7 @@ def test_the_choice_and_its_bits(problem, M):
 
 def test_the_count_runs_on_across_the_change(image, no_factor):
     steps = []
-    solution = solved(*image, callback=steps.append)
+    solution = solved(*image, rtol=1e-5, callback=steps.append)
     assert [step.iteration for step in steps] == list(range(1, solution.iterations + 1))
     assert len(solution.history) == solution.iterations
     before, _, after = solution.message.partition(

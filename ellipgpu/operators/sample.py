@@ -13,7 +13,7 @@ ROWS = 100
 DAMPED = 0.1
 #: The factor by which a dominant diagonal outweighs the rest of its row.
 DOMINANT = 1.01
-#: This share of positive couplings, by weight, is a departure of 1. So is this median defect in the
+#: This share of positive couplings, by weight, is a departure of 1. So is this typical defect in the
 #: row sums, over Σ|aᵢⱼ|. Either about halves multigrid's rate.
 POSITIVE, DEFECT = 0.17, 0.007
 
@@ -58,9 +58,10 @@ class RowSample:
         sizes, couplings = self._sizes + 1e-300, self._sizes - self._diagonal
         positive = self._sizes * (1 + self._sums) / 2 - self._diagonal
         share = (positive / (couplings + 1e-9 * sizes)).sum() / ROWS
-        defects = abs(self._sums) - np.maximum(self._diagonal - couplings, 0) / sizes
-        defects.sort()
-        return float((share / POSITIVE) ** 2 + (defects[ROWS // 2] / DEFECT) ** 2)
+        unexplained = abs(self._sums) - np.maximum(self._diagonal - couplings, 0) / sizes
+        # Quantiles leave out a boundary's rows, whose sums are mostly positive.
+        defect = max(np.sort(unexplained)[ROWS // 2], -np.sort(self._sums)[ROWS // 4])
+        return float((share / POSITIVE) ** 2 + (defect / DEFECT) ** 2)
 
     @property
     def twins(self) -> float:

@@ -12,8 +12,9 @@ from ..contract import Features, Forecast
 
 #: The digits that an iteration gains on a Laplacian, and the least that is ever forecast.
 RATE, POOREST = 0.85, 0.003
-#: The most times that a doubtful set-up counts against a reliable one.
-RISK = 4
+#: The most times that a doubtful set-up counts against a reliable one, and the departure from a
+#: Laplacian at which it is as likely to fail as not.
+RISK, EVEN = 4, 0.6
 
 
 def forecast(given: Features) -> Forecast | None:
@@ -30,4 +31,4 @@ def forecast(given: Features) -> Forecast | None:
 
 def _doubted(at_best: Forecast, rows: RowSample) -> Forecast:
     rate = max(RATE / (1 + rows.departure), POOREST)
-    return replace(at_best, rate=rate, risk=min(1 + rows.departure, RISK))
+    return replace(at_best, rate=rate, risk=min(1 + (rows.departure / EVEN) ** 2, RISK))
