@@ -13,7 +13,7 @@ ROWS = 100
 DAMPED = 0.1
 #: The factor by which a dominant diagonal outweighs the rest of its row.
 DOMINANT = 1.01
-#: This share of positive couplings, by weight, is a departure of 1. So is this typical defect in the
+#: This share of positive couplings, by weight, is a departure of 1. So is this defect in the
 #: row sums, over Σ|aᵢⱼ|. Either about halves multigrid's rate.
 POSITIVE, DEFECT = 0.17, 0.007
 
