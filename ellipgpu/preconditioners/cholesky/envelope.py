@@ -17,6 +17,8 @@ from ...extras import UNFORKED
 
 #: A row with this many times the mean length would widen every other, so it goes last.
 HUB = 10
+#: A band with this many zeros is factorised sooner than a better numbering is found.
+SLIGHT = 10_000
 
 
 class Cost(NamedTuple):
@@ -67,7 +69,7 @@ class Envelope:
         rows, columns = np.repeat(self._order, np.diff(A.indptr)), A.indices[:stored]
         self._rows, self._columns = rows, columns
         self._width = int(abs(rows - columns).max(initial=0))
-        if n * self._width > 2 * stored:
+        if n * self._width > 2 * stored + SLIGHT:
             is_hub = np.diff(A.indptr) > HUB * stored / n
             order = _cuthill_mckee(A, is_hub)
             position = np.empty(n, np.intp)
