@@ -189,6 +189,15 @@ def test_a_factor_that_will_not_fit_is_refused_before_it_is_allocated(monkeypatc
     assert peak < 10**8
 
 
+def test_a_wide_tree_is_not_refused(monkeypatch, kernels):
+    monkeypatch.setattr(Place, "free_memory", lambda _: 10**8)
+    n = 30_000
+    children = np.arange(1, n)
+    tree = scipy.sparse.coo_array((-np.ones(n - 1), (children, (children - 1) // 3)), (n, n))
+    A = (tree + tree.T + 4.01 * scipy.sparse.eye_array(n)).tocsr()
+    assert solved(A, np.ones(n), kernels=kernels).iterations == 1
+
+
 def test_single_precision_serves_alone_where_double_will_not_fit(monkeypatch, precisions):
     A = floating(20, 3)
     room = 6 * analysis.Analysis(analysis.Csr.of(A), 1).counts.entries
