@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from . import (
+    accuracy,
     cholesky,
     collection,
     costs,
@@ -22,6 +23,7 @@ from . import (
 BENCHMARKS = (
     workloads,
     cholesky,
+    accuracy,
     peers,
     steps,
     tensors,

@@ -9,7 +9,7 @@ try:
     from .io import read_matrix, read_vector
     from .minimize import minimize
     from .preconditioners.multigrid import Multigrid
-    from .solution import ConvergenceWarning, Iterate, Solution, Status
+    from .solution import AccuracyWarning, ConvergenceWarning, Iterate, Solution, Status
     from .solver import Solver, solve
 except KeyboardInterrupt as interrupt:
     # The command cannot handle Ctrl-C before this import ends. Only this traceback is withheld.
@@ -25,6 +25,7 @@ except KeyboardInterrupt as interrupt:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "ConvergenceWarning",
     "Iterate",
     "Multigrid",

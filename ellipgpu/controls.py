@@ -12,7 +12,7 @@ from .solution import Iterate
 #: Told each iteration's number, the products so far, its residual norm and the tolerance.
 #: Like a callback, it may raise StopIteration; unlike one, it costs no copy of x.
 Observer: TypeAlias = Callable[[int, int, float, float], None]
-#: Told, in a few words, what a long set-up has come to.
+#: Told, in a few words, what a solve or its set-up has come to.
 Narrator: TypeAlias = Callable[[str], None]
 
 
@@ -42,11 +42,14 @@ def non_negative(value: SupportsFloat, name: str) -> float:
 class Controls:
     rtol: float = 1e-5
     atol: float = 0.0
+    xtol: float | None = None
     maxiter: int | None = None
     c: float = 0.0
     callback: Callable[[Iterate], object] | None = None
     observer: Observer | None = None
     narrate: Narrator = silent
+    #: Told if x is probably far off, though its residual is small.
+    caution: Narrator = silent
     #: Whether StopIteration from the callback ends the solve in good order.
     stoppable: bool = True
     #: A solve that stagnates has converged all the same if a whole further run has moved x by
@@ -55,6 +58,8 @@ class Controls:
 
     def check(self) -> None:
         self.rtol, self.atol = non_negative(self.rtol, "rtol"), non_negative(self.atol, "atol")
+        if self.xtol is not None:
+            self.xtol = non_negative(self.xtol, "xtol")
         self.c = number(self.c, "c")
         if not math.isfinite(self.c):
             raise ValueError(f"c must be finite, but is {self.c}")

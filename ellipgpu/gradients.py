@@ -63,7 +63,7 @@ def with_gradients(
 
 
 class _Adjoint:
-    """Solves Aᴴy = g, to the relative tolerance of the solve for b, or else to rounding."""
+    """Solves Aᴴy = g, to the relative tolerances of the solve for b, or else to rounding."""
 
     def __init__(self, cache: SystemCache, b: Array, controls: Controls) -> None:
         assert cache.latest is not None
@@ -72,7 +72,8 @@ class _Adjoint:
             rtol = min(controls.atol / size, 1e-5)
         # y is often far larger than g, so its rounding alone may exceed the tolerance on g.
         step = max(rtol, ROUNDINGS * self._system.eps)
-        self._controls = Controls(rtol=rtol, maxiter=controls.maxiter, step_tolerance=step)
+        xtol, maxiter = controls.xtol, controls.maxiter
+        self._controls = Controls(rtol=rtol, xtol=xtol, maxiter=maxiter, step_tolerance=step)
         # A `DistributedMatrix` has its own copy of the entries.
         with self._plainly():
             shared = not cache.inputs.ranks.distributed

@@ -1,5 +1,6 @@
 """What a solve reports."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from numbers import Integral
@@ -9,6 +10,10 @@ from .arrays import Array, HostArray
 
 class ConvergenceWarning(UserWarning):
     """A solve ended short of its tolerance."""
+
+
+class AccuracyWarning(UserWarning):
+    """The residual is small, but x is probably far from the answer."""
 
 
 class Status(StrEnum):
@@ -114,6 +119,9 @@ class Solution:
         Iterations, and products with A, those of the checks and the preconditioner included.
     residual_norm : float
         ‖b − Ax‖₂ or ‖∇f(x)‖₂, recomputed from `x`.
+    error : float
+        An estimate of ‖x − x*‖₂/‖x*‖₂, and no bound. It is NaN where there is no basis for one:
+        with no iteration, after a breakdown or a callback's stop, and in `minimize`.
     history : numpy.ndarray
         A residual norm per iteration.
     method, preconditioner, backend : str
@@ -122,8 +130,8 @@ class Solution:
         For `minimize`, the evaluations of f and of its gradient.
     columns : tuple of Solution
         For b of shape (n, k), each column's own result. The whole then has the sum of their
-        `fun` and `matvecs`, the largest `iterations` and `residual_norm`, the longest `history`,
-        and the status of the first column that failed.
+        `fun` and `matvecs`, the largest `iterations`, `residual_norm` and `error`, the longest
+        `history`, and the status of the first column that failed.
     """
 
     x: Array = field(repr=False)
@@ -140,8 +148,10 @@ class Solution:
     nfev: int = 0
     njev: int = 0
     columns: tuple["Solution", ...] = field(default=(), repr=False)
+    # The first release's pickles lack it, and so read this default.
+    error: float = math.nan
 
     @property
     def converged(self) -> bool:
-        """Whether the recomputed residual meets the tolerance, for every column."""
+        """Whether the recomputed residual meets the tolerance, and `error` any `xtol`."""
         return self.status is Status.CONVERGED

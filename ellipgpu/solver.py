@@ -9,7 +9,7 @@ from .controls import Controls
 from .driver import Inputs, SystemCache
 from .gradients import with_gradients
 from .progress import progress_bar
-from .solution import ConvergenceWarning, Iterate, Solution
+from .solution import AccuracyWarning, ConvergenceWarning, Iterate, Solution
 
 PICKLE_VERSION = 1
 
@@ -31,6 +31,7 @@ def solve(
     M: object = None,
     rtol: float = 1e-5,
     atol: float = 0.0,
+    xtol: float | None = None,
     maxiter: int | None = None,
     c: float = 0.0,
     options: Mapping[str, float] | None = None,
@@ -60,6 +61,8 @@ def solve(
     rtol, atol : float
         Stop when ‖b − Ax‖₂ ≤ max(atol, rtol·‖b‖₂). If rows fix values, the other rows must meet
         the tolerance on their own too.
+    xtol : float, optional
+        Go on until `Solution.error`, the estimated relative error in x, is at most this too.
     maxiter : int, optional
         By default max(10n, 10,000).
     c : float
@@ -89,7 +92,10 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If the recomputed residual misses the tolerance.
+        If the recomputed residual misses the tolerance, or the estimated error misses `xtol`.
+    AccuracyWarning
+        If no `xtol` is given, and x is probably over 1 % off though its residual meets a tolerance
+        of 1e-4·‖b‖ or less.
 
     Examples
     --------
@@ -99,7 +105,7 @@ def solve(
     (True, 1, array([1., 2.]))
     """
     inputs = Inputs(A, method=method, M=M, options=options, device=device, kernels=kernels)
-    controls = Controls(rtol=rtol, atol=atol, maxiter=maxiter, c=c, callback=callback)
+    controls = Controls(rtol=rtol, atol=atol, xtol=xtol, maxiter=maxiter, c=c, callback=callback)
     return _solve(SystemCache(inputs), b, x0, controls, progress)
 
 
@@ -158,17 +164,22 @@ class Solver:
         *,
         rtol: float = 1e-5,
         atol: float = 0.0,
+        xtol: float | None = None,
         maxiter: int | None = None,
         c: float = 0.0,
         callback: Callable[[Iterate], object] | None = None,
         progress: bool = False,
     ) -> Solution:
         """Solve Ax = b, as `ellipgpu.solve` does."""
-        controls = Controls(rtol=rtol, atol=atol, maxiter=maxiter, c=c, callback=callback)
+        controls = Controls(
+            rtol=rtol, atol=atol, xtol=xtol, maxiter=maxiter, c=c, callback=callback
+        )
         return _solve(self._cache, b, x0, controls, progress)
 
 
 def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress: bool) -> Solution:
+    cautions: list[str] = []
+    controls.caution = cautions.append
     if progress and cache.inputs.ranks.rank == 0:
         label = "auto" if cache.inputs.automatic else cache.inputs.method
         with progress_bar(label, True, controls) as watched:
@@ -177,4 +188,6 @@ def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress
         solution = cache.solve(b, x0, controls)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    for caution in cautions:
+        warnings.warn(caution, AccuracyWarning, stacklevel=3)
     return with_gradients(solution, cache, b, controls)

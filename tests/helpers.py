@@ -15,6 +15,8 @@ import scipy.sparse
 ROOT = Path(__file__).parents[1]
 METHODS = ["me", "cme", "cg", "gd", "bb-long", "bb-short", "nesterov", "gd-wolfe", "bfgs"]
 D = np.diag([1.0, 2.0, 3.0])
+#: For a test of residuals, on systems so ill-conditioned that x may be far off.
+residuals_only = pytest.mark.filterwarnings("ignore::ellipgpu.AccuracyWarning")
 
 
 def dense(A):

@@ -10,7 +10,7 @@ from bench import harness, matrices, paper
 from bench.__main__ import main
 from bench.printed import TABLES
 
-from .helpers import mpiexec
+from .helpers import mpiexec, residuals_only
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,8 @@ from .helpers import mpiexec
         "steps",
         pytest.param("tensors", marks=pytest.mark.filterwarnings("ignore:Sparse:UserWarning")),
         "costs --parts dense kernel checks reading scaling multigrid",
-        "collection",
+        pytest.param("collection", marks=residuals_only),
+        "accuracy --kinds image plate",
         "ranks",
     ],
 )

@@ -9,13 +9,14 @@ import scipy.sparse.linalg
 
 import ellipgpu
 
-from .helpers import METHODS, relative_residual
+from .helpers import METHODS, relative_residual, residuals_only
 
 
 def load(path):
     return scipy.io.mmread(path, spmatrix=False).tocsr()
 
 
+@residuals_only
 def test_cme_needs_no_more_products_than_scipys_cg_under_jacobi(data, kernels):
     paths = sorted(data.glob("spd/*.mtx.gz"))
     assert len(paths) == 28
@@ -31,6 +32,7 @@ def test_cme_needs_no_more_products_than_scipys_cg_under_jacobi(data, kernels):
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
+@residuals_only
 def test_matrices_that_are_not_positive_definite(data, kernels, method):
     def solve(name, consistent):
         A = load(data / f"not-spd/{name}.mtx.gz")

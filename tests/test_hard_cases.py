@@ -22,6 +22,7 @@ from .helpers import (
     laplacian,
     python,
     relative_residual,
+    residuals_only,
     system,
     with_spectrum,
 )
@@ -367,6 +368,7 @@ def test_a_result_is_right_or_says_that_it_is_not(on, method):
                 assert solution.status in (Status.MAX_ITERATIONS, Status.STAGNATED)
 
 
+@residuals_only
 def test_the_guard_of_cme_holds_in_float32(kernels):
     for seed in range(10):
         rng = np.random.default_rng(seed)

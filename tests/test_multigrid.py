@@ -17,7 +17,7 @@ from ellipgpu.preconditioners.multigrid.nodes import interleaved
 from ellipgpu.preconditioners.multigrid.rows import for_loops
 from ellipgpu.problems import poisson_2d
 
-from .helpers import laplacian, python, relative_residual
+from .helpers import laplacian, python, relative_residual, residuals_only
 from .inside import matrix_of
 
 
@@ -128,6 +128,7 @@ def test_single_precision_holds_the_weights_and_a_constant_stays_one():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
+@residuals_only
 def test_other_precisions(kernels, dtype):
     A, b, _ = workload("image", 0.01)
     if dtype != "float32":

@@ -188,7 +188,7 @@ def test_an_iteration_is_two_products_and_one_reduction(monkeypatch, method, dot
     ellipgpu.solve(A, b, method=method, M=M, maxiter=4, callback=lambda _: events.append("done"))
     # With M, ‖r‖² is not among the method's own inner products, and rides along.
     iteration = ["product", "product", dots + bool(M), "done"]
-    assert events == ["product", 2, "product", 3] + 4 * iteration
+    assert events == ["product", 2, "product", 3, *4 * iteration, 2]  # the last estimates the error
 
 
 def test_the_diagonal_instance_at_full_size():

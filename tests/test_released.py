@@ -20,8 +20,8 @@ SIGNATURES = dict(
 
 STATUSES = """converged max-iterations stagnated not-positive-definite not-symmetric
     indefinite-preconditioner non-finite diverged stopped unbounded bad-gradient"""
-SHARED_FLAGS = """--problem -n --seed --x0 --precond --rtol --atol --maxiter --device --kernels
-    --coordinates --json --plot paper-diagonal paper-dense poisson-2d poisson-3d
+SHARED_FLAGS = """--problem -n --seed --x0 --precond --rtol --atol --xtol --maxiter --device
+    --kernels --coordinates --json --plot paper-diagonal paper-dense poisson-2d poisson-3d
     jacobi chebyshev amg cholesky auto fused portable"""
 FLAGS = {
     "": "--version solve compare doctor",
@@ -37,8 +37,9 @@ def test_the_public_names():
     for module in ("problems", "mpi"):
         public |= {f"{module}.{name}" for name in getattr(ellipgpu, module).__all__}
     methods = {f"Solver.{name}" for name in vars(ellipgpu.Solver) if not name.startswith("_")}
-    assert public | methods == {*SIGNATURES, "ConvergenceWarning", "Status", "mpi", "problems"}
-    assert issubclass(ellipgpu.ConvergenceWarning, UserWarning)
+    warnings = ("AccuracyWarning", "ConvergenceWarning")
+    assert public | methods == {*SIGNATURES, *warnings, "Status", "mpi", "problems"}
+    assert all(issubclass(getattr(ellipgpu, name), UserWarning) for name in warnings)
     for value in STATUSES.split():
         assert ellipgpu.Status[value.upper().replace("-", "_")] == value
 
@@ -75,4 +76,5 @@ def test_a_solution_that_the_first_release_pickled_loads():
     assert_allclose(solution.x, [[1, 1], [2, 1]])
     assert_allclose([column.fun for column in solution.columns], [-9, -3.5])
     assert solution.converged and solution.method == "cg" and np.shape(solution.history) == (2,)
+    assert np.isnan([solution.error, solution.columns[0].error]).all()
     assert all(hasattr(solution, name) for name in ellipgpu.Solution.__dataclass_fields__)

@@ -11,7 +11,7 @@ from ellipgpu.driver import placement, stored
 from ellipgpu.operators import as_operator, torch_tensors
 from ellipgpu.problems import poisson_2d
 
-from .helpers import METHODS, gaussian, laplacian, relative_residual, system
+from .helpers import METHODS, gaussian, laplacian, relative_residual, residuals_only, system
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* (beta state|invariant):UserWarning")
@@ -251,6 +251,7 @@ def test_a_function_under_autocast_has_not_changed():
 
 
 @pytest.mark.parametrize("M", [None, "jacobi", "amg", "cholesky", "operator"])
+@residuals_only
 def test_a_float32_gradient_that_is_right_to_rounding_does_not_warn(M):
     K = poisson_2d(30).A
     smoother = scipy.sparse.eye_array(900) + 1000 * (K - scipy.sparse.diags_array(K.sum(axis=1)))
@@ -264,6 +265,7 @@ def test_a_float32_gradient_that_is_right_to_rounding_does_not_warn(M):
     assert_allclose(b.grad, np.linalg.solve(smoother.toarray(), g), rtol=1e-4)
 
 
+@residuals_only
 def test_a_float32_gradient_that_is_off_still_warns():
     T, b = system(40, 1e9, "f")
     T = T + np.float32(30) * np.eye(40, dtype="f")

@@ -65,6 +65,10 @@ class Monitor:
             choice = selector.choice(self._build, horizon.limited)
         return choice
 
+    def expect(self, aim: float) -> None:
+        """Note that the run has to go on, to about this residual."""
+        self._aim = aim
+
     def interrupts(self) -> bool:
         """Tell whether to cut the run short, and choose again."""
         assert self._policy is not None

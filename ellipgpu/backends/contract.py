@@ -89,7 +89,7 @@ class Survey(NamedTuple):
 
 @dataclass(slots=True)
 class Residual:
-    """r = b − Ax and, if they came at no cost, this rank's part of ⟨r, r⟩ and of ⟨x, b + r⟩."""
+    """r = b − Ax and, if they came at no cost, this rank's ⟨r, r⟩, ⟨x, b + r⟩ and ⟨x, x⟩."""
 
     r: Array
     sums: list[float] | None = None

@@ -70,6 +70,9 @@ class RowBlock(Sparse):
         own = self._own.with_columns_cleared(columns, diagonal)
         return self._with(own, self.coupling.multiply(ghosts == 0).tocsr())
 
+    def total(self) -> float:
+        return super().total() + Sparse(self.coupling, self.name).total()
+
     def row_of_peak(self, v: HostArray) -> int:
         """Return the global number of the row in which a whole vector is largest."""
         parts = self.space.ranks.gather(

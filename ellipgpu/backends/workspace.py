@@ -96,6 +96,11 @@ class Workspace:
         self.products += products
         return program(parameters)
 
+    def prepare(self, part: Part) -> None:
+        """Compile a sweep ahead of its first run. Ranks do that together."""
+        if (key := id(part[0].__code__)) not in self._programs:
+            self._compile(key, part, ())
+
     def _compile(self, key: Hashable, first: Part, others: tuple[Part, ...]) -> tuple[Program, int]:
         """Return the parts' program, and the products with A that it takes."""
         named: dict[str, Operand] = self._vectors | self.maps

@@ -67,7 +67,9 @@ def _print_table(results: list[runs.Run]) -> None:
     from rich.table import Column, Table
 
     figures = (Column(name, justify="right") for name in ("iterations", "products", "seconds"))
-    table = Table("method", "M", "status", *figures, "residual", box=SIMPLE_HEAD, pad_edge=False)
+    table = Table(
+        "method", "M", "status", *figures, "residual", "error", box=SIMPLE_HEAD, pad_edge=False
+    )
     for result in results:
         solution = result.solution
         table.add_row(
@@ -78,6 +80,7 @@ def _print_table(results: list[runs.Run]) -> None:
             f"{solution.matvecs:,}",
             f"{result.seconds:.3f}",
             f"{solution.residual_norm:.1e}",
+            runs.error_text(solution),
         )
     console = Console()
     console.width = max(console.width, 100)

@@ -67,6 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--coordinates", metavar="FILE", help="the nodes' positions, for multigrid on elasticity")
     add("--rtol", type=float, help="stop at ‖b − Ax‖ ≤ max(atol, rtol·‖b‖) (default: 1e-5)")
     add("--atol", type=float, help="default: 0; for the paper's problems, its ε with rtol 0")
+    add("--xtol", type=float, help="go on until the estimated relative error in x is this small")
     add("--maxiter", type=whole, help="default: max(10n, 10000)")
     add("--device", default="auto", help="auto (the default), cpu, cuda or cuda:N")
     add("--kernels", choices=KERNELS, default="auto", help="default: auto")
@@ -117,9 +118,8 @@ def controls(arguments: argparse.Namespace) -> Controls:
     epsilon = BUILT_IN[arguments.problem].epsilon if arguments.problem else None
     if epsilon and rtol is None:
         rtol, atol = 0.0, epsilon if atol is None else atol
-    return Controls(
-        rtol=1e-5 if rtol is None else rtol, atol=atol or 0.0, maxiter=arguments.maxiter
-    )
+    rtol = 1e-5 if rtol is None else rtol
+    return Controls(rtol=rtol, atol=atol or 0.0, xtol=arguments.xtol, maxiter=arguments.maxiter)
 
 
 def open_output(

@@ -24,6 +24,8 @@ class Run:
     compiling: float
     #: After each iteration: the products so far, the seconds so far, and the residual norm.
     trace: list[tuple[int, float, float]] = field(repr=False)
+    #: The warning that x is probably far off, if there was one.
+    cautions: list[str] = field(default_factory=list)
 
     def figures(self) -> dict[str, object]:
         return _figures(self.solution) | {
@@ -57,12 +59,13 @@ def timed(
         if seconds > budget:
             raise StopIteration
 
-    controls = replace(controls, observer=observer)
+    cautions: list[str] = []
+    controls = replace(controls, observer=observer, caution=cautions.append)
     with progress_bar(label, sys.stderr.isatty(), controls, transient=transient) as watched:
         inputs = Inputs(problem.A, method=method, M=M, device=device, kernels=kernels)
         solution = SystemCache(inputs).solve(problem.b, problem.x0, watched)
         seconds, compiling = elapsed(), Stopwatch.seconds - compiled_before
-    return Run(label, _reworded(solution), seconds, compiling, trace)
+    return Run(label, _reworded(solution), seconds, compiling, trace, [*map(with_flags, cautions)])
 
 
 def _reworded(solution: Solution) -> Solution:
@@ -71,8 +74,9 @@ def _reworded(solution: Solution) -> Solution:
 
 
 def _figures(solution: Solution) -> dict[str, object]:
-    names = "converged status message iterations matvecs residual_norm fun method preconditioner"
-    figures = {name: getattr(solution, name) for name in (*names.split(), "backend")}
+    names = """converged status message iterations matvecs residual_norm error fun method
+        preconditioner backend"""
+    figures = {name: getattr(solution, name) for name in names.split()}
     # JSON has neither NaN nor inf.
     figures |= {
         k: None for k, v in figures.items() if isinstance(v, float) and not math.isfinite(v)
@@ -80,6 +84,10 @@ def _figures(solution: Solution) -> dict[str, object]:
     if solution.columns:
         figures["columns"] = [_figures(column) for column in solution.columns]
     return figures
+
+
+def error_text(solution: Solution) -> str:
+    return "unknown" if math.isnan(solution.error) else f"~{solution.error:.0e}"
 
 
 def print_json(problem: Loaded, figures: dict[str, object]) -> None:

@@ -45,9 +45,12 @@ def run(arguments: argparse.Namespace) -> int:
         print(runs.describe(problem))
         print(f"method    {solution.method}{with_M}, {solution.backend}")
         print(f"result    {solution.message if solution.converged else solution.status}")
+        print(f"error     {runs.error_text(solution)}")
         print(f"f(x)      {solution.fun:.7g}")
         compiling = f", and {result.compiling:.3g} s to compile" * (result.compiling > 0)
         print(f"cost      {solution.matvecs:,} products with A, {result.seconds:.3g} s{compiling}")
     if not solution.converged:
         print(f"ellipgpu: {solution.message}", file=sys.stderr)
+    for caution in result.cautions:
+        print(f"ellipgpu: warning: {caution}", file=sys.stderr)
     return 0 if solution.converged else 1

@@ -13,6 +13,8 @@ _FLAGS = (
     (r"(^|Cause: )(maxiter|rtol|atol)\b", r"\1--\2"),
     (r"Use rtol, with atol = 0", "Use --rtol, with --atol 0"),
     (r"Loosen the tolerance", "Loosen --rtol"),
+    (r"\bxtol=", "--xtol "),
+    (r"Loosen xtol", "Loosen --xtol"),
     (r"Use another M\b", "Use another --precond"),
     (r"^coordinates\b", "--coordinates"),
 )

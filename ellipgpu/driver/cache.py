@@ -81,6 +81,8 @@ class SystemCache:
                 solutions.append(solve_column(system, column, controls))
 
         self._with_system(home, dtype, b.shape[0], controls.narrate, solve_the_rest)
+        if caution := columns.caution(parts):
+            controls.caution(caution)
         return solutions[0] if b.ndim == 1 else columns.joined(parts, solutions, home)
 
     def _with_system(

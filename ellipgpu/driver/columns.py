@@ -1,5 +1,6 @@
 """A right-hand side's columns, which are solved one by one."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,6 +24,8 @@ class Column:
     products: int = 0
     #: A sentence for each change of M.
     changes: list[str] = field(default_factory=list)
+    #: The estimated error, if that is large where the residual gave no cause to expect it.
+    far_off: float = 0.0
 
     @property
     def home(self) -> Place:
@@ -51,16 +54,34 @@ def split(b: Array, x0: Array) -> list[Column]:
     return [Column(j, column(b, j), column(x0, j), count - 1 - j) for j in range(count)]
 
 
+def caution(parts: list[Column]) -> str | None:
+    """Word the warning that some column's x is probably far off."""
+    if not (doubted := [part for part in parts if part.far_off]):
+        return None
+    worst = max(doubted, key=lambda part: part.far_off)
+    size = f"{100 * worst.far_off:.0f} %" if worst.far_off < 1 else "100 % or more"
+    if len(parts) > 1:
+        size += f" in column {worst.index}, the worst of {len(doubted)} such"
+    return (
+        "The residual meets the tolerance, but A is ill-conditioned, and x is probably far from "
+        f"the answer: its estimated error is {size}. Pass xtol=1e-4, say, to go on until x is that "
+        "close. If A can be factorised, M='cholesky' gets there in a few iterations"
+    )
+
+
 def joined(parts: list[Column], columns: list[Solution], home: Place) -> Solution:
     with home.current():
         x = home.xp.stack([column.x for column in columns], axis=1)
     failed = [j for j, column in enumerate(columns) if not column.converged]
     longest = max(columns, key=lambda column: column.iterations)
     message = f"All {len(columns)} columns converged." if len(columns) > 1 else longest.message
+    error = float(np.max([column.error for column in columns]))
     if failed:
         first = columns[failed[0]].message
         message = f"{len(failed)} of {len(columns)} columns failed. Column {failed[0]}: {first}"
     elif len(columns) > 1:
+        if not math.isnan(error):
+            message += f" The largest estimated error in x is {error:.2g}."
         for part in parts:
             message += "".join(f" Column {part.index}: {change}" for change in part.changes)
     return replace(
@@ -73,5 +94,6 @@ def joined(parts: list[Column], columns: list[Solution], home: Place) -> Solutio
         message=message,
         matvecs=sum(column.matvecs for column in columns),
         residual_norm=float(np.max([column.residual_norm for column in columns])),
+        error=error,
         columns=tuple(replace(column, x=x[:, j]) for j, column in enumerate(columns)),
     )

@@ -6,8 +6,9 @@ from .. import arrays
 from ..arrays import Array
 from ..operators import Function, Matrix, Operator, Sparse
 from ..solution import Breakdown, Status
-from .residual import Judge, Point
+from .residual import Judge
 from .stored import StoredSystem
+from .tolerances import Point
 
 
 def diagnose(
@@ -21,15 +22,31 @@ def diagnose(
         return Breakdown(status, _non_finite_source(system, point.r, point.norm))
     if status is Status.STOPPED:
         return Breakdown(status, "the callback stopped the solve")
-    if point.norm <= judge.goal:
+    if judge.is_done(point):
         rounding = "only the rounding in rows that fix a value is left. Use rtol, with atol = 0"
         return Breakdown(Status.STAGNATED, rounding)
+    if point.norm <= judge.goal:
+        return _short_of_xtol(system, judge, status, history)
     if status is Status.INDEFINITE_PRECONDITIONER and system.choice.source.ours:
         status = Status.NOT_POSITIVE_DEFINITE
     found = _from_diagonal(system, point.r)
     v = arrays.cast(arrays.ldexp(point.r, -math.frexp(point.norm)[1]), system.dtype)
     found = found or _from_probe(system, v, status)
     return found or Breakdown(status, _advice(system, judge, status, history))
+
+
+def _short_of_xtol(
+    system: StoredSystem, judge: Judge, status: Status, history: list[float]
+) -> Breakdown:
+    """The residual is met, so whatever broke down did so on little more than its rounding."""
+    if status is Status.MAX_ITERATIONS:
+        return Breakdown(status, _advice(system, judge, status, history))
+    double = ", or use double precision" * (judge.rounding > 1e-10)
+    words = (
+        "the residual meets its tolerance, but the error in x cannot be shown to meet xtol at the "
+        f"limit of {judge.delivered} precision for this problem. Loosen xtol{double}"
+    )
+    return Breakdown(Status.STAGNATED, words)
 
 
 def _non_finite_source(system: StoredSystem, r: Array, norm: float) -> str:

@@ -80,7 +80,7 @@ class Inputs:
                 if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
                     raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
             if self.ranks.distributed:
-                limits = {"rtol": controls.rtol, "atol": controls.atol, "maxiter": controls.maxiter}
+                limits = {k: getattr(controls, k) for k in ("rtol", "atol", "xtol", "maxiter")}
                 self.ranks.agree(**limits, columns=shape[1:], giving_x0=x0 is not None)
         return b, x0
 

@@ -1,7 +1,6 @@
 """The judge of an iterate: its residual, computed afresh from the caller's own A."""
 
 import math
-from dataclasses import dataclass
 
 from .. import arrays
 from ..arrays import HOST, Array
@@ -11,40 +10,19 @@ from ..controls import Controls
 from ..operators import ComplexProduct, Function
 from .columns import Column, require_finite
 from .stored import StoredSystem
+from .tolerances import Point, Tolerances
 
 
-@dataclass(slots=True)
-class Point:
-    """An iterate, None for zero, with its true residual."""
-
-    x: Array
-    #: b − Ax and its norm, without the rounding in rows that fix a value; and the norm with it.
-    r: Array
-    norm: float
-    whole_norm: float
-    #: f(0) − f(x), which is ½⟨x, b + r⟩.
-    decrease: float = 0.0
-    #: If True, the residual is only the stored A's, and lasts only until a run begins.
-    estimated: bool = False
-    #: If True, x has met the `step_tolerance`.
-    settled: bool = False
-
-    def or_better(self, other: "Point") -> "Point":
-        return other if other.norm < self.norm else self
-
-
-class Judge:
-    """One b in double precision, and the tolerances for it."""
+class Judge(Tolerances):
+    """One b in double precision."""
 
     def __init__(self, system: StoredSystem, column: Column, controls: Controls) -> None:
-        self._system, self._controls = system, controls
-        self._wide = system.place.wide(system.dtype)
+        self._system, self._wide = system, system.place.wide(system.dtype)
         #: The precision in which the caller will get x.
         self.delivered = column.home.nearest(system.dtype)
         self.b = system.place.take_exactly(column.b, self._wide)
-        self.norm_b = self._finite_norm(self.b, column.b, "b")
-        #: For a point's `whole_norm`, and for its `norm`.
-        self.tolerance = self.goal = controls.tolerance(self.norm_b)
+        norm_b = self._finite_norm(self.b, column.b, "b")
+        super().__init__(controls, norm_b, arrays.epsilon(self.delivered))
         # Single precision cannot vouch for so small a residual: offer an operator a wider x.
         tight = self.tolerance < 32 * system.eps * self.norm_b
         self._widens = tight and self._wide != system.dtype and isinstance(system.given, Function)
@@ -53,12 +31,12 @@ class Judge:
         """Return the first point."""
         system, fixed = self._system, self._system.fixed
         point = Point(None, self.b, self.norm_b, self.norm_b)
+        if not self.norm_b:
+            point.error = 0.0
         if fixed and self.norm_b:
             point = self.evaluate(system.place.zeros(system.A.rows, system.dtype))
-            # This is the other rows' right-hand side, unless the values cancel their load.
-            load = system.space.norm(fixed.on_free(self.b))
-            reference = max(system.space.norm(fixed.on_free(point.r)), load / 1000) or point.norm
-            self.goal = min(self.tolerance, self._controls.tolerance(reference))
+            load, rest = (system.space.norm(fixed.on_free(v)) for v in (self.b, point.r))
+            self.allow_for_fixed_rows(point, load, rest)
         if guess is not None:
             there = HOST if arrays.place_of(guess) is HOST else system.place
             x = there.take(guess, system.dtype)
@@ -102,11 +80,12 @@ class Judge:
             r, sums = fixed.without_rounding(r, self.b, arrays.epsilon(self.delivered)), None
         if sums is None:
             wide = arrays.cast(x, self._wide)
-            square, xb, xr = arrays.inners((r, r), (wide, self.b), (wide, r))
-            sums = [square, xb + xr]
-        square, gain = space.sums(sums)
-        norm = space.norm(r, square)
-        return Point(x, r, norm, norm if whole_norm is None else whole_norm, gain / 2)
+            rr, xb, xr, xx = arrays.inners((r, r), (wide, self.b), (wide, r), (wide, wide))
+            sums = [rr, xb + xr, xx]
+        rr, gain, xx = space.sums(sums)
+        norm, size = space.norm(r, rr), space.norm(x, xx)
+        error = math.nan if norm else self.rounding
+        return Point(x, r, norm, norm if whole_norm is None else whole_norm, gain / 2, size, error)
 
     def exactly(self, point: Point) -> Point:
         return self.evaluate(point.x) if point.estimated else point
@@ -117,15 +96,6 @@ class Judge:
         if not share or start.x is None:
             return False
         return system.space.norm(end.x - start.x) < share * system.space.norm(end.x)
-
-    def accepts(self, point: Point) -> bool:
-        return point.settled or (point.whole_norm <= self.tolerance and point.norm <= self.goal)
-
-    def figures(self, point: Point) -> str:
-        words = f"residual {point.whole_norm:.3g}, tolerance {self.tolerance:.3g}"
-        if self._system.fixed:
-            words += f"; apart from the fixed values, {point.norm:.3g} and {self.goal:.3g}"
-        return words
 
     def _residual(self, x: Array) -> Residual:
         backend, A = self._system.backend, self._system.given

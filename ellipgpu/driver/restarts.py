@@ -16,10 +16,12 @@ from ..controls import Controls
 from ..solution import Breakdown, Solution, Status, report
 from .columns import Column
 from .diagnosis import diagnose
-from .residual import Judge, Point
+from .error import Estimator
+from .residual import Judge
 from .run import Run
 from .salvage import Salvage
 from .stored import StoredSystem
+from .tolerances import Point
 
 
 def solve_column(system: StoredSystem, column: Column, controls: Controls) -> Solution:
@@ -37,6 +39,8 @@ def solve_column(system: StoredSystem, column: Column, controls: Controls) -> So
         fun -= point.decrease
         if failure or not column.history:
             x = arrays.copy(x)  # it may be the caller's guess
+    if not failure and judge.misleads(point):
+        column.far_off = point.error
     outcome = report(len(column.history), judge.figures(point), failure)
     return Solution(
         x=column.home.take(x),
@@ -46,6 +50,7 @@ def solve_column(system: StoredSystem, column: Column, controls: Controls) -> So
         iterations=len(column.history),
         matvecs=column.products,
         residual_norm=point.whole_norm,
+        error=point.error,
         history=np.array(column.history),
         method=system.method,
         preconditioner=system.choice.source.name if system.choice.M else None,
@@ -70,6 +75,8 @@ class _Restarts:
         if cause is None:
             return point, None
         failure = diagnose(system, judge, point, cause, history)
+        if point.norm <= judge.goal and not judge.is_close(point):
+            return point, failure  # a weaker M would come no closer
         if limit := self._monitor.second_try(cause, point.norm / max(judge.goal, 1e-320)):
             self._column.x, self._controls = point.x, replace(self._controls, maxiter=limit)
             second, cause = self._attempt()
@@ -100,15 +107,16 @@ class _Restarts:
         while True:
             if not math.isfinite(start.norm):
                 return start, Breakdown(Status.NON_FINITE)
-            if start.norm <= judge.goal:
+            if judge.is_done(start) or not start.norm:
                 return start, None
             if len(history) >= limit:
                 return start, Breakdown(Status.MAX_ITERATIONS)
 
-            aim = judge.goal if first else judge.goal / 2  # or rounding leaves it just short again
-            system.use(monitor.choose(start.norm, aim))
-            run, end = Run(system, start, aim), start
-            cause = run.make(column, self._controls, monitor)
+            aim, foreseen = judge.aims(start, first)
+            system.use(monitor.choose(start.norm, foreseen))
+            estimator = Estimator(system, judge, start) if system.inputs.strict else None
+            run = Run(system, start, aim, estimator)
+            end, cause = start, run.make(column, self._controls, monitor)
             monitor.record(system.products)
             if run.norms and not (cause and cause.status is Status.DIVERGED):
                 end = judge.evaluate(column.x)
@@ -118,8 +126,15 @@ class _Restarts:
                     overflow = f"the solution overflows {judge.delivered}. Scale b down or A up"
                     return best, Breakdown(Status.NON_FINITE, overflow)
                 history[-1] = end.norm
-            if end.norm <= judge.goal:
+                if end.norm <= judge.goal or not (cause or monitor.wanted):
+                    end.error = run.error(end)
+            if judge.is_done(end):
                 return end, None
+            if end.norm <= judge.goal and not monitor.wanted:
+                if cause or start.error <= 2 * end.error or math.isnan(end.error):
+                    return end, cause
+                best, start, first = end, end, False
+                continue
             if monitor.wanted and not cause:
                 salvage.note(run, end)
                 best, start = best.or_better(end), end

@@ -14,10 +14,11 @@ from ..controls import Controls
 from ..solution import Breakdown, Iterate, Status
 from .columns import Column
 from .diagnosis import outside_range
-from .residual import Judge, Point
+from .residual import Judge
 from .run import Run
 from .singular import Direction, flat_or_concave, sharpened
 from .stored import StoredSystem
+from .tolerances import Point
 
 #: A residual that is this many times another is far worse.
 FAR = 10

@@ -54,6 +54,11 @@ def flat_or_concave(system: StoredSystem) -> Direction | None:
     return next(filter(None, (_tried(system, d, D) for d in candidates())), None)
 
 
+def is_null(system: StoredSystem, d: Array) -> bool:
+    found = _tried(system, d, _diagonal(system))
+    return found is not None and found.is_null
+
+
 def sharpened(system: StoredSystem, null: Direction) -> Direction:
     """Take a step of inverse iteration, if M is close enough to A's inverse for that to help."""
     system.backend.write(system.r, null.D * null.d)

@@ -1,6 +1,6 @@
 """A, examined and scaled, as a back end holds it; and the M that it is being solved with."""
 
-from functools import partial
+from functools import cached_property, partial
 
 from ..arrays import Array, DType, Place, cast, copy
 from ..auto import Choice, Selector
@@ -10,7 +10,7 @@ from ..backends.halo import Coupled, RowBlock
 from ..backends.sweep import IDENTITY, Linear
 from ..controls import Narrator
 from ..methods.system import System
-from ..operators import Changed, Matrix
+from ..operators import Changed, Matrix, Sparse
 from ..preconditioners import AUTOMATIC
 from ..preconditioners.contract import Builder, Ingredients
 from ..scaling import Scaling
@@ -46,7 +46,7 @@ class StoredSystem(System):
         self.fixed: FixedRows | None = None
         #: Scaled, unless A is an operator.
         self.matrix: Matrix | None = None
-        self._survey: Survey | None = None
+        self.survey: Survey | None = None
         self._pattern: Pattern | None = None
         self._fingerprint: Fingerprint | None = None
 
@@ -56,7 +56,7 @@ class StoredSystem(System):
             self.symmetric, survey, symmetry, self.fixed = examine(backend, self.given, inputs)
             scaling.A.fit(survey.peak)
             self.matrix = matrix = self.symmetric.scaled(scaling.A)
-            self._survey = survey = survey.scaled(scaling.A)
+            self.survey = survey = survey.scaled(scaling.A)
             if earlier and earlier._pattern and earlier._pattern.is_that_of(matrix):
                 alike = earlier
             hints = Hints(
@@ -88,7 +88,7 @@ class StoredSystem(System):
         if self.method:  # the caller's code may have run since A was examined
             self.require_unchanged()
             self.forget(x=self.x, r=self.r)  # to make room
-        known = (self.scaling, self.matrix, self._survey, narrate, self._may_compile)
+        known = (self.scaling, self.matrix, self.survey, narrate, self._may_compile)
         optional, lasting = self.inputs.M is AUTOMATIC, self.inputs.lasting
         return builder(Ingredients(self, *known, optional, lasting, earlier))
 
@@ -98,6 +98,8 @@ class StoredSystem(System):
 
     def _take(self, choice: Choice) -> None:
         self.choice = choice
+        #: Under a direct M, the most that ‖Mr‖/‖r‖ has been seen to be, in the caller's units.
+        self.magnification = 0.0
         self.start_over(choice.method, choice.M or IDENTITY)
         if choice.source.operator is None:
             self.scaling.note_M(inverts_A=self.M is not IDENTITY)
@@ -108,6 +110,19 @@ class StoredSystem(System):
         self.products += 1
         Av = cast(self.symmetric.product(copy(v)), self.dtype)
         return copy(self.scaling.A.apply(Av))
+
+    @cached_property
+    def curvature_of_ones(self) -> float:
+        """⟨1, A1⟩ for a sparse A, or 0 if that is mere rounding, or plainly too large to matter."""
+        A, space = self.matrix, self.space
+        if not isinstance(A, Sparse) or self.survey is None:
+            return 0.0
+        may_sample = A.place.is_host and is_large(A, A.size) and not space.ranks.distributed
+        if may_sample and A.sample.damped:
+            return 0.0
+        (total,) = space.sums([A.total()])
+        is_rounding = total <= 4 * self.eps * self.unknowns * self.survey.peak
+        return 0.0 if is_rounding else self.scaling.A.undo(total)
 
     def fingerprint(self) -> Fingerprint:
         return Fingerprint(self.backend, self.given, self.A.rows, self.fixed)

@@ -108,6 +108,10 @@ class Sparse(Matrix):
     def peak(self) -> float:
         return arrays.peak(self.values[: int(self.entries.indptr[-1])])
 
+    def total(self) -> float:
+        """Return the real part of the sum of the entries."""
+        return float(self.values[: self.entries.nnz].real.sum(dtype=float))
+
     def require_finite(self) -> None:
         if math.isfinite(self.peak()):
             return

@@ -235,7 +235,7 @@ def _give_operators():
     ]:
         method = getattr(np.ndarray, f"__{name}__")
         give(f"__{name}__", lambda *a, method=method: on_device(method, *a))
-    for kind in (float, int, bool):
+    for kind in (float, complex, int, bool):
         give(f"__{kind.__name__}__", lambda self, kind=kind: kind(self.get()))
 
 
@@ -303,6 +303,7 @@ class Csr:
 
     shape = property(lambda self: self._shape)
     dtype = property(lambda self: self.data.dtype)
+    nnz = property(lambda self: self.data.size)
 
     @property
     def has_canonical_format(self):

@@ -30,7 +30,7 @@ MATRICES = {
 def per_iteration(machine, A, **settings):
     marks = []
     controls = Controls(
-        rtol=0, maxiter=4, observer=lambda *_: marks.append(Counter(machine.counts))
+        rtol=0, maxiter=8, observer=lambda *_: marks.append(Counter(machine.counts))
     )
     SystemCache(Inputs(A, device="cuda", **settings)).solve(
         np.cos(range(A.shape[0])), None, controls
@@ -83,7 +83,7 @@ def test_synchronisations_outside_the_loop(machine, kind, resident, guess):
         machine.counts.clear()
         solution = ellipgpu.solve(*given, device="cuda", rtol=1e-3)
     assert solution.converged and solution.iterations
-    assert machine.counts["to host"] - solution.iterations <= (8 if resident else 9)
+    assert machine.counts["to host"] - solution.iterations <= (11 if resident else 12)
     assert not machine.counts["bytes staged"]
     if resident and kind != "dense":  # it is checked and converted there
         assert machine.counts["bytes to device"] + machine.counts[

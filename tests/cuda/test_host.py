@@ -16,7 +16,7 @@ from ellipgpu.operators import cupy_sparse
 from ellipgpu.operators.torch_tensors import sharing_place
 
 from ..conftest import on_cupy
-from ..helpers import METHODS, relative_residual
+from ..helpers import METHODS, relative_residual, residuals_only
 
 A, B, _ = ellipgpu.problems.poisson_2d(24)
 A = (A + scipy.sparse.diags_array(np.linspace(0, 1, len(B)))).tocsr()
@@ -213,6 +213,7 @@ def test_the_pools_idle_blocks_count_as_free(machine):
 @pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")
 @pytest.mark.parametrize("dtype", ["f", "F"])
 @pytest.mark.parametrize("scale", [1, 1e-20])
+@residuals_only
 def test_a_denormal_b_is_not_taken_for_zero(machine, kernels, dtype, scale):
     on, b = on_cupy("stand-in"), (1e-39 * B).astype(dtype)
     assert not on.xp.any(on.put(b).astype("D")), "the stand-in flushes, as CuPy does"

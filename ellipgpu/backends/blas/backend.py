@@ -95,7 +95,7 @@ class Blas(Planner):
         if type(A) is not Sparse or self.dtype != DOUBLE or A.entries.shape != (n, n):
             return super().residual(A, x, b)
         r = blas.axpy(b, blas.scal(-1.0, scipy_sparse.product(A.entries, x)))
-        return Residual(r, [blas.dot(r, r), blas.dot(x, b) + blas.dot(x, r)])
+        return Residual(r, [blas.dot(r, r), blas.dot(x, b) + blas.dot(x, r), blas.dot(x, x)])
 
     def plan(self, sweep: Sweep) -> Recipe:
         listing = Listing(sweep, self._width)

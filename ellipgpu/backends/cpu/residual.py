@@ -20,7 +20,7 @@ def residual(A: Csr, x: Reals, b: Reals, threads: int) -> Residual | None:
         return None
     x, b = plain(x, x.dtype.type), plain(b, b.dtype.type)
     blocks, stored = padded(n, BLOCK) // BLOCK, min(len(A.indices), len(A.data))
-    r, sums = np.empty(n), np.empty((blocks, 2))
+    r, sums = np.empty(n), np.empty((blocks, 3))
     sound = shared_out(threads, blocks, _residual, A, stored, x, b, r, sums, size=BLOCK)
     return Residual(r, np.add.reduce(sums).tolist()) if all(sound) else None
 
@@ -35,7 +35,7 @@ def _residual(
     if k < 0:
         return 0
     for block in range(first, end):
-        square = gain = 0.0
+        square = gain = size = 0.0
         for i in range(block * BLOCK, min(n, (block + 1) * BLOCK)):
             stop = indptr[i + 1]
             if not k <= stop <= stored:
@@ -50,5 +50,6 @@ def _residual(
             r[i] = left = given - total
             square += left * left
             gain += x[i] * (given + left)
-        sums[2 * block], sums[2 * block + 1] = square, gain
+            size += (1.0 * x[i]) * x[i]
+        sums[3 * block], sums[3 * block + 1], sums[3 * block + 2] = square, gain, size
     return 1
