@@ -244,3 +244,9 @@ def test_the_command(tmp_path, capsys):
     assert error_of(A, np.load(tmp_path / "x.npy"), b) <= 3e-5
     assert main(["compare", *words, "--methods", "cg"]) == 0
     assert "error" in capsys.readouterr().out
+
+
+def test_a_run_that_is_cut_short_for_another_M_has_not_met_xtol(data):
+    A = ellipgpu.read_matrix(data / "spd" / "bcsstk18.mtx.gz").tocsr()
+    for x in (np.ones(A.shape[0]), gaussian(np.random.default_rng(0), A.shape[0])):
+        assert np.linalg.norm(ellipgpu.solve(A, A @ x, xtol=1e-4).x - x) <= 3e-4 * np.linalg.norm(x)

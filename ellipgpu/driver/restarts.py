@@ -126,7 +126,9 @@ class _Restarts:
                     overflow = f"the solution overflows {judge.delivered}. Scale b down or A up"
                     return best, Breakdown(Status.NON_FINITE, overflow)
                 history[-1] = end.norm
-                if end.norm <= judge.goal or not (cause or monitor.wanted):
+                # A run that is cut short for another M has not shown that it meets `xtol`.
+                is_cut = monitor.wanted and (judge.xtol is not None or end.norm > judge.goal)
+                if not is_cut and (end.norm <= judge.goal or not cause):
                     end.error = run.error(end)
             if judge.is_done(end):
                 return end, None

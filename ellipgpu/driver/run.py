@@ -129,6 +129,8 @@ class Run:
         """Tell whether `xtol` calls for another digit. A restart would forget what CG has found."""
         system, estimator = self._system, self._estimator
         assert estimator and monitor
+        if system.choice.source.direct:
+            return False  # it has nothing to forget
         step, size = self._step(*last_step(system)), system.space.norm(self._corrected())
         total = system.scaling.residual.undo(self._total(lambda: system.backend.read(system.r)))
         if (shortfall := estimator.shortfall(step, size, norm, total)) > 1:
