@@ -2,21 +2,27 @@
 
 import argparse
 import os
+import statistics
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
 import ellipgpu
+from ellipgpu.backends.workspace import Workspace
+from ellipgpu.driver.run import Run
 
 from . import harness, kinds
 from .harness import Row
 
 XTOL = 1e-4
+TIMED = ("heat-step", "fairing", "poisson-3d", "mesh-2d", "plate", "effects")
 #: SuperLU would take minutes on these, and CG takes a second.
 UNFACTORED = {"power-law", "poisson-3d", "heat-step", "porous-3d", "ert_slagdump"}
 #: A solve under a named M is given up after it has multiplied by about this many entries.
@@ -48,6 +54,37 @@ def run(arguments: argparse.Namespace) -> None:
                 found += [_outcome(name, A, b, x, M, xtol) for b, x in zip(B.T, X.T, strict=True)]
     rows = [_row(M, outcomes[M, None], outcomes[M, XTOL]) for M in (None, "jacobi", "amg")]
     harness.publish(arguments.out, "accuracy", rows)
+    costs = [_cost(name, arguments) for name in arguments.kinds or TIMED]
+    harness.publish(arguments.out, "accuracy-cost", costs)
+
+
+def _cost(name: str, arguments: argparse.Namespace) -> Row:
+    """Clock the estimate's own calls: the difference of two whole solves would drown in noise."""
+    A, b, _ = kinds.workload(name, 0.005 if arguments.quick else 1)
+    spent, shares = [], []
+
+    def clocked(owner: type, method: str, counts: Callable[..., bool]) -> Any:
+        function = getattr(owner, method)
+
+        def wrapper(*given: Any, **settings: Any) -> Any:
+            start, result = time.perf_counter(), function(*given, **settings)
+            spent.append((time.perf_counter() - start) * counts(*given))
+            return result
+
+        return mock.patch.object(owner, method, wrapper)
+
+    with (
+        warnings.catch_warnings(action="ignore"),
+        clocked(Run, "error", lambda *_: True),
+        clocked(Workspace, "run", lambda _, part, *__: part[0].__name__ == "put_by"),
+        clocked(Workspace, "vectors", lambda _, names: names == "earlier"),
+    ):
+        for _ in range(arguments.repeats + 1):
+            spent.clear()
+            start, solution = time.perf_counter(), ellipgpu.solve(A, b)
+            shares.append(sum(spent) / (seconds := time.perf_counter() - start))
+    share = 100 * statistics.median(shares[1:])
+    return {"problem": name, "M": solution.preconditioner, "s": seconds, "the estimate, %": share}
 
 
 def _systems(arguments: argparse.Namespace) -> Iterator[tuple[str, Any, Any]]:
