@@ -33,7 +33,7 @@ T = TypeVar("T")
 Indices: TypeAlias = NDArray[np.intp]
 
 #: Every reduction has room for this many numbers, so that any one can meet any other.
-LONGEST_BATCH = 31
+LONGEST_BATCH = 127
 
 
 class DistributedMatrix(RowBlock):
@@ -176,7 +176,8 @@ class _Neighbours(Halo):
         if backwards:
             incoming, outgoing = outgoing, incoming
         values = np.ascontiguousarray(values)
-        received = np.empty(incoming[-1][1].stop if incoming else 0, values.dtype)
+        rows = incoming[-1][1].stop if incoming else 0
+        received = np.empty((rows, *values.shape[1:]), values.dtype)
         requests = [self._comm.Irecv(received[part], rank) for rank, part in incoming]
         requests += [self._comm.Isend(values[part], rank) for rank, part in outgoing]
 

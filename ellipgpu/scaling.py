@@ -51,6 +51,13 @@ class Scaling:
         self.A, self.M = Power(dtype), Power(dtype)
         self.residual = Power(_SINGLE)  # the narrowest range, to leave A the most room
 
+    def for_residual(self, norm: float) -> "Scaling":
+        """Return one column's own: it shares the powers of A and M."""
+        own = object.__new__(Scaling)
+        own.A, own.M, own.residual = self.A, self.M, Power(_SINGLE)
+        own.residual.fit(norm)
+        return own
+
     def note_M(self, *, inverts_A: bool) -> None:
         """Note an M of ours: one that was built from the scaled A, or else the identity."""
         self.M.exponent = -self.A.exponent if inverts_A else 0

@@ -2,14 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, TypedDict
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from .arrays import Array
 from .controls import Controls
 from .driver import Inputs, SystemCache
+from .extras import UNFORKED
 from .gradients import with_gradients
 from .progress import progress_bar
 from .solution import AccuracyWarning, ConvergenceWarning, Iterate, Solution
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 PICKLE_VERSION = 1
 
@@ -147,6 +152,20 @@ class Solver:
         """
         self._cache = self._cache.successor(Inputs(A, **self._settings, lasting=True))
         self._A = A
+
+    def aspreconditioner(self) -> "LinearOperator":
+        """Return M as a fixed, symmetric linear operator, for `lobpcg`, `minres` or `gmres`.
+
+        It approximates the inverse of A as A was given, and no later solve or `update` changes it.
+        With no `M` and no method named, it is the M that many solves would get, which one trial
+        solve finds. It is CuPy's `LinearOperator` if A is CuPy's, and otherwise SciPy's.
+        """
+        M, place = self._cache.lend(), self._cache.inputs.A.place
+        with UNFORKED:
+            library = "cupyx.scipy" if place and place.is_cupy else "scipy"
+            linalg = import_module(f"{library}.sparse.linalg")
+        products = dict.fromkeys(("matvec", "rmatvec", "matmat", "rmatmat"), M.apply)
+        return linalg.LinearOperator((M.size, M.size), dtype=M.dtype, **products)
 
     def __getstate__(self) -> dict[str, object]:
         return {"version": PICKLE_VERSION, "A": self._A, **self._settings}

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import arrays
-from .arrays import HOST, Array, Place
+from .arrays import HOST, Array, HostArray, Place
 from .ranks import ALONE, Ranks
 
 #: A prime, to keep out of step with a grid.
@@ -22,6 +22,12 @@ class Space:
 
     def sums(self, batch: list[float]) -> list[float]:
         return self.ranks.sum(batch)
+
+    def column_sums(self, table: HostArray) -> HostArray:
+        """Add up a table of several columns' batches, in one reduction."""
+        if not self.ranks.distributed:
+            return table
+        return np.reshape(self.sums(table.ravel().tolist()), table.shape)
 
     def total(self, count: int) -> int:
         return sum(self.ranks.gather(count))

@@ -167,7 +167,7 @@ def compiler_fails_on_one_rank():
     from ellipgpu.native import CompileError
 
     placement.FUSED_WORK, compile = 0, FusedCpu.compile
-    for sound in (0, 1, 3):
+    for sound in range(6):
         calls = []
 
         def failing(backend, sweep, calls=calls, sound=sound):
@@ -244,6 +244,34 @@ def collectives():
         assert len(marks) > 8
         for before, after in pairwise(marks[:-2]):
             assert after - before == {"Allreduce": 1}
+
+
+def columns():
+    counts = Counter()
+
+    class Counting(MPI.Intracomm):
+        def Allreduce(self, *arguments):
+            counts["reductions"] += 1
+            return super().Allreduce(*arguments)
+
+    n = len(B)
+    many = np.random.default_rng(0).standard_normal((n, 13)) * np.geomspace(1e-9, 1e9, 13)
+    many[:, 4] = 0
+    exact = np.linalg.solve(A.toarray(), many)
+    # The first rank has no rows at all, if there are others.
+    cuts = np.linspace(0, n, WORLD.size, dtype=int) if WORLD.size > 1 else [n]
+    for rows in (block(n), slice(*[0, *cuts][WORLD.rank : WORLD.rank + 2])):
+        matrix = DistributedMatrix(A[rows], Counting(WORLD))
+        for kernels, M in [("portable", "jacobi"), ("fused", "amg"), ("fused", "cholesky")]:
+            for method in ("cme", "cg"):
+                settings = {"method": method, "M": M, "kernels": kernels, "xtol": 1e-7}
+                counts.clear()
+                ellipgpu.solve(matrix, many[rows, 0], **settings)
+                one = counts.pop("reductions")
+                solution = ellipgpu.solve(matrix, many[rows], **settings)
+                assert counts["reductions"] < 4 * one
+                assert np.all(abs(solution.x - exact[rows]) <= 3e-7 * np.linalg.norm(exact, axis=0))
+                assert len(set(WORLD.allgather(solution.error))) == 1 and solution.error <= 1e-7
 
 
 def failures():

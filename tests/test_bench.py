@@ -24,6 +24,7 @@ from .helpers import mpiexec, residuals_only
         pytest.param("tensors", marks=pytest.mark.filterwarnings("ignore:Sparse:UserWarning")),
         "costs --parts dense kernel checks reading scaling multigrid",
         pytest.param("collection", marks=residuals_only),
+        "columns --kinds dense operator image",
         "accuracy --kinds image plate",
         "ranks",
     ],

@@ -250,3 +250,11 @@ def test_a_run_that_is_cut_short_for_another_M_has_not_met_xtol(data):
     A = ellipgpu.read_matrix(data / "spd" / "bcsstk18.mtx.gz").tocsr()
     for x in (np.ones(A.shape[0]), gaussian(np.random.default_rng(0), A.shape[0])):
         assert np.linalg.norm(ellipgpu.solve(A, A @ x, xtol=1e-4).x - x) <= 3e-4 * np.linalg.norm(x)
+
+
+def test_a_factor_gets_the_heat_methods_tiny_entries_right(data):
+    path = data / "real" / "mesh_bunny_heat.npz"
+    A, b = sp.load_npz(path), np.load(path)["b"]
+    exact = scipy.sparse.linalg.spsolve(A.tocsc(), b)
+    assert abs(exact).min() < 1e-30 * exact.max()
+    np.testing.assert_allclose(ellipgpu.solve(A, b, M="cholesky").x, exact, rtol=1e-6)

@@ -13,7 +13,7 @@ def launch(ranks, check):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-@pytest.mark.parametrize("check", ["answers", "one_pass", "collectives", "failures"])
+@pytest.mark.parametrize("check", ["answers", "one_pass", "collectives", "columns", "failures"])
 def test_ranks(check, ranks):
     launch(ranks, check)
 

@@ -13,7 +13,17 @@ from .dtypes import (
     working_dtype,
 )
 from .errors import as_called, is_out_of_gpu_memory, is_out_of_memory, silenced
-from .measures import extremes, inner, inners, least, norm, peak, require_finite
+from .measures import (
+    column_inners,
+    column_sums,
+    extremes,
+    inner,
+    inners,
+    least,
+    norm,
+    peak,
+    require_finite,
+)
 from .places import (
     HOST,
     Place,
@@ -39,6 +49,8 @@ __all__ = [
     "as_array",
     "as_called",
     "cast",
+    "column_inners",
+    "column_sums",
     "common_dtype",
     "copy",
     "dot",

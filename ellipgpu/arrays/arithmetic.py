@@ -24,14 +24,16 @@ def matvec(A: Array, v: Array) -> Array:
     if compat.is_torch_array(v):
         torch = sys.modules["torch"]
         with torch.autocast(v.device.type, enabled=False):
-            return torch.mv(A, v)
+            return torch.mv(A, v) if v.ndim == 1 else torch.mm(A, v)
     if compat.is_jax_array(v):
         return namespace(v).matmul(A, v, precision="highest")
     return A @ v
 
 
 def plus_multiple(u: Array, number: float, v: Array) -> Array:
-    """Return u + number·v as a new array."""
+    """Return u + number·v as a new array. There may be a number for each column."""
+    if not isinstance(number, float | int):
+        return u + number * v
     if compat.is_torch_array(u):
         return u.add(v, alpha=number)  # in one pass
     return u + v if number == 1 else u - v if number == -1 else u + number * v

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from .arithmetic import dot, ldexp
-from .dtypes import DOUBLE, Array, working_dtype
+from .dtypes import DOUBLE, Array, HostArray, working_dtype
 from .places import namespace, to_host
 
 #: Up to this length, the cost of a call to NumPy counts, and BLAS starts no threads.
@@ -60,6 +60,21 @@ def inners(*pairs: tuple[Array, Array]) -> list[float]:
     if xp is np:
         return [inner(u, v) for u, v in pairs]
     return list(to_host(xp.stack([dot(u, v) for u, v in pairs])).real.tolist())
+
+
+def column_inners(*pairs: tuple[Array, Array]) -> HostArray:
+    """Return for each pair of blocks a row: the real parts of their columns' inner products."""
+    xp = namespace(pairs[0][0])
+    if xp is np:
+        return np.array([np.einsum("ij,ij->j", u.conj(), v).real for u, v in pairs], float)
+    is_complex = working_dtype(pairs[0][0].dtype).kind == "c"
+    sums = [xp.sum((xp.conj(u) if is_complex else u) * v, axis=0) for u, v in pairs]
+    return to_host(xp.stack(sums)).real.astype(float)
+
+
+def column_sums(block: Array) -> HostArray:
+    xp = namespace(block)
+    return np.einsum("ij->j", block) if xp is np else to_host(xp.sum(block, axis=0))
 
 
 def norm(

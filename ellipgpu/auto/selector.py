@@ -65,6 +65,10 @@ class Selector:
         if (M is AUTOMATIC or M.reuses or M.review) and (first := _candidate(M, features)):
             self.policy = Policy(first, partial(_rivals, features) if M is AUTOMATIC else list)
 
+    def expect(self, columns: int) -> None:
+        if self._features:
+            self._features.columns = columns
+
     def choice(
         self, build: Build, limited: bool = False, M: Preconditioner | None = None
     ) -> Choice:

@@ -101,6 +101,8 @@ class Backend(ABC):
     name: str
     #: Whether a batch of inner products costs less than so many single ones.
     gains_from_batching = True
+    #: In each vector.
+    columns = 1
 
     def __init__(self, place: Place, dtype: DType) -> None:
         self.place, self.dtype = place, dtype

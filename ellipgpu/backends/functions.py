@@ -8,11 +8,20 @@ from ..operators import Operator
 from ..scaling import Power
 from ..space import Space
 from .contract import Backend
-from .sweep import External, Vector
+from .sweep import External, Linear, Vector
 
 
 def external(backend: Backend, size: int, function: Callable[[Array], Array]) -> External:
     return External(size, lambda out, v: backend.write(out, function(backend.read(v))))
+
+
+def with_blocks(linear: Linear, on_blocks: Callable[[Array], Array]) -> Linear:
+    linear.on_blocks = on_blocks
+    return linear
+
+
+def scaling_rows(entries: Array) -> Callable[[Array], Array]:
+    return lambda block: entries[:, None] * block
 
 
 class ScaledFunction(External):
@@ -23,10 +32,13 @@ class ScaledFunction(External):
     ) -> None:
         super().__init__(rows, self._apply)
         self._backend, self._operator, self._space, self._power = backend, operator, space, power
-        self._fitted = False
+        self._fitted, self.on_blocks = False, self._scaled
 
-    def _apply(self, out: Vector, vector: Vector) -> None:
-        v = result = self._backend.read(vector)
+    def _apply(self, out: Vector, v: Vector) -> None:
+        self._backend.write(out, self._scaled(self._backend.read(v)))
+
+    def _scaled(self, v: Array) -> Array:
+        result = v
         try:
             result = self._operator.product(v)
         except Exception as error:
@@ -35,4 +47,4 @@ class ScaledFunction(External):
             gain = self._space.peak(result) / size
             self._power.fit(gain)
             self._fitted = math.isfinite(gain)
-        self._backend.write(out, self._power.apply(result))
+        return self._power.apply(result)

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -11,11 +12,12 @@ from scipy.sparse import coo_array, csr_array, hstack
 
 from .. import arrays
 from ..arrays import Array, DType, HostArray, Place
+from ..native import CompileError
 from ..operators import Matrix, Sparse
 from ..scaling import Power
 from ..space import Space
 from .contract import Backend, Program
-from .sweep import External, Linear, Sweep, Vector
+from .sweep import Apply, External, Linear, Step, Stored, Sweep, Vector
 
 
 class Halo(ABC):
@@ -120,24 +122,46 @@ class Coupled(External):
 
     def __init__(self, backend: Backend, block: RowBlock, own: Linear) -> None:
         super().__init__(block.size, self._apply)
+        assert isinstance(own, Stored)
         self._backend, self.block, self.own = backend, block, own
         self._programs: dict[tuple[Vector, Vector], Program] = {}
         touched = np.concatenate([block.boundary, block.halo.shared])
         #: Only this many rows at either end have to do with other ranks.
         self.edge = int(np.minimum(touched + 1, block.size - touched).max(initial=0))
-        # A compiler that failed in the middle of an exchange would leave the neighbours waiting.
-        self._compile(backend.vector(1), backend.vector(1))
 
-    def _compile(self, out: Vector, v: Vector) -> Program:
+    def _compile(self, backend: Backend, step: Step) -> Program:
+        """A rank that left the exchange would keep its neighbours waiting, so it fails later."""
         sweep = Sweep()
-        self.own.trace(sweep, out, v)
-        return self._backend.compile(sweep)
+        sweep.add(step)
+        try:
+            return backend.compile(sweep)
+        except CompileError as error:
+            self.block.space.ranks.fail(error)
+            return lambda parameters: []
 
     def _apply(self, out: Vector, v: Vector) -> None:
         backend = self._backend
         if (out, v) not in self._programs:
-            self._programs[out, v] = self._compile(out, v)
+            self._programs[out, v] = self._compile(backend, Apply(out, self.own, v))
         wait = self.block.exchange(backend.read(v))
         self._programs[out, v](())
         rows, foreign = wait()
         backend.read(out)[rows] += foreign  # with no renumbering, this is the vector's own memory
+
+    def for_blocks(
+        self, backend: Backend, own_step: Callable[[Vector, Linear, Vector], Step]
+    ) -> External:
+        """Return the same product on a back end for several columns, which share each message."""
+
+        @cache
+        def own_product(out: Vector, v: Vector) -> Program:
+            return self._compile(backend, own_step(out, self.own, v))
+
+        def apply(out: Vector, v: Vector) -> None:
+            wait = self.block.exchange(backend.read(v))
+            own_product(out, v)(())
+            (rows, foreign), result = wait(), backend.read(out)
+            result[rows] += foreign
+            backend.write(out, result)
+
+        return External(self.rows, apply)

@@ -12,6 +12,7 @@ from ..arrays import Array, DType, Place
 from ..operators import Matrix, Sparse
 from ..operators.torch_tensors import Gathered
 from .contract import Backend, Costs, Hints, Program
+from .functions import scaling_rows, with_blocks
 from .sweep import Apply, Call, Linear, Row, Step, Stored, Sweep, Vector, reads, writes
 
 Action: TypeAlias = Callable[[Sequence[float]], None]
@@ -22,6 +23,7 @@ class Mapping(Stored):
 
     def __init__(self, rows: int, apply: Callable[[Array], Array], pointwise: bool = False) -> None:
         self.rows, self.apply, self.pointwise = rows, apply, pointwise
+        self.on_blocks = apply
 
 
 class Portable(Backend):
@@ -46,7 +48,8 @@ class Portable(Backend):
 
     def diagonal(self, entries: Array) -> Linear:
         entries = self.place.take(entries, self.dtype)
-        return Mapping(entries.shape[0], lambda v: entries * v, pointwise=True)
+        D = Mapping(entries.shape[0], lambda v: entries * v, pointwise=True)
+        return with_blocks(D, scaling_rows(entries))
 
     def store(self, matrix: Matrix, hints: Hints) -> Linear:
         if isinstance(matrix, Sparse):
@@ -78,12 +81,16 @@ class Portable(Backend):
     def _batch(self, pairs: list[tuple[Vector, Vector]]) -> Callable[[], list[float]]:
         """The inner products are taken in double precision, and fetched together."""
         vectors, wide = {v for pair in pairs for v in pair}, self.place.wide(self.dtype)
+        inners = self._inners()
 
         def measure() -> list[float]:
             widened = {v: arrays.cast(v.data, wide) for v in vectors}
-            return arrays.inners(*((widened[u], widened[v]) for u, v in pairs))
+            return inners(*((widened[u], widened[v]) for u, v in pairs))
 
         return measure
+
+    def _inners(self) -> Callable[..., list[float]]:
+        return arrays.inners
 
 
 def _action(step: Step) -> Action:

@@ -101,6 +101,8 @@ class Linear:
     shares_indices = True
     #: Its inverse, if applying that is cheaper than reading a vector from memory.
     inverse: "Linear | None" = None
+    #: The same map on an array of shape (n, k), in the caller's numbering, if there is one.
+    on_blocks: Callable[[Array], Array] | None = None
 
     def __matmul__(self, operand: Expression) -> Expression:
         return Product(self, operand)

@@ -117,7 +117,7 @@ class Workspace:
         self, key: Hashable, sweep: Sweep, named: dict[str, Operand]
     ) -> tuple[Program, int]:
         """Keep the sweep's plan for the process, if another workspace can run it."""
-        backend, operands, space = self.backend, sweep.operands, self.space
+        backend, operands = self.backend, sweep.operands
         products = sum(isinstance(s, Apply | Call) and s.linear is self.A for s in sweep.steps)
         names = {operand: name for name, operand in named.items()}
         if self.form and isinstance(backend, Planner) and names.keys() >= set(operands):
@@ -126,10 +126,13 @@ class Workspace:
             recipe = backend.plan(sweep)
             _traced[self.form, key] = _Traced(recipe, [names[v] for v in operands], products)
             return recipe(backend, operands), products
-        program = backend.compile(sweep)
+        return self._program(sweep), products
+
+    def _program(self, sweep: Sweep) -> Program:
+        program, space = self.backend.compile(sweep), self.space
         if sweep.pairs and space.ranks.distributed:
-            return lambda parameters: space.sums(program(parameters)), products
-        return program, products
+            return lambda parameters: space.sums(program(parameters))
+        return program
 
 
 def _trace(parts: tuple[Part, ...]) -> Sweep:

@@ -5,6 +5,7 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -17,9 +18,10 @@ from ..operators import ComplexProduct, Function
 from ..preconditioners.contract import without_entries
 from ..solution import Solution
 from . import columns
+from .grouping import solve_columns
 from .inputs import Inputs
+from .lending import LentM, settle_M
 from .placement import choose_place
-from .restarts import solve_column
 from .stored import StoredSystem
 
 Work: TypeAlias = Callable[[StoredSystem], None]
@@ -74,16 +76,35 @@ class SystemCache:
         home, dtype = arrays.place_of(b), self.inputs.dtype(arrays.dtype_of(b), x0)
         with self.inputs.ranks.together():
             parts = columns.split(b, x0)
-        solutions: list[Solution] = []
-
-        def solve_the_rest(system: StoredSystem) -> None:
-            for column in parts[len(solutions) :]:
-                solutions.append(solve_column(system, column, controls))
-
-        self._with_system(home, dtype, b.shape[0], controls.narrate, solve_the_rest)
+        work = partial(solve_columns, columns=parts, b=b, x0=x0, controls=controls)
+        self._with_system(home, dtype, b.shape[0], controls.narrate, work)
         if caution := columns.caution(parts):
             controls.caution(caution)
-        return solutions[0] if b.ndim == 1 else columns.joined(parts, solutions, home)
+        assert parts[0].solution
+        return parts[0].solution if b.ndim == 1 else columns.joined(parts, home)
+
+    def lend(self) -> LentM:
+        """Return the M of the last solve, or else that of the system which A itself suggests."""
+        A, latest, lent = self.inputs.A, self.latest, []
+        if self.inputs.ranks.distributed:
+            raise ValueError("aspreconditioner needs whole vectors, which no rank has")
+        if latest:
+            home, dtype, n = latest.place, latest.dtype, latest.A.rows
+        elif A.size is None:
+            raise ValueError("A is a bare function, so its size is not known before a solve")
+        else:
+            home, dtype, n = (
+                HOST,
+                self.inputs.dtype(arrays.DOUBLE if A.dtype is None else A.dtype),
+                A.size,
+            )
+
+        def work(system: StoredSystem) -> None:
+            settle_M(system)
+            lent.append(LentM(system, self._lock))
+
+        self._with_system(home, dtype, n, work=work)
+        return lent[0]
 
     def _with_system(
         self,

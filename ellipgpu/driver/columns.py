@@ -1,4 +1,4 @@
-"""A right-hand side's columns, which are solved one by one."""
+"""A right-hand side's columns: how it is split into them, and how their results are joined."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -26,6 +26,21 @@ class Column:
     changes: list[str] = field(default_factory=list)
     #: The estimated error, if that is large where the residual gave no cause to expect it.
     far_off: float = 0.0
+    #: The estimated error of an x that a group has handed on, and the iterations that a callback
+    #: has heard of there.
+    error: float = math.nan
+    heard: int = 0
+    is_begun: bool = False
+    solution: Solution | None = None
+    #: If it is the first of a group that has finished whole, the group's x.
+    block: Array = None
+
+    def __post_init__(self) -> None:
+        self._guess = self.x
+
+    def start_again(self) -> None:
+        self.x, self.history, self.changes = self._guess, [], []
+        self.error, self.far_off = math.nan, 0.0
 
     @property
     def home(self) -> Place:
@@ -69,9 +84,20 @@ def caution(parts: list[Column]) -> str | None:
     )
 
 
-def joined(parts: list[Column], columns: list[Solution], home: Place) -> Solution:
+def with_x(solution: Solution, x: Array) -> Solution:
+    """Change one that the caller has not yet seen. A copy would take a tenth of a small solve."""
+    vars(solution)["x"] = x
+    return solution
+
+
+def joined(parts: list[Column], home: Place) -> Solution:
+    columns = [part.solution for part in parts if part.solution]
+    blocks, j = [], 0
+    while j < len(parts):
+        blocks.append(columns[j].x[:, None] if parts[j].block is None else parts[j].block)
+        j += blocks[-1].shape[1]
     with home.current():
-        x = home.xp.stack([column.x for column in columns], axis=1)
+        x = home.xp.concat(blocks, axis=1)
     failed = [j for j, column in enumerate(columns) if not column.converged]
     longest = max(columns, key=lambda column: column.iterations)
     message = f"All {len(columns)} columns converged." if len(columns) > 1 else longest.message
@@ -82,8 +108,9 @@ def joined(parts: list[Column], columns: list[Solution], home: Place) -> Solutio
     elif len(columns) > 1:
         if not math.isnan(error):
             message += f" The largest estimated error in x is {error:.2g}."
-        for part in parts:
-            message += "".join(f" Column {part.index}: {change}" for change in part.changes)
+        changes = {change: part.index for part in parts[::-1] for change in part.changes}
+        for change, index in sorted(changes.items(), key=lambda item: item[1]):
+            message += f" Column {index}: {change}"
     return replace(
         longest,
         method=columns[-1].method,
@@ -95,5 +122,5 @@ def joined(parts: list[Column], columns: list[Solution], home: Place) -> Solutio
         matvecs=sum(column.matvecs for column in columns),
         residual_norm=float(np.max([column.residual_norm for column in columns])),
         error=error,
-        columns=tuple(replace(column, x=x[:, j]) for j, column in enumerate(columns)),
+        columns=tuple(with_x(column, x[:, j]) for j, column in enumerate(columns)),
     )

@@ -10,6 +10,8 @@ from .residual import Judge
 from .stored import StoredSystem
 from .tolerances import Point
 
+STOPPED = "the callback stopped the solve"
+
 
 def diagnose(
     system: StoredSystem, judge: Judge, point: Point, cause: Breakdown, history: list[float]
@@ -21,7 +23,7 @@ def diagnose(
     if status is Status.NON_FINITE:
         return Breakdown(status, _non_finite_source(system, point.r, point.norm))
     if status is Status.STOPPED:
-        return Breakdown(status, "the callback stopped the solve")
+        return Breakdown(status, STOPPED)
     if judge.is_done(point):
         rounding = "only the rounding in rows that fix a value is left. Use rtol, with atol = 0"
         return Breakdown(Status.STAGNATED, rounding)

@@ -21,7 +21,7 @@ from .residual import Judge
 from .run import Run
 from .salvage import Salvage
 from .stored import StoredSystem
-from .tolerances import Point
+from .tolerances import Point, Tolerances
 
 
 def solve_column(system: StoredSystem, column: Column, controls: Controls) -> Solution:
@@ -32,19 +32,29 @@ def solve_column(system: StoredSystem, column: Column, controls: Controls) -> So
     finally:
         column.products += system.products
         system.products = 0
-    x, fun = point.x, controls.c
+    x = point.x
     if x is None:
         x = system.place.zeros(system.A.rows, system.dtype)
-    else:
-        fun -= point.decrease
-        if failure or not column.history:
-            x = arrays.copy(x)  # it may be the caller's guess
-    if not failure and judge.misleads(point):
+    elif failure or not column.history:
+        x = arrays.copy(x)  # it may be the caller's guess
+    point.x = column.home.take(x)
+    return solution_at(system, column, judge, point, failure, controls.c)
+
+
+def solution_at(
+    system: StoredSystem,
+    column: Column,
+    tolerances: Tolerances,
+    point: Point,
+    failure: Breakdown | None,
+    c: float,
+) -> Solution:
+    if not failure and tolerances.misleads(point):
         column.far_off = point.error
-    outcome = report(len(column.history), judge.figures(point), failure)
+    outcome = report(len(column.history), tolerances.figures(point), failure)
     return Solution(
-        x=column.home.take(x),
-        fun=fun,
+        x=point.x,
+        fun=c - point.decrease,
         status=failure.status if failure else Status.CONVERGED,
         message=" ".join([outcome, *column.changes]),
         iterations=len(column.history),
@@ -103,6 +113,8 @@ class _Restarts:
         system, column, judge, monitor = self._system, self._column, self._judge, self._monitor
         history, limit = column.history, self._controls.limit(system.unknowns)
         best = start = judge.start(column.x)
+        if not math.isnan(column.error):
+            start.error, column.error = column.error, math.nan
         first, salvage = True, Salvage(system, column, judge, start, limit)
         while True:
             if not math.isfinite(start.norm):

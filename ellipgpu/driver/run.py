@@ -10,7 +10,6 @@ from ..auto import Monitor
 from ..backends.sweep import Stored, Sweep
 from ..controls import Controls
 from ..methods import METHODS
-from ..methods.system import finite
 from ..native import CompileError
 from ..scaling import Geometry
 from ..solution import Breakdown, Iterate, Status
@@ -63,7 +62,7 @@ class Run:
         system, estimator = self._system, self._estimator
         if not (estimator and end.size and end.norm):
             return end.error
-        if len(self.norms) > 1 or not system.choice.source.direct:
+        if len(self.norms) > 1 or not system.is_direct:
             step = self._step(*last_step(system))
             error = estimator.from_last(step, end.size, self.norms[-1], end.norm)
         elif not (error := estimator.from_memory(end) or 0.0):
@@ -122,14 +121,14 @@ class Run:
                     estimator.put_by(history[-1])
             if monitor and iteration >= monitor.next_look and monitor.interrupts():
                 return
-            batch = system.measure(now.measure) if apart else finite(batch)
+            batch = system.measure(now.measure) if apart else system.finite(batch)
             now = recurrence.send(batch)
 
     def _goes_on(self, norm: float, monitor: Monitor | None) -> bool:
         """Tell whether `xtol` calls for another digit. A restart would forget what CG has found."""
         system, estimator = self._system, self._estimator
         assert estimator and monitor
-        if system.choice.source.direct:
+        if system.is_direct:
             return False  # it has nothing to forget
         step, size = self._step(*last_step(system)), system.space.norm(self._corrected())
         total = system.scaling.residual.undo(self._total(lambda: system.backend.read(system.r)))
@@ -158,6 +157,8 @@ class Run:
 
     def _notify(self, column: Column, controls: Controls, geometry: Geometry | None) -> None:
         system, iteration, norm = self._system, len(column.history), column.history[-1]
+        if iteration <= column.heard:
+            return
         try:
             if controls.observer is not None:
                 controls.observer(iteration, column.products + system.products, norm, self.aim)

@@ -27,9 +27,9 @@ FAR = 10
 GAINED = 1000
 
 
-def _fell_back(run: Run, end: Point) -> bool:
-    """Tell whether the residual rose far, from a level that is far below the `end`."""
-    return bool(np.any(FAR * np.minimum.accumulate(run.norms) < np.minimum(run.norms, end.norm)))
+def fell_back(norms: list[float], end: float) -> bool:
+    """Tell whether a run's residual rose far, from a level that is far below that at its `end`."""
+    return bool(np.any(FAR * np.minimum.accumulate(norms) < np.minimum(norms, end)))
 
 
 def _lowest(run: Run) -> float:
@@ -49,7 +49,7 @@ class Salvage:
 
     def note(self, run: Run, end: Point) -> None:
         """Note a run that another is to follow."""
-        if _fell_back(run, end):
+        if fell_back(run.norms, end.norm):
             self._runs.append(run)
 
     def after(
@@ -59,9 +59,10 @@ class Salvage:
         system = self._system
         if not system.definite or (cause and cause.status in (Status.STOPPED, Status.NON_FINITE)):
             return end, cause
-        fell_back, at_limit = _fell_back(run, end), len(self._column.history) >= self._limit
+        has_risen = fell_back(run.norms, end.norm)
+        at_limit = len(self._column.history) >= self._limit
         seems_sound = not cause and (at_limit or run.helped(end))
-        if seems_sound and not fell_back:
+        if seems_sound and not has_risen:
             return end, None
         system.require_unchanged()
         found = flat_or_concave(system)
@@ -71,7 +72,7 @@ class Salvage:
             return end, None
 
         self._null = sharpened(system, found) if found and found.is_null else None
-        runs, self._runs = self._runs + [run] * bool(fell_back or found), []
+        runs, self._runs = self._runs + [run] * bool(has_risen or found), []
         for passed in sorted(runs, key=_lowest):
             if FAR * _lowest(passed) < self._badness(end):
                 end = min(end, self._replayed(passed), key=self._badness)

@@ -45,6 +45,10 @@ class StoppingTest:
             return Verdict.PUT_BY
         return None
 
+    @property
+    def is_half_way(self) -> bool:
+        return self.norm / self.aim <= self._first / self.norm
+
     def ask_for_a_digit(self) -> None:
         """If A is singular, the rounding of b may lie outside its range, and must be left."""
         self._past_belief = self._first * self._eps

@@ -17,8 +17,12 @@ from ..scaling import Scaling
 from .examine import Symmetry, examine
 from .fingerprint import Fingerprint, Pattern
 from .fixed_rows import FixedRows
+from .in_step import InStep
 from .inputs import Inputs
 from .placement import choose_backend, is_large, may_compile
+
+#: If the rows' sums are this share of their entries, CG meets the constants early.
+FIRM = 0.01
 
 
 class StoredSystem(System):
@@ -47,6 +51,8 @@ class StoredSystem(System):
         #: Scaled, unless A is an operator.
         self.matrix: Matrix | None = None
         self.survey: Survey | None = None
+        #: The vectors of the last group of columns.
+        self.in_step: InStep | None = None
         self._pattern: Pattern | None = None
         self._fingerprint: Fingerprint | None = None
 
@@ -88,6 +94,7 @@ class StoredSystem(System):
         if self.method:  # the caller's code may have run since A was examined
             self.require_unchanged()
             self.forget(x=self.x, r=self.r)  # to make room
+            self.in_step = None
         known = (self.scaling, self.matrix, self.survey, narrate, self._may_compile)
         optional, lasting = self.inputs.M is AUTOMATIC, self.inputs.lasting
         return builder(Ingredients(self, *known, optional, lasting, earlier))
@@ -98,8 +105,11 @@ class StoredSystem(System):
 
     def _take(self, choice: Choice) -> None:
         self.choice = choice
-        #: Under a direct M, the most that ‖Mr‖/‖r‖ has been seen to be, in the caller's units.
-        self.magnification = 0.0
+        self.in_step = None
+        #: Across ranks, a factor is that of each one's own block alone.
+        self.is_direct = choice.source.direct and not self.space.ranks.distributed
+        #: Under a direct M: whether one step may be enough, and the most that ‖Mr‖/‖r‖ has been.
+        self.may_substitute, self.magnification = self.is_direct, 0.0
         self.start_over(choice.method, choice.M or IDENTITY)
         if choice.source.operator is None:
             self.scaling.note_M(inverts_A=self.M is not IDENTITY)
@@ -118,11 +128,11 @@ class StoredSystem(System):
         if not isinstance(A, Sparse) or self.survey is None:
             return 0.0
         may_sample = A.place.is_host and is_large(A, A.size) and not space.ranks.distributed
-        if may_sample and A.sample.damped:
+        if may_sample and A.sample.slack > FIRM:
             return 0.0
         (total,) = space.sums([A.total()])
-        is_rounding = total <= 4 * self.eps * self.unknowns * self.survey.peak
-        return 0.0 if is_rounding else self.scaling.A.undo(total)
+        share = total / (self.unknowns * self.survey.peak or 1)
+        return self.scaling.A.undo(total) if 4 * self.eps < share < 2 * FIRM else 0.0
 
     def fingerprint(self) -> Fingerprint:
         return Fingerprint(self.backend, self.given, self.A.rows, self.fixed)

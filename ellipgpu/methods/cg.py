@@ -62,14 +62,14 @@ def conjugate_steps(
         pAp = zAz + beta * (qz + pAz + beta * pAp)
         cancellation = abs(zAz / pAp) if system.is_curved(pAp) else math.inf
         drift = abs(beta * (qz - pAz) / zAz) * cancellation
-        if system.drifted or cancellation > CANCELLATION or drift > allowed_drift:
+        if system.drifted or not (cancellation <= CANCELLATION and drift <= allowed_drift):
             break
         alpha, last_rz = (rz + beta * rp) / pAp, rz
         rz, zAz, qz, pAz, pAp, rp = yield Iteration((step, alpha, beta), (measure,))
         beta = rz / last_rz
 
     # A spectrum as harsh as this spoils the planes of `cme`, and CG never repairs what it inherits.
-    if inherited and (cancellation > system.eps ** (-1 / 3) or drift > system.eps**0.5):
+    if inherited and not (cancellation <= system.eps ** (-1 / 3) and drift <= system.eps**0.5):
         beta = 0.0
     system.drifted = True
     yield from textbook_cg(system, p, q, rz, beta)

@@ -33,7 +33,7 @@ def me(system: System) -> Recurrence:
         # Solve Ga = c by elimination. Δ = G₁₁·pivot itself could leave the range.
         l = G12 / G11
         pivot, slope = G22 - l * G12, c2 - l * c1
-        if pivot > 32 * system.eps * G22 > 0:
+        if system.has_digits(pivot, G22):
             a2 = slope / pivot
         else:
             # Dependent gradients leave no slope across the first; a flat or concave f does.

@@ -11,7 +11,7 @@ Storage: x, r, g = b − Ax̃, u = Ag.
 from ..backends.sweep import Coefficient, Sweep
 from ..preconditioners.spectrum import eigenvalue_bound
 from ..smooth.rules import nesterov_weight
-from .system import Iteration, Recurrence, System, finite
+from .system import Iteration, Recurrence, System
 
 
 def nesterov(system: System) -> Recurrence:
@@ -28,7 +28,7 @@ def nesterov(system: System) -> Recurrence:
         s[u] = A @ g
         s.dots((g, g), (g, u))
 
-    gg, gAg = finite(system.run((start,), (measure,)))
+    gg, gAg = system.finite(system.run((start,), (measure,)))
     if "lipschitz" in system.options:
         L = system.scaling.A.apply(system.options["lipschitz"])
     else:

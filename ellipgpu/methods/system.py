@@ -29,17 +29,14 @@ class Iteration:
 Recurrence: TypeAlias = Generator[Iteration, list[float], None]
 
 
-def finite(batch: list[float]) -> list[float]:
-    if not math.isfinite(sum(batch)):
-        raise Breakdown(Status.NON_FINITE)
-    return batch
-
-
 class System(Workspace):
     """Ax = r, with all other vectors at zero unless `unset`, and A, M and r of moderate size.
 
     The driver does the shifting and scaling. Throughout, r is the residual: r = −∇f(x).
     """
+
+    #: A pivot of no more than so many roundings has no digit left.
+    ROUNDINGS = 32
 
     method = ""
     M: Linear = IDENTITY
@@ -85,7 +82,15 @@ class System(Workspace):
 
     def measure(self, part: Part) -> list[float]:
         """Run a sweep that does not move x, and return its batch."""
-        return finite(self.run(part))
+        return self.finite(self.run(part))
+
+    def finite(self, batch: list[float]) -> list[float]:
+        if not math.isfinite(sum(batch)):
+            raise Breakdown(Status.NON_FINITE)
+        return batch
+
+    def has_digits(self, pivot: float, scale: float) -> bool:
+        return pivot > self.ROUNDINGS * self.eps * scale > 0
 
     def is_curved(self, pAp: float, scale: float = 0.0) -> bool:
         """Tell whether ⟨p, Ap⟩, which is what remains of terms of size `scale`, is positive."""
@@ -93,7 +98,7 @@ class System(Workspace):
 
     def check_curvature(self, pAp: float, scale: float = 0.0) -> None:
         if not self.is_curved(pAp, scale):
-            finite([pAp])
+            self.finite([pAp])
             doubtful = pAp >= -math.sqrt(self.eps) * abs(scale)
             raise Breakdown(Status.NOT_POSITIVE_DEFINITE, doubtful=doubtful)
 

@@ -35,7 +35,7 @@ class Operator:  # not an ABC, whose isinstance is slow
 
     @abstractmethod
     def product(self, v: Array) -> Array:
-        """Apply the map, by the caller's own library or code."""
+        """Apply the map to a vector or a block, by the caller's own library or code."""
 
     def check_structure(self) -> None:
         """Refuse indices that point outside the matrix."""

@@ -32,33 +32,66 @@ class Function(Operator):
         linalg = sys.modules.get("scipy.sparse.linalg")
         self.place = HOST if linalg and isinstance(source, linalg.LinearOperator) else None
         self._apply = arrays.as_called(self._apply)
+        self._matmat = arrays.as_called(source.matmat) if _has_matmat(source) else None
         #: Whether its results have been seen to require PyTorch's gradients.
         self.differentiable = False
         self._needs_grad_mode = False
 
+    @property
+    def takes_blocks(self) -> bool:
+        return self._matmat is not None
+
     def recorded(self, v: Array) -> Array:
         """Apply it in the caller's own mode, and leave its result as it is."""
-        result = self._apply(v)
+        result = self._unchecked(v)
         self.differentiable |= getattr(result, "requires_grad", False)
         return result
+
+    def _unchecked(self, v: Array) -> Array:
+        return self._matmat(v) if self._matmat and v.ndim == 2 else self._apply(v)
 
     def _unrecorded(self, v: Array) -> Array:
         if self.differentiable and not self._needs_grad_mode:
             try:
                 with sys.modules["torch"].no_grad():
-                    return self._apply(v)
+                    return self._unchecked(v)
             except RuntimeError:
                 self._needs_grad_mode = True  # it differentiates something itself
         return self.recorded(v)
 
     def product(self, v: Array) -> Array:
+        if v.ndim == 1:
+            return self._checked(v)
+        if self._matmat:
+            try:
+                return self._checked(v)
+            except ComplexProduct:
+                raise
+            except (NotImplementedError, TypeError, ValueError):
+                self._matmat = None  # a true fault will show in a vector's product too
+        columns = [self._checked(arrays.copy(v[:, j])) for j in range(v.shape[1])]
+        return arrays.namespace(v).stack(columns, axis=1)
+
+    def _checked(self, v: Array) -> Array:
         result = arrays.as_array(self._unrecorded(v), f"the result of {self.name}")
-        n, shape = v.shape[0], tuple(result.shape)
-        if shape not in ((n,), (n, 1), (1, n)):
-            raise ValueError(f"{self.name} returned shape {shape} for a vector of shape ({n},)")
+        n, shape, wanted = v.shape[0], tuple(result.shape), tuple(v.shape)
+        if shape not in ((wanted,) if v.ndim == 2 else (wanted, (n, 1), (1, n))):
+            raise ValueError(f"{self.name} returned shape {shape} for a vector of shape {wanted}")
         dtype = arrays.working_dtype(v.dtype)
         found = arrays.working_dtype(result.dtype, f"the result of {self.name}")
         if found.kind == "c" and dtype.kind != "c":
             raise ComplexProduct(f"{self.name} returned complex values for a real vector")
         place = arrays.place_of(v)
-        return place.xp.reshape(place.take(result, np.promote_types(dtype, found)), (n,))
+        return place.xp.reshape(place.take(result, np.promote_types(dtype, found)), wanted)
+
+
+def _has_matmat(source: object) -> bool:
+    """Every `LinearOperator` has one, but by default it hands `matvec` arrays of shape (n, 1)."""
+    bases = [base for base in type(source).__mro__ if base.__name__ == "LinearOperator"]
+    if not bases or not hasattr(bases[-1], "_matmat"):
+        return callable(getattr(source, "matmat", None))
+    if hasattr(source, own := "_CustomLinearOperator__matmat_impl"):
+        return getattr(source, own) is not None
+    names, parts = ("matmat", "_matmat"), getattr(source, "args", ())
+    overrides = any(getattr(type(source), name) is not getattr(bases[-1], name) for name in names)
+    return overrides and all(_has_matmat(part) for part in parts if hasattr(part, "matvec"))

@@ -110,7 +110,7 @@ class Sparse(Matrix):
 
     def total(self) -> float:
         """Return the real part of the sum of the entries."""
-        return float(self.values[: self.entries.nnz].real.sum(dtype=float))
+        return float(self.values[: self.entries.nnz].real.sum(dtype=arrays.DOUBLE))
 
     def require_finite(self) -> None:
         if math.isfinite(self.peak()):

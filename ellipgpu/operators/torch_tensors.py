@@ -69,6 +69,7 @@ class Gathered:
         self._values = place.take(A.data[:stored])
 
     def __call__(self, v: Array) -> Array:
-        terms = self._values * v[self._columns]
+        terms = (self._values if v.ndim == 1 else self._values[:, None]) * v[self._columns]
+        result = terms.new_zeros((self._height, *v.shape[1:]))
         # Unlike index_add_, this adds in a fixed order on a GPU too.
-        return terms.new_zeros(self._height).index_put_((self._rows,), terms, accumulate=True)
+        return result.index_put_((self._rows,), terms, accumulate=True)

@@ -49,6 +49,8 @@ class Features:
     #: Whether the problem is worth waiting for a compiler, and whether the solve may do so.
     large: bool
     may_compile: bool = False
+    #: Of the b that is being solved for.
+    columns: int = 1
 
     @property
     def sample(self) -> RowSample | None:

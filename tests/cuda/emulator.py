@@ -35,6 +35,7 @@ def build(source, *flags):
             "-shared",
             "-fPIC",
             "-pipe",
+            "-fno-gnu-unique",  # or kernels would share a function's `__shared__` arrays
             f"-I{HERE}",
             *flags,
             "-o",

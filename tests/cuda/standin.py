@@ -437,6 +437,14 @@ if hasattr(real_sparse, "csr_array"):
     sparse.csr_array = CsrArray
 
 
+def linear_operator(shape, matvec, rmatvec=None, matmat=None, dtype=None, rmatmat=None):
+    return types.SimpleNamespace(shape=shape, dtype=dtype, matvec=matvec, matmat=matmat)
+
+
+sparse_linalg = types.ModuleType("cupyx.scipy.sparse.linalg")
+sparse_linalg.LinearOperator = linear_operator
+
+
 @contextmanager
 def installed():
     """Let the product find the stand-in where it looks for CuPy."""
@@ -445,6 +453,7 @@ def installed():
     assert importlib.util.find_spec("cupyx.cusparse")
     modules = {"cupy": cupy, "cupyx.scipy.sparse": sparse, "array_api_compat.cupy": compat}
     modules["cupyx.cusparse"] = types.ModuleType("cupyx.cusparse")
+    modules["cupyx.scipy.sparse.linalg"] = sparse_linalg
     before = {name: sys.modules.get(name) for name in modules}
     machine.__init__()
     sys.modules.update(modules)
@@ -457,6 +466,6 @@ def installed():
             yield machine
     finally:
         sys.modules.update(before)
-        del sys.modules["cupyx.cusparse"]
+        del sys.modules["cupyx.cusparse"], sys.modules["cupyx.scipy.sparse.linalg"]
         kernels._raw_kernel.cache_clear()
         gpus._probed.cache_clear()

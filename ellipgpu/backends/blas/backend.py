@@ -15,6 +15,7 @@ from ...arrays import DOUBLE, HOST, DType, HostArray
 from ...operators import Dense, Matrix, Operator, Sparse, scipy_sparse
 from ...space import LOCAL, PERIOD
 from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
+from ..functions import scaling_rows, with_blocks
 from ..scratch import Scratch
 from ..sweep import Linear, Operand, Stored, Sweep, Vector
 from .emit import Listing, binder
@@ -58,10 +59,10 @@ class Blas(Planner):
         return v.data if self._width == 1 else v.data.view(self.dtype)
 
     def diagonal(self, entries: HostArray) -> Linear:
-        reals = entries.real.astype(self._real)
-        if self._width == 2:
-            reals = reals.repeat(2)
-        return InPlace(len(entries), partial(np.multiply, reals), pointwise=True)
+        entries = entries.real.astype(self._real)
+        reals = entries if self._width == 1 else entries.repeat(2)
+        D = InPlace(len(entries), partial(np.multiply, reals), pointwise=True)
+        return with_blocks(D, scaling_rows(entries))
 
     def store(self, matrix: Matrix, hints: Hints) -> Linear:
         dtype = self.dtype
@@ -70,13 +71,14 @@ class Blas(Planner):
             multiply = partial(_multiply_dense, matrix)
         else:
             multiply = MethodType(scipy_sparse.multiply, matrix.entries)  # a `partial` is slower
+        on_blocks = matrix.product if isinstance(matrix, Dense) else matrix.entries.__matmul__
         if self._width == 1:
-            return InPlace(matrix.size, multiply)
+            return with_blocks(InPlace(matrix.size, multiply), on_blocks)
 
         def on_pairs(v: HostArray, out: HostArray) -> None:
             multiply(v.view(dtype), out.view(dtype))
 
-        return InPlace(matrix.size, on_pairs)
+        return with_blocks(InPlace(matrix.size, on_pairs), on_blocks)
 
     def survey(self, matrix: Matrix) -> Survey:
         """With sorted rows, a symmetric matrix and its transpose give the very same sums."""

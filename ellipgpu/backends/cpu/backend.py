@@ -7,7 +7,7 @@ from ...operators import Dense, Matrix, Operator, Sparse
 from ..contract import Costs, Hints, Program, Recipe, Residual, Survey
 from ..formats.csr import Csr
 from ..formats.study import Structure, study
-from ..functions import external
+from ..functions import external, scaling_rows, with_blocks
 from ..sweep import External, Linear, Sweep, Vector
 from .edges import around_edges
 from .lanes import LANES
@@ -46,6 +46,9 @@ class FusedCpu(CpuVectors):
         v.data[v.size * self.width :] = 1  # the padding is divided by, too
         D = CpuMatrix(v.size, Reach(0), ("diagonal",), v.data)
         D.inverse = CpuMatrix(v.size, Reach(0), ("divisor",), v.data)
+        if self.A is None:  # so nothing is renumbered
+            reals = v.data[: v.size * self.width : self.width]
+            D.on_blocks, D.inverse.on_blocks = scaling_rows(reals), lambda V: V / reals[:, None]
         return D
 
     def survey(self, matrix: Matrix) -> Survey:
@@ -62,7 +65,7 @@ class FusedCpu(CpuVectors):
 
     def store(self, matrix: Matrix, hints: Hints) -> Linear:
         if not isinstance(matrix, Sparse):
-            return self._dense(matrix, hints.hermitian)
+            return with_blocks(self._dense(matrix, hints.hermitian), matrix.product)
         structure, self._studied = self._studied.get(matrix), {}
         A = stored(matrix, structure, hints, self.width, self.threads)
         if hints.may_renumber or hints.one_shot:

@@ -5,8 +5,8 @@ from llvmlite import ir
 from ...native.intrinsics import Builder, Value
 from ...native.tasks import END, FIRST, RESULTS
 from ..instructions import Code, Dot, Load, Multiply, Scale, Store, Sum, Term
-from .lanes import LANES, SUM_LANES
-from .products import FORMATS
+from . import block_products, products
+from .lanes import LANES, SUM_LANES, sum_lanes
 from .writer import F64, I64, Writer
 
 
@@ -18,15 +18,23 @@ def emit_stage(
     code: Code,
     kinds: tuple[tuple[str, ...], ...],
     counts: tuple[int, int, int],
+    columns: int,
 ) -> None:
-    """Write a kernel. Its table holds the coefficients' address, the vectors, the matrices."""
-    w = Writer(builder, table, real, _lanes(real, kinds))
+    """Write a kernel. Its table holds the coefficients' address, the vectors, the matrices.
+
+    With several columns, each lane is one of them, and has its own coefficients and sums.
+    """
+    w = Writer(builder, table, real, _lanes(real, kinds) if columns == 1 else columns)
     coefficient_count, vector_count, sum_count = counts
-    numbers = w.array()
-    coefficients = [w.splat(w.item(numbers, I64(k))) for k in range(coefficient_count)]
+    numbers, lanes = w.array(), sum_lanes(columns)
+    if columns == 1:
+        coefficients = [w.splat(w.item(numbers, I64(k))) for k in range(coefficient_count)]
+    else:
+        coefficients = [w.load(numbers, I64(k * columns)) for k in range(coefficient_count)]
     vectors = [w.array() for _ in range(vector_count)]
-    matrices = [FORMATS[name](w, *details) for name, *details in kinds]
-    sums = [w.variable(ir.Constant(ir.VectorType(F64, SUM_LANES), None)) for _ in range(sum_count)]
+    formats = products.FORMATS if columns == 1 else block_products.FORMATS
+    matrices = [formats[name](w, *details) for name, *details in kinds]
+    sums = [w.variable(ir.Constant(ir.VectorType(F64, lanes), None)) for _ in range(sum_count)]
 
     with w.each(w.item(call, I64(FIRST)), w.item(call, I64(END)), w.lanes) as i:
         values: list[Value] = []
@@ -49,8 +57,8 @@ def emit_stage(
 
     totals = builder.bitcast(builder.gep(table, [w.item(call, I64(RESULTS))]), F64.as_pointer())
     for k, cell in enumerate(sums):
-        place = I64(k * SUM_LANES)
-        w.store(totals, place, w.add(w.load(totals, place, SUM_LANES), builder.load(cell)))
+        place = I64(k * lanes)
+        w.store(totals, place, w.add(w.load(totals, place, lanes), builder.load(cell)))
 
 
 def _lanes(real: str, kinds: tuple[tuple[str, ...], ...]) -> int:
@@ -74,7 +82,7 @@ def _sum(
 
 def _dot(w: Writer, cell: Value, u: Value, v: Value) -> None:
     """Accumulate in double precision, whatever the vectors' own."""
-    wide = ir.VectorType(F64, SUM_LANES)
-    for first in range(0, w.lanes, SUM_LANES):
-        halves = (w.part(group, first, SUM_LANES) for group in (u, v))
+    wide = cell.type.pointee
+    for first in range(0, w.lanes, wide.count):
+        halves = (w.part(group, first, wide.count) for group in (u, v))
         w.accumulate(cell, *(h if w.real == F64 else w.b.fpext(h, wide) for h in halves))

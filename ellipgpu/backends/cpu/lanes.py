@@ -10,3 +10,7 @@ SUM_LANES = 4
 
 def padded(size: int) -> int:
     return padding.padded(size, LANES)
+
+
+def sum_lanes(columns: int) -> int:
+    return SUM_LANES if columns == 1 else columns

@@ -14,9 +14,9 @@ from ...native.kernels import address_of, table_of
 from ...native.tasks import END, FIRST, RESULTS
 from ..contract import Program
 from ..stages import Stage
-from .lanes import SUM_LANES
+from .lanes import LANES, padded, sum_lanes
 from .matrices import CpuMatrix
-from .schedule import Extent, Phase, widest
+from .schedule import Extent, Phase, Reach, widest
 
 #: Part of a sweep. It takes the parameters, and adds to a sum for each of the sweep's `pairs`.
 Piece: TypeAlias = Callable[[Sequence[float], list[float]], None]
@@ -33,25 +33,27 @@ class Blueprint:
     It lays out a *frame* of words: each stage's table, the coefficients, and the partial sums.
     """
 
-    def __init__(self, stages: list[Stage], phases: list[Phase], real: DType, threads: int) -> None:
-        self.real = real
+    def __init__(
+        self, stages: list[Stage], phases: list[Phase], real: DType, threads: int, columns: int = 1
+    ) -> None:
+        self.real, self.columns, lanes = real, columns, sum_lanes(columns)
         # Each is a factor and an index into the parameters, which have a 1 put after them.
         every = [c for stage in stages for c in stage.coefficients]
         self.coefficients = [(c.factor, -1 if c.parameter is None else c.parameter) for c in every]
         self.sums = [index for stage in stages for index in stage.sums]
         self.tables_end = sum(1 + len(stage.arguments) for stage in stages)
-        self.sums_start = self.tables_end + len(self.coefficients)
+        self.sums_start = self.tables_end + len(self.coefficients) * columns
         # Tasks that may run together add into different rows, a cache line apart.
-        self.sums_shape = (max(map(len, phases)), len(self.sums) + 2, SUM_LANES)
+        self.sums_shape = (max(map(len, phases)), len(self.sums) + 2, lanes)
         self.size = self.sums_start + math.prod(self.sums_shape)
 
         # For each stage, a call with no rows yet, whose sums go to the first row.
         blank_calls, table, sums = [], 0, self.sums_start
         for stage in stages:
-            kernel = _KERNELS.address(real.char, *stage.signature)
+            kernel = _KERNELS.address(real.char, *stage.signature, columns)
             blank_calls.append((kernel, WORD * table, 0, 0, sums - table))
             table += 1 + len(stage.arguments)
-            sums += len(stage.sums) * SUM_LANES
+            sums += len(stage.sums) * lanes
 
         lengths = [[len(task) for task in phase] for phase in phases]
         visits = np.concatenate([task for phase in phases for task in phase])
@@ -70,22 +72,30 @@ class Pass:
         frame = np.zeros(blueprint.size, np.int64)
         self._address = address_of(frame)
         numbers = frame[blueprint.tables_end : blueprint.sums_start].view(blueprint.real)
-        self._numbers = numbers[: len(blueprint.coefficients)]
+        self._numbers = numbers[: len(blueprint.coefficients) * blueprint.columns]
         self._partial = frame[blueprint.sums_start :].view(float).reshape(blueprint.sums_shape)
 
         tables, coefficients = array("q"), self._address + WORD * blueprint.tables_end
         for stage in stages:
             tables += table_of(coefficients, *stage.arguments)
-            coefficients += len(stage.coefficients) * numbers.itemsize
+            coefficients += len(stage.coefficients) * blueprint.columns * numbers.itemsize
         frame[: blueprint.tables_end] = tables
 
     def __call__(self, parameters: Sequence[float], batch: list[float]) -> None:
         """Run the stages, and add their inner products to the `batch`."""
-        blueprint, values = self._blueprint, (*parameters, 1.0)
-        self._numbers[:] = [factor * values[k] for factor, k in blueprint.coefficients]
+        blueprint = self._blueprint
+        if blueprint.columns == 1:
+            values = (*parameters, 1.0)
+            self._numbers[:] = [factor * values[k] for factor, k in blueprint.coefficients]
+        else:
+            table = np.array([*parameters, np.ones(blueprint.columns)])
+            self._numbers[:] = np.ravel([factor * table[k] for factor, k in blueprint.coefficients])
         self._partial.fill(0)
         blueprint.job(self._address)
-        totals = np.add.reduce(self._partial, (0, 2)).tolist()
+        if blueprint.columns == 1:
+            totals = np.add.reduce(self._partial, (0, 2)).tolist()
+        else:
+            totals = list(np.add.reduce(self._partial))
         for index, total in zip(blueprint.sums, totals, strict=False):
             batch[index] += total
 
@@ -100,9 +110,13 @@ def in_turn(pieces: list[Piece], batch: list[int]) -> Program:
     return program
 
 
-def extents(stages: list[Stage], reals_per_entry: int) -> tuple[Extent, ...]:
+def extents(stages: list[Stage], reals_per_entry: int, columns: int = 1) -> tuple[Extent, ...]:
     def extent(stage: Stage) -> Extent:
         reaches = [matrix.reach for matrix in stage.matrices if isinstance(matrix, CpuMatrix)]
-        return Extent(stage.size * reals_per_entry, widest(reaches))
+        rows, reach = stage.size * reals_per_entry, widest(reaches)
+        if columns == 1:
+            return Extent(rows, reach)
+        near = reach.near and reach.near + LANES  # a slice's padding reads from its first column
+        return Extent(padded(rows) * columns, Reach(near * columns, reach.period * columns))
 
     return tuple(map(extent, stages))

@@ -42,7 +42,8 @@ class Passes:
             pieces += [step.run for step in steps if isinstance(step, Call)]
             if stages := [step for step in steps if isinstance(step, Stage)]:
                 if place not in blueprints:
-                    phases = schedule(extents(stages, backend.width), backend.threads)
-                    blueprints[place] = Blueprint(stages, phases, backend.real, backend.threads)
+                    threads, columns = backend.threads, backend.columns
+                    phases = schedule(extents(stages, backend.width, columns), threads)
+                    blueprints[place] = Blueprint(stages, phases, backend.real, threads, columns)
                 pieces.append(Pass(stages, blueprints[place]))
         return in_turn(pieces, self._plan.batch)

@@ -7,7 +7,7 @@ from ... import arrays
 from ...arrays import Array, DType, Place
 from ...operators import Dense, Matrix, Operator, Sparse
 from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
-from ..functions import external
+from ..functions import external, with_blocks
 from ..halo import RowBlock
 from ..scratch import Scratch
 from ..stages import Plan
@@ -74,14 +74,17 @@ class FusedCuda(Planner):
 
     def store(self, matrix: Matrix, hints: Hints) -> Linear:
         if isinstance(matrix, Dense):
-            if matrix.dtype != self.dtype:
-                return external(self, matrix.size, matrix.product)
-            A = matrix.entries
-            A = A if A.flags.f_contiguous else self._cupy.ascontiguousarray(A)
-            return External(matrix.size, lambda out, v: self._cupy.dot(A, v.data, out=out.data))
+            return with_blocks(self._dense(matrix), matrix.product)
         csr, known = DeviceCsr.of(matrix), self._studied.get(matrix)
         self._studied = {}
         return convert(csr, (known or study(csr)) if hints.hermitian else None)
+
+    def _dense(self, matrix: Dense) -> Linear:
+        if matrix.dtype != self.dtype:
+            return external(self, matrix.size, matrix.product)
+        A = matrix.entries
+        A = A if A.flags.f_contiguous else self._cupy.ascontiguousarray(A)
+        return External(matrix.size, lambda out, v: self._cupy.dot(A, v.data, out=out.data))
 
     def residual(self, A: Operator, x: Array, b: Array) -> Residual:
         if not isinstance(A, Matrix) or (isinstance(A, Dense) and A.dtype == b.dtype):

@@ -38,11 +38,16 @@ PARAMETERS["split_slices"] = [*PARAMETERS["slices"], "const long long* firsts"]
 
 @cache
 def emit_stage(
-    dtype: DType, code: Code, kinds: tuple[Kind, ...], counts: tuple[int, int, int]
+    dtype: DType,
+    code: Code,
+    kinds: tuple[Kind, ...],
+    counts: tuple[int, int, int],
+    columns: int = 1,
 ) -> tuple[str, str]:
     """Return a kernel's name and source.
 
     Its arguments: rows, partial, vectors, matrices, each split product's chunks, coefficients.
+    With several columns, the coefficients come in one array, with a row for each.
     """
     coefficient_count, vector_count, sum_count = counts
     parameters = ["long long rows", "double* partial"]
@@ -50,14 +55,21 @@ def emit_stage(
     for k, (format, *details) in enumerate(kinds):
         parameters += [f"{text.format(*details)}{k}" for text in PARAMETERS[format]]
     parameters += [f"const Number* chunks{n}" for n in split_products(code, kinds)]
-    parameters += [f"Real c{k}" for k in range(coefficient_count)]
+    own = []
+    if columns == 1:
+        parameters += [f"Real c{k}" for k in range(coefficient_count)]
+    else:
+        parameters.append("const Real* numbers")
+        for k in range(coefficient_count):
+            own.append(f"    const Real c{k} = numbers[{k} * COLUMNS + threadIdx.x % COLUMNS];")
 
     name = _name(code, kinds, sum_count)
     lines = [
-        source("products", dtype),
+        source("products", dtype, columns),
         f"KERNEL\n{name}({', '.join(parameters)}) {{",
         f"    double sums[{sum_count}] = {{}};" if sum_count else "",
-        "    FOR_EACH(i, rows) {",
+        *own,
+        "    FOR_EACH(i, rows * COLUMNS) {",
         *(f"        {_statement(n, instruction, kinds)}" for n, instruction in enumerate(code)),
         "    }",
         "    over_block(sums, Plus(), partial);" if sum_count else "",
@@ -91,8 +103,9 @@ def _statement(n: int, instruction: Instruction, kinds: tuple[Kind, ...]) -> str
         case Sum(terms):
             value = " ".join(map(_term, terms)).removeprefix("+ ")
         case Scale(m, operand):
-            entry = f"(1 / data{m}[i])" if "divisor" in kinds[m] else f"data{m}[i]"
-            value = f"{entry} * t{operand}"
+            entry = f"data{m}[i / COLUMNS]"
+            value = f"(1 / {entry})" if "divisor" in kinds[m] else entry
+            value += f" * t{operand}"
         case Multiply(m, vector):
             value = _product(n, m, vector, kinds[m])
     return f"const Number t{n} = {value};"
@@ -102,7 +115,7 @@ def _product(n: int, m: int, vector: int, kind: Kind) -> str:
     format = kind[0].removeprefix("split_")
     function = format if format == "slices" else f"{format}<{kind[2]}>"
     words = ", ".join(f"{text.split()[-1]}{m}" for text in PARAMETERS[format])
-    product = f"{function}({words}, v{vector}, i, rows)"
+    product = f"{function}({words}, v{vector} + i % COLUMNS, i / COLUMNS, rows)"
     return product if format == kind[0] else f"{product} + tail(firsts{m}, chunks{n}, i)"
 
 

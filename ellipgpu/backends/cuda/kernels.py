@@ -23,11 +23,11 @@ C_TYPES |= {"complex64": "Complex", "complex128": "Complex"}
 
 
 @cache
-def source(names: str, number: DType, **types: DType) -> str:
+def source(names: str, number: DType, columns: int = 1, /, **types: DType) -> str:
     """Return these files, after the definitions of Real, Number and the further `types`."""
     lines = [
         f"using Real = {C_TYPES[arrays.real_dtype(number).name]};",
-        f"#define BLOCK {BLOCK}\n#define CHUNK {CHUNK}",
+        f"#define BLOCK {BLOCK}\n#define CHUNK {CHUNK}\n#define COLUMNS {columns}",
         _text("numbers"),
         *(f"using {k} = {C_TYPES[t.name]};" for k, t in {"Number": number, **types}.items()),
         *map(_text, names.split()),

@@ -1,4 +1,5 @@
-// What all kernels share. kernels.py sets Real, BLOCK and CHUNK before this file.
+// What all kernels share. kernels.py sets Real, BLOCK, CHUNK and COLUMNS before this file.
+// A vector has so many columns side by side, and thread t works on column t % COLUMNS.
 //
 // Blocks never talk to each other within a launch, and no sum is atomic, so every run gives the
 // same bits.
@@ -49,25 +50,27 @@ struct Greater {
     __device__ double operator()(double a, double b) const { return a > b ? a : b; }
 };
 
-// The result is valid in the warp's first thread. The whole warp must call it.
+// The result is valid in the warp's first thread of each column. The whole warp must call it.
 template <class T, class Join>
 __device__ inline T over_warp(T v, Join join) {
 #pragma unroll
-    for (int by = WARP / 2; by > 0; by /= 2) v = join(v, shifted(v, by));
+    for (int by = WARP / 2; by >= COLUMNS; by /= 2) v = join(v, shifted(v, by));
     return v;
 }
 
-// Joins each of the threads' values over the block, into results[k * gridDim.x + blockIdx.x].
+// Joins each of the threads' values over the block. That of value k in column c goes into
+// results[(k * COLUMNS + c) * gridDim.x + blockIdx.x].
 template <int COUNT, class Join>
 __device__ inline void over_block(const double (&values)[COUNT], Join join, double* results) {
-    __shared__ double of_warp[COUNT][BLOCK / WARP];
+    __shared__ double of_warp[COUNT * COLUMNS][BLOCK / WARP];
 #pragma unroll
     for (int k = 0; k < COUNT; ++k) {
         const double joined = over_warp(values[k], join);
-        if (threadIdx.x % WARP == 0) of_warp[k][threadIdx.x / WARP] = joined;
+        const int lane = threadIdx.x % WARP;
+        if (lane < COLUMNS) of_warp[k * COLUMNS + lane][threadIdx.x / WARP] = joined;
     }
     __syncthreads();
-    for (int k = threadIdx.x; k < COUNT; k += BLOCK) {
+    for (int k = threadIdx.x; k < COUNT * COLUMNS; k += BLOCK) {
         double joined = of_warp[k][0];
         for (int warp = 1; warp < BLOCK / WARP; ++warp) joined = join(joined, of_warp[k][warp]);
         results[(long long)k * gridDim.x + blockIdx.x] = joined;

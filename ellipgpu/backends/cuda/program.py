@@ -1,6 +1,7 @@
 """Binds a sweep's stages to kernels: a launch for each, and one more that finishes the batch."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -20,29 +21,42 @@ class Launches:
     """A program. Running it allocates nothing, and copies only the batch, to pinned memory."""
 
     def __init__(
-        self, place: Place, dtype: DType, pieces: list[Stage | Call], batch: list[int]
+        self,
+        place: Place,
+        dtype: DType,
+        pieces: list[Stage | Call],
+        batch: list[int],
+        columns: int = 1,
     ) -> None:
         import cupyx
 
         stages = [piece for piece in pieces if isinstance(piece, Stage)]
-        kernels = {stage: Kernel(place, *emit_stage(dtype, *stage.signature)) for stage in stages}
+        kernels = {s: Kernel(place, *emit_stage(dtype, *s.signature, columns)) for s in stages}
         # Each inner product has a run of per-block sums, and a stage's runs lie together.
-        runs = np.zeros((sum(len(stage.sums) for stage in stages), 2), np.int64)
+        runs = np.zeros((columns * sum(len(stage.sums) for stage in stages), 2), np.int64)
         starts, used = {}, 0
         for stage, kernel in kernels.items():
-            starts[stage], blocks = used, kernel.blocks(stage.size)
+            starts[stage], blocks = used, kernel.blocks(stage.size * columns)
             for index in stage.sums:
-                runs[index] = used, used + blocks
-                used += blocks
+                for column in range(columns):
+                    runs[index * columns + column] = used, used + blocks
+                    used += blocks
         self._partial = place.zeros(used + 1, np.dtype(float))
 
         self._actions: list[Action] = []
+        self._columns, rows = columns, dict[Stage, Array]()
+        if columns > 1:
+            upload, rows = _coefficient_table(place, dtype, stages, columns)
+            self._actions.append(upload)
         for piece in pieces:
             if isinstance(piece, Call):
                 self._actions.append(piece.run)
+                continue
+            kernel, partial = kernels[piece], self._partial[starts[piece] :]
+            if columns == 1:
+                self._actions.append(_launcher(piece, kernel, dtype, partial))
             else:
-                partial = self._partial[starts[piece] :]
-                self._actions.append(_launcher(piece, kernels[piece], dtype, partial))
+                self._actions.append(_block_launcher(piece, kernel, partial, rows[piece]))
         self._count, self._order = len(runs), batch
         if self._count:
             self._finish = Kernel(place, "finish_batch", source("batch", np.dtype(float)))
@@ -56,7 +70,10 @@ class Launches:
             return []
         self._finish.launch(self._count, self._partial, self._runs, self._batch)
         self._batch.get(out=self._on_host)  # on the current stream, and waits for it
-        sums = self._on_host.tolist()
+        if self._columns == 1:
+            sums = self._on_host.tolist()
+        else:
+            sums = list(self._on_host.reshape(-1, self._columns).copy())
         return [sums[k] for k in self._order]
 
 
@@ -77,3 +94,27 @@ def _launcher(stage: Stage, kernel: Kernel, dtype: DType, partial: Array) -> Act
         kernel.launch(blocks, *fixed, *[real(c.value(parameters)) for c in stage.coefficients])
 
     return action
+
+
+def _coefficient_table(
+    place: Place, dtype: DType, stages: list[Stage], columns: int
+) -> tuple[Action, dict[Stage, Array]]:
+    """Return an action that sends all the columns' coefficients, and each stage's rows of them."""
+    every = [c for stage in stages for c in stage.coefficients]
+    ours = np.zeros((len(every) + 1, columns), arrays.real_dtype(dtype))
+    theirs = place.zeros(ours.shape, ours.dtype)
+    firsts = accumulate((len(stage.coefficients) for stage in stages), initial=0)
+
+    def upload(parameters: Sequence[float]) -> None:
+        for row, coefficient in zip(ours, every, strict=False):
+            row[:] = coefficient.value(parameters)
+        if every:
+            theirs.set(ours)
+
+    return upload, {stage: theirs[first:] for stage, first in zip(stages, firsts, strict=False)}
+
+
+def _block_launcher(stage: Stage, kernel: Kernel, partial: Array, coefficients: Array) -> Action:
+    blocks = kernel.blocks(stage.size * coefficients.shape[1])
+    arguments = (np.int64(stage.size), partial, *stage.arguments, coefficients)
+    return lambda _: kernel.launch(blocks, *arguments)

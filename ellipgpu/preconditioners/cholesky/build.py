@@ -25,6 +25,7 @@ class Factored(External):
 
     def __init__(self, M: External, factor: Factor) -> None:
         super().__init__(M.rows, M.action)
+        self.on_blocks = M.on_blocks
         self.symbolic, self.precision = factor.symbolic, factor.L.values.dtype
 
 
@@ -85,4 +86,7 @@ def _as_M(backend: Backend, A: Matrix, inverse: Inverse, on_host: bool = True) -
         real, imaginary = (arrays.cast(at_home(f(v)), backend.dtype) for f in (xp.real, xp.imag))
         return real + 1j * imaginary
 
-    return external(backend, A.size, at_home if A.dtype.kind == backend.dtype.kind else by_parts)
+    solve = at_home if A.dtype.kind == backend.dtype.kind else by_parts
+    M = external(backend, A.size, solve)
+    M.on_blocks = solve
+    return M

@@ -24,8 +24,14 @@ def _by_lapack(A: HostArray, diagonal: HostArray) -> Inverse | None:
     L = A.copy("F") if A.flags.f_contiguous else np.conjugate(A.T)
     np.fill_diagonal(L, diagonal)
     L, failed = get_lapack_funcs("potrf", (L,))(L, lower=True, clean=False, overwrite_a=True)
-    solve = get_blas_funcs("trsv", (L,))
-    return None if failed else lambda v: solve(L, solve(L, v, lower=True), lower=True, trans=2)
+    solve, solve_block = get_blas_funcs("trsv", (L,)), get_lapack_funcs("potrs", (L,))
+
+    def inverse(v: HostArray) -> HostArray:
+        if v.ndim == 2:
+            return solve_block(L, v, lower=True)[0]
+        return solve(L, solve(L, v, lower=True), lower=True, trans=2)
+
+    return None if failed else inverse
 
 
 def _by_library(A: Dense, diagonal: Array) -> Inverse | None:

@@ -105,7 +105,7 @@ class Envelope:
         L, failed = factorise(band.T, lower=True, overwrite_ab=True)
 
         def inverse(v: HostArray) -> HostArray:
-            result = np.empty(len(v), L.dtype)
+            result = np.empty(v.shape, L.dtype)
             result[order] = solve(L, v[order], lower=True)[0]
             return result
 

@@ -18,6 +18,10 @@ from .supernodal import precision, single, size
 
 #: The digits that an iteration gains, under a factor in double precision and in single.
 RATE, SINGLE_RATE = 10, 2
+#: From this many columns on, the iterations that double precision saves are worth its set-up.
+MANY = 8
+#: In a group, a solve with the factor gains about this much more than an iteration does.
+IN_GROUPS = 2
 
 
 def forecast(given: Features) -> Forecast:
@@ -40,12 +44,17 @@ def _guessed(given: Features, separator: float, refine: Callable[[], Forecast]) 
     separator = min(separator, max(stored - 3 * n, 0) / 2)  # a tree has no fill, however wide
     entries = stored / 2 + 0.04 * separator * (n * stored) ** 0.5
     counts = Counts(n, entries, 4 * entries**2 / n)
-    guess = _first(given, counts, single(given.matrix.dtype))
+    guess = _first(given, counts, _for_columns(given, counts, single(given.matrix.dtype)))
     nodes = 1 - given.sample.twins if given.sample else 1.0
     ordering = nodes * (800 * n + nodes * (25 * stored + 0.8 * entries))
     guess.refine, guess.price = refine, 1e6 + 5 * stored + ordering
     guess.set_up += guess.price
     return guess
+
+
+def _for_columns(given: Features, counts: Counts, dtype: DType) -> DType:
+    double = arrays.double(dtype)
+    return double if given.columns >= MANY and HOST.has_room(size(counts, double)) else dtype
 
 
 def _first(given: Features, counts: Counts, dtype: DType) -> Forecast:
@@ -72,6 +81,7 @@ def _priced(given: Features, counts: Counts, dtype: DType) -> Forecast:
     # A complex product is four real ones, on twice the words.
     set_up = counts.factorisation(2 * words if dtype.kind == "c" else words)
     solve = counts.solve(words) + given.costs.round_trip
+    solve /= IN_GROUPS if given.columns >= MANY else 1
     rate = RATE if dtype == arrays.double(dtype) else SINGLE_RATE
     return Forecast(set_up, solve + given.iteration, rate)
 
@@ -90,11 +100,12 @@ def _from_levels(given: Features) -> Forecast:
 def _from_analysis(given: Features) -> Forecast:
     A = given.on_host()
     analysis = Analysis(Csr.of(A.entries), thread_count())
-    dtype = precision(A, analysis.counts)
+    dtype = _for_columns(given, analysis.counts, precision(A, analysis.counts))
+    chosen = dtype if given.columns >= MANY else None  # or else by the final order's counts
 
     def counted(counts: Counts) -> Forecast:
         result = _first(given, counts, dtype)
-        result.build = partial(cholesky, known=analysis)
+        result.build = partial(cholesky, known=analysis, precision=chosen)
         return result
 
     def dissected() -> Forecast:

@@ -1,0 +1,75 @@
+"""A stored system's M, for other solvers."""
+
+from contextlib import AbstractContextManager
+from copy import copy
+
+from .. import arrays
+from ..arrays import Array
+from ..backends.blocks import maps_of
+from ..backends.sweep import IDENTITY, Sweep
+from ..controls import Controls
+from ..methods.system import System
+from ..preconditioners import AUTOMATIC
+from .block_choice import NARROW, blocks_for
+from .columns import Column
+from .in_step import InStep
+from .restarts import solve_column
+from .stored import StoredSystem
+
+#: `auto` is told to expect this many solves, and has a trial of at most so many iterations.
+SOLVES, TRIAL = 100, 300
+
+
+def settle_M(system: StoredSystem) -> None:
+    """Let `auto` choose as it would for many solves. The trial's b is in A's range."""
+    if system.inputs.M is AUTOMATIC and system.selector.policy:
+        v = arrays.cast(system.space.random(system.A.rows, system.place) - 0.5, system.dtype)
+        trial = Column(0, system.scaled_product(v), None, after=SOLVES)
+        solve_column(system, trial, Controls(rtol=max(1e-8, 100 * system.eps), maxiter=TRIAL))
+
+
+class LentM:
+    """It has vectors of its own, so it stays as it is whatever becomes of the system."""
+
+    def __init__(self, system: StoredSystem, lock: AbstractContextManager[object]) -> None:
+        self._lock, self._place, self.dtype = lock, system.place, system.dtype
+        self.size, self._power, self._factor = system.A.rows, system.scaling.M, 1.0
+        self._power = self._power if system.inputs.M.operator else copy(self._power)
+        if system.choice.M is IDENTITY and system.survey and system.survey.least > 0:
+            self._factor = 1 / system.scaling.A.undo(system.survey.least)  # Jacobi, left out
+        self._single = System(system.backend, system.A, system.space, system.scaling, {})
+        self._single.start_over("lent", system.M)
+        self._blocks = blocks_for(system, maps_of(system.M), NARROW)
+        self._several: InStep | None = None
+
+    def apply(self, V: Array) -> Array:
+        """Return MV for an array of shape (n,) or (n, k), where V is."""
+        V = arrays.as_array(V, "the operand of M")
+        home, dtype = arrays.place_of(V), arrays.dtype_of(V, "the operand of M")
+        if dtype.kind == "c" and self.dtype.kind != "c":
+            return self.apply(home.xp.real(V)) + 1j * self.apply(home.xp.imag(V))
+        with self._lock, arrays.silenced(), self._place.current():
+            V = self._place.take(V, self.dtype)
+            W = self._apply(self._single, V) if V.ndim == 1 else self._to_columns(V)
+            return home.take(self._power.undo(W) * self._factor)
+
+    def _to_columns(self, V: Array) -> Array:
+        xp, blocks, count = self._place.xp, self._blocks, V.shape[1]
+        parts, first = [V[:, :0]], 0
+        while blocks and count - first >= max(blocks.fewest, 2):
+            self._several = self._several or InStep(self._single, blocks)
+            width = min(blocks.columns, count - first)
+            empty = self._place.zeros((self.size, blocks.columns - width), self.dtype)
+            whole = xp.concat([V[:, first : first + width], empty], axis=1)
+            parts.append(self._apply(self._several, whole)[:, :width])
+            first += width
+        parts += [self._apply(self._single, V[:, j])[:, None] for j in range(first, count)]
+        return xp.concat(parts, axis=1)
+
+    def _apply(self, work: System, v: Array) -> Array:
+        def precondition(s: Sweep) -> None:
+            s[work.x] = work.M @ work.r
+
+        work.backend.write(work.r, v)
+        work.run((precondition,))
+        return arrays.copy(work.backend.read(work.x))
