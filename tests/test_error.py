@@ -258,3 +258,10 @@ def test_a_factor_gets_the_heat_methods_tiny_entries_right(data):
     exact = scipy.sparse.linalg.spsolve(A.tocsc(), b)
     assert abs(exact).min() < 1e-30 * exact.max()
     np.testing.assert_allclose(ellipgpu.solve(A, b, M="cholesky").x, exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("M", ["jacobi", "cholesky"])
+def test_xtol_outlasts_a_guess_that_is_many_precisions_too_large(M):
+    A, b = (v.astype("f") for v in poisson_2d(8)[:2])
+    solution = ellipgpu.solve(A, b, 1e20 * b, M=M, rtol=1e15, xtol=1e-4)
+    assert error_of(A, solution.x, b) <= 3e-4

@@ -20,6 +20,7 @@ from .error import Estimator
 from .residual import Judge
 from .run import Run
 from .salvage import Salvage
+from .stopping import WINDOW
 from .stored import StoredSystem
 from .tolerances import Point, Tolerances
 
@@ -145,7 +146,8 @@ class _Restarts:
             if judge.is_done(end):
                 return end, None
             if end.norm <= judge.goal and not monitor.wanted:
-                if cause or start.error <= 2 * end.error or math.isnan(end.error):
+                is_stuck = start.error <= 2 * end.error and start.norm <= WINDOW * end.norm
+                if cause or is_stuck or math.isnan(end.error):
                     return end, cause
                 best, start, first = end, end, False
                 continue
