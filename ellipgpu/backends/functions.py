@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 from ..arrays import Array
 from ..operators import Operator
@@ -10,12 +11,14 @@ from ..space import Space
 from .contract import Backend
 from .sweep import External, Linear, Vector
 
+Map = TypeVar("Map", bound=Linear)
+
 
 def external(backend: Backend, size: int, function: Callable[[Array], Array]) -> External:
     return External(size, lambda out, v: backend.write(out, function(backend.read(v))))
 
 
-def with_blocks(linear: Linear, on_blocks: Callable[[Array], Array]) -> Linear:
+def with_blocks(linear: Map, on_blocks: Callable[[Array], Array]) -> Map:
     linear.on_blocks = on_blocks
     return linear
 

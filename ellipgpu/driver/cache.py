@@ -93,11 +93,8 @@ class SystemCache:
         elif A.size is None:
             raise ValueError("A is a bare function, so its size is not known before a solve")
         else:
-            home, dtype, n = (
-                HOST,
-                self.inputs.dtype(arrays.DOUBLE if A.dtype is None else A.dtype),
-                A.size,
-            )
+            of_A = arrays.DOUBLE if A.dtype is None else A.dtype
+            home, dtype, n = HOST, self.inputs.dtype(of_A), A.size
 
         def work(system: StoredSystem) -> None:
             settle_M(system)

@@ -66,8 +66,7 @@ class GroupRun:
         """Iterate. `interrupts` is told the factor that the slowest column has still to gain."""
         system, work, controls, lanes = self._system, self._work, self._controls, self._lanes
         recurrence, live = METHODS[work.method].recurrence(work), work.live
-        live[:] = False
-        live[[lane.j for lane in lanes]] = True
+        self._enliven(lanes)
         x, r, (earlier,) = work.x, work.r, work.vectors("earlier")
         work.clear(but=r)
         work.backend.write(r, self._scaled(self._start.R))
@@ -124,6 +123,11 @@ class GroupRun:
                 self._drop(lane, ended=True)
         return chosen
 
+    def _enliven(self, lanes: list[Lane]) -> None:
+        """Make these the live columns, and no others."""
+        self._work.live[:] = False
+        self._work.live[[lane.j for lane in lanes]] = True
+
     def _drop(self, lane: Lane, ended: bool) -> None:
         self._work.live[lane.j], lane.ended = False, ended
 
@@ -145,8 +149,7 @@ class GroupRun:
 
     def estimate_errors(self, lanes: list[Lane], end: Points) -> None:
         work, direct, errors = self._work, self._system.is_direct, {}
-        work.live[:] = False
-        work.live[[lane.j for lane in lanes]] = True
+        self._enliven(lanes)
         measured = last_step(work) if any(len(k.norms) > 1 or not direct for k in lanes) else None
         for lane in lanes:
             point, norms = end.each[lane.j], lane.norms

@@ -6,7 +6,7 @@ from copy import copy
 from .. import arrays
 from ..arrays import Array
 from ..backends.blocks import maps_of
-from ..backends.sweep import IDENTITY, Sweep
+from ..backends.sweep import IDENTITY
 from ..controls import Controls
 from ..methods.system import System
 from ..preconditioners import AUTOMATIC
@@ -14,6 +14,7 @@ from .block_choice import NARROW, blocks_for
 from .columns import Column
 from .in_step import InStep
 from .restarts import solve_column
+from .singular import preconditioned_residual
 from .stored import StoredSystem
 
 #: `auto` is told to expect this many solves, and has a trial of at most so many iterations.
@@ -67,9 +68,5 @@ class LentM:
         return xp.concat(parts, axis=1)
 
     def _apply(self, work: System, v: Array) -> Array:
-        def precondition(s: Sweep) -> None:
-            s[work.x] = work.M @ work.r
-
         work.backend.write(work.r, v)
-        work.run((precondition,))
-        return arrays.copy(work.backend.read(work.x))
+        return arrays.copy(preconditioned_residual(work))

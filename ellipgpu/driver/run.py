@@ -65,7 +65,9 @@ class Run:
         if len(self.norms) > 1 or not system.is_direct:
             step = self._step(*last_step(system))
             error = estimator.from_last(step, end.size, self.norms[-1], end.norm)
-        elif not (error := estimator.from_memory(end) or 0.0):
+        elif (remembered := estimator.from_memory(end)) is not None:
+            error = remembered
+        else:
             step = self._step(*next_step(system, system.scaling.residual.apply(end.r)))
             error = estimator.from_next(step, end)
         return estimator.final(error, end, self._total(lambda: end.r))
@@ -104,7 +106,7 @@ class Run:
             else:
                 batch = system.run(now.move, now.measure, (residual,))
             verdict = test.after(iteration, math.sqrt(batch.pop()))
-            if verdict and verdict is Verdict.DIVERGED:
+            if verdict is Verdict.DIVERGED:
                 raise Breakdown(Status.DIVERGED)
             history.append(power.undo(test.norm))
             if watched:

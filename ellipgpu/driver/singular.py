@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from .. import arrays
 from ..arrays import Array
 from ..backends.sweep import Sweep
+from ..methods.system import System
 from ..operators import Matrix
 from .stored import StoredSystem
 
@@ -49,7 +50,7 @@ def flat_or_concave(system: StoredSystem) -> Direction | None:
         if system.direction:
             yield read(system.direction)
         yield read(system.r) / D
-        yield _preconditioned_residual(system)
+        yield preconditioned_residual(system)
 
     return next(filter(None, (_tried(system, d, D) for d in candidates())), None)
 
@@ -62,11 +63,11 @@ def is_null(system: StoredSystem, d: Array) -> bool:
 def sharpened(system: StoredSystem, null: Direction) -> Direction:
     """Take a step of inverse iteration, if M is close enough to A's inverse for that to help."""
     system.backend.write(system.r, null.D * null.d)
-    better = _tried(system, _preconditioned_residual(system), null.D)
+    better = _tried(system, preconditioned_residual(system), null.D)
     return better if better and better.is_null and better.image < null.image else null
 
 
-def _preconditioned_residual(system: StoredSystem) -> Array:
+def preconditioned_residual(system: System) -> Array:
     def precondition(s: Sweep) -> None:
         s[system.x] = system.M @ system.r
 

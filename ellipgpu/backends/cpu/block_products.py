@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from ...native.intrinsics import Value
 from .lanes import LANES
-from .products import Product
-from .writer import I64, TYPES, Writer
+from .products import Product, band_words, row_words, slice_words
+from .writer import I64, Writer
 
-# They read the same words as those of `products` do. Here the reals from i on are row i / LANES.
+# Here the reals from i on are row i / LANES.
 
 
 def _row(w: Writer, i: Value) -> Value:
@@ -29,8 +29,7 @@ def divisor(w: Writer) -> Product:
 
 
 def bands(w: Writer, storage: str, count: str) -> Product:
-    b, main, upper, patterns = w.b, w.array(), w.array(), w.array(TYPES["uint8"])
-    offsets, many, stride, rows, mask = w.array(I64), w.word(), w.word(), w.word(), w.word()
+    b, (main, upper, patterns, offsets, many, stride, rows, mask) = w.b, band_words(w)
 
     def product(v: Value, i: Value) -> Value:
         row, right, left = _row(w, i), w.variable(w.zero), w.variable(w.zero)
@@ -53,8 +52,7 @@ def bands(w: Writer, storage: str, count: str) -> Product:
 
 
 def slices(w: Writer, index: str, entry: str) -> Product:
-    b, values, columns = w.b, w.array(TYPES[entry]), w.array(TYPES[index])
-    starts, bases = w.array(I64), w.array(I64)
+    b, (values, columns, starts, bases) = w.b, slice_words(w, index, entry)
 
     def product(v: Value, i: Value) -> Value:
         row, total = _row(w, i), w.variable(w.zero)
@@ -69,7 +67,7 @@ def slices(w: Writer, index: str, entry: str) -> Product:
 
 
 def compressed_rows(w: Writer, index: str, entry: str) -> Product:
-    b, values, columns, starts = w.b, w.array(TYPES[entry]), w.array(TYPES[index]), w.array(I64)
+    b, (values, columns, starts) = w.b, row_words(w, index, entry)
 
     def product(v: Value, i: Value) -> Value:
         row, total = _row(w, i), w.variable(w.zero)

@@ -12,6 +12,19 @@ from .writer import I64, TYPES, Writer
 Product: TypeAlias = Callable[[Value, Value], Value]
 
 
+def band_words(w: Writer) -> tuple[Value, ...]:
+    arrays = w.array(), w.array(), w.array(TYPES["uint8"]), w.array(I64)
+    return *arrays, w.word(), w.word(), w.word(), w.word()
+
+
+def row_words(w: Writer, index: str, entry: str) -> tuple[Value, ...]:
+    return w.array(TYPES[entry]), w.array(TYPES[index]), w.array(I64)
+
+
+def slice_words(w: Writer, index: str, entry: str) -> tuple[Value, ...]:
+    return *row_words(w, index, entry), w.array(I64)
+
+
 def diagonal(w: Writer) -> Product:
     entries = w.array()
     return lambda group, i: w.mul(w.load(entries, i), group)
@@ -24,8 +37,7 @@ def divisor(w: Writer) -> Product:
 
 def bands(w: Writer, storage: str, count: str) -> Product:
     """A `count` of "many" is read from the table; any other is unrolled."""
-    b, main, upper, patterns = w.b, w.array(), w.array(), w.array(TYPES["uint8"])
-    offsets, many, stride, rows, mask = w.array(I64), w.word(), w.word(), w.word(), w.word()
+    b, (main, upper, patterns, offsets, many, stride, rows, mask) = w.b, band_words(w)
 
     def describe(k: Value) -> tuple[Value, Value, Value]:
         return b.add(k, k), w.item(offsets, k), b.gep(upper, [b.mul(k, stride)])
@@ -62,8 +74,7 @@ def bands(w: Writer, storage: str, count: str) -> Product:
 
 
 def slices(w: Writer, index: str, entry: str) -> Product:
-    b, values, columns = w.b, w.array(TYPES[entry]), w.array(TYPES[index])
-    starts, bases = w.array(I64), w.array(I64)
+    b, (values, columns, starts, bases) = w.b, slice_words(w, index, entry)
 
     def product(v: Value, i: Value) -> Value:
         number = b.udiv(i, I64(LANES))
@@ -78,7 +89,7 @@ def slices(w: Writer, index: str, entry: str) -> Product:
 
 
 def compressed_rows(w: Writer, index: str, entry: str) -> Product:
-    b, values, columns, starts = w.b, w.array(TYPES[entry]), w.array(TYPES[index]), w.array(I64)
+    b, (values, columns, starts) = w.b, row_words(w, index, entry)
 
     def product(v: Value, i: Value) -> Value:
         group = w.variable(w.zero)

@@ -6,7 +6,7 @@ from ... import arrays
 from ...arrays import HOST, Array, DType
 from ...backends.contract import Backend
 from ...backends.formats.csr import Csr
-from ...backends.functions import external
+from ...backends.functions import external, with_blocks
 from ...backends.sweep import External, Linear
 from ...native import thread_count
 from ...operators import Dense, Matrix, Sparse
@@ -87,6 +87,4 @@ def _as_M(backend: Backend, A: Matrix, inverse: Inverse, on_host: bool = True) -
         return real + 1j * imaginary
 
     solve = at_home if A.dtype.kind == backend.dtype.kind else by_parts
-    M = external(backend, A.size, solve)
-    M.on_blocks = solve
-    return M
+    return with_blocks(external(backend, A.size, solve), solve)
