@@ -6,7 +6,7 @@ from ...backends.sweep import Linear
 from ...native import thread_count
 from ..contract import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
-from .coarsening import Aggregation, Classical, Coarsening
+from .coarsening import Aggregation, Scalar, Coarsening
 from .cycle import Level, VCycle
 from .descent import Descent
 from .foreign import Foreign, Hierarchy
@@ -50,13 +50,13 @@ def _begin(
     finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps, threads)
     below = earlier.levels[1:] if isinstance(earlier, VCycle) and earlier.order is order else []
     if below and (transfer := below[0].transfer):
-        if transfer.classical:
+        if transfer.scalar:
             finest.allow_for_interpolation(eps)
         return finest, below
     system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real)))
     if system is None:
         finest.allow_for_interpolation(eps)
-        return finest, Classical(A.nnz, threads)
+        return finest, Scalar(A, threads)
     nodes, modes = system
     if order is not None:
         nodes, modes = nodes.permuted(order), modes[order]

@@ -1,4 +1,4 @@
-"""Makes the next level: classically for a scalar problem, by aggregation for a system."""
+"""Makes the next level: for a scalar problem, or for a system with several modes."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...native.kernels import Reals
-from .aggregation import aggregates, couplings
+from .aggregation import aggregates, nodal_aggregates
+from .filtered import smoothed_indicators
 from .galerkin import triple_product
 from .interpolation import interpolation
 from .level import HostLevel, magnitudes_times
@@ -21,6 +22,8 @@ from .strength import hubs, thresholds
 COARSEST, STALLED = 100, 0.8
 #: The coarse levels together have at most this many times A's entries, and 10⁴ more.
 GROWTH = 3
+#: A small level has at most this share of A's rows.
+SMALL = 0.06
 
 
 class Step(NamedTuple):
@@ -66,11 +69,21 @@ class Galerkin(ABC):
         return Step(P, R, level.coarser(RAP, R, self.noise_power))
 
 
-class Classical(Galerkin):
+class Scalar(Galerkin):
+    """Aggregates are quick to make, and shrink a level fast. But the iterations would grow with
+    each level of them, so the small levels, which cost little either way, are classical."""
+
     noise_power = 1
+
+    def __init__(self, A: csr_array, threads: int) -> None:
+        super().__init__(A.nnz, threads)
+        self._small = SMALL * A.shape[0]
 
     def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
         limits = thresholds(A, level.diagonal, self.threads)
+        if A.shape[0] > self._small:
+            aggregate, count = aggregates(A, limits, self.threads)
+            return smoothed_indicators(A, limits, aggregate, count, self.threads)
         coarse = coarse_unknowns(A, limits, self.threads) | hubs(A)
         return interpolation(A, limits, coarse, self.threads)
 
@@ -85,7 +98,7 @@ class Aggregation(Galerkin):
 
     def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
         n, threads = A.shape[0], self.threads
-        aggregate, count = aggregates(couplings(A, level.diagonal, self._node, threads))
+        aggregate, count = nodal_aggregates(A, level.diagonal, self._node, threads)
         if not count:
             return csr_array((n, 0))
         # A row that fixes a value would stiffen its whole aggregate, and needs no correction.

@@ -24,7 +24,7 @@ def smoother(A: Linear, D: Linear, finest_rows: int) -> Chebyshev:
     Small levels afford more steps, which keep the iterations from growing with the depth.
     """
     if A.rows == finest_rows:
-        return Chebyshev(A, D, upper=1.0, steps=2, ratio=12)
+        return Chebyshev(A, D, upper=1.0, steps=2, ratio=10)
     if 10 * A.rows > finest_rows:
         return Chebyshev(A, D, upper=1.0, steps=2, ratio=7)
     return Chebyshev(A, D, upper=1.0, steps=4, ratio=20)

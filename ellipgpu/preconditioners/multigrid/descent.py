@@ -17,7 +17,7 @@ from ...backends.sweep import Linear
 from ...native import CompileError
 from ...operators import Sparse
 from ..contract import Ingredients
-from .coarsening import Classical, Coarsening, Galerkin
+from .coarsening import Scalar, Coarsening, Galerkin
 from .cycle import Level, VCycle, smoother
 from .level import HostLevel
 from .repeated import Transfer
@@ -74,8 +74,8 @@ class Descent:
     def _kept(
         self, matrix: csr_array, stored: Linear, reusable: Galerkin | None
     ) -> csr_array | Slices | None:
-        """Return what an update needs of P or R. Only classical weights outlast their rounding."""
-        if isinstance(reusable, Classical):
+        """Return what an update needs of P or R. Only scalar weights outlast their rounding."""
+        if isinstance(reusable, Scalar):
             return self._slices(stored) or matrix
         return matrix if reusable else None
 

@@ -23,7 +23,7 @@ def tentative(
     """Return T and the coarse modes, whose product is `modes` wherever there is an aggregate."""
     n, m = modes.shape
     inside = aggregate >= 0
-    members = membership(aggregate.clip(min=0), count, np.ones(n)).T.tocsr()
+    members = membership(aggregate, count, np.ones(n)).T.tocsr()
     Q, coarse_modes = np.multiply(modes, inside[:, None], order="C"), np.zeros((count * m, m))
     arguments = (members.indptr, members.indices, m, Q, coarse_modes)
     shared_out(threads, count, _orthonormalise, *arguments, size=n // count * m)

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from ...backends.formats.csr import Csr
 from ...backends.formats.slices import Slices, indices_of, of_single_rows
 from ...native.kernels import Integers
-from .coarsening import Classical, Galerkin
+from .coarsening import Scalar, Galerkin
 from .grouped import grouped_triple_product
 from .level import HostLevel
 from .rows import joined, real_parts
@@ -25,7 +25,7 @@ class Transfer:
         stored_RAP: Slices | None,
     ) -> None:
         self._P, self._R, self._indptr = P, R, RAP.indptr
-        self.classical = isinstance(coarsening, Classical)
+        self.scalar = isinstance(coarsening, Scalar)
         self._noise_power, self._group = coarsening.noise_power, coarsening.group
         self._indices: Integers | Slices = RAP.indices
         if stored_RAP:
