@@ -28,6 +28,8 @@ class Hints(NamedTuple):
     hermitian: bool = False
     #: The entries may be rounded to single precision.
     may_round: bool = False
+    #: It is not worth searching for diagonals.
+    irregular: bool = False
     #: It is the system's A, so the unknowns may be renumbered behind `read` and `write`.
     may_renumber: bool = False
     #: It serves one solve, which a costly conversion may not repay; and that is sure to be short.
@@ -121,7 +123,7 @@ class Backend(ABC):
 
     @abstractmethod
     def diagonal(self, entries: Array) -> Linear:
-        """Store a positive diagonal matrix."""
+        """Store a real diagonal matrix. Only one with no zeros may be asked for its `inverse`."""
 
     @abstractmethod
     def store(self, matrix: Matrix, hints: Hints) -> Linear:

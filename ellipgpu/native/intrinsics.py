@@ -95,6 +95,18 @@ def at(b: Builder, array: Value, i: Value) -> Value:
 
 
 @Intrinsic
+def prefetch(b: Builder, array: Value, i: Value) -> Value:
+    """Ask for array[i] to be brought into the cache. An address past the end does no harm."""
+    from llvmlite import ir
+
+    i32, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [pointer, i32, i32, i32])
+    function = b.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+    b.call(function, [b.bitcast(b.gep(array, [i]), pointer), i32(0), i32(3), i32(1)])
+    return i
+
+
+@Intrinsic
 def outside(b: Builder, index: Value, bound: Value) -> Value:
     """Tell whether an index is not in range(bound), by one comparison."""
     return b.zext(b.icmp_unsigned(">=", index, bound), index.type)

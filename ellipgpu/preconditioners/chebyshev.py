@@ -14,8 +14,8 @@ class Chebyshev(Linear):
     """
 
     def __init__(self, A: Linear, D: Linear, upper: float, steps: int, ratio: float) -> None:
-        self.rows, self.A, self.D, self.steps = A.rows, A, D, steps
-        self.centre, self.radius = upper * (1 + 1 / ratio) / 2, upper * (1 - 1 / ratio) / 2
+        self.rows, self.A, self.D = A.rows, A, D
+        self.upper, self.steps, self.ratio = upper, steps, ratio
 
     def trace(self, s: Sweep, out: Vector, v: Vector) -> None:
         s[out] = self.improve(s, v, None)
@@ -23,17 +23,25 @@ class Chebyshev(Linear):
     def improve(self, s: Sweep, b: Vector, x: Vector | None) -> Expression:
         """Return x after the steps, by the three-term recurrence. None stands for zero."""
         A, D = self.A, self.D
-        sigma = self.centre / self.radius
-        rho = 1 / sigma
-        new = 1 / self.centre * (D @ b) if x is None else x + 1 / self.centre * (D @ (b - A @ x))
-        for _ in range(self.steps - 1):
+        (_, length), *later = coefficients(self.upper, self.steps, self.ratio)
+        new = length * (D @ b) if x is None else x + length * (D @ (b - A @ x))
+        for momentum, length in later:
             before, x = x, s.let(new)
-            rho, last_rho = 1 / (2 * sigma - rho), rho
-            momentum = rho * last_rho
-            new = (1 + momentum) * x + 2 * rho / self.radius * (D @ (b - A @ x))
+            new = (1 + momentum) * x + length * (D @ (b - A @ x))
             if before is not None:
                 new -= momentum * before
         return new
+
+
+def coefficients(upper: float, steps: int, ratio: float) -> list[tuple[float, float]]:
+    """Return each step's momentum and length."""
+    centre, radius = upper * (1 + 1 / ratio) / 2, upper * (1 - 1 / ratio) / 2
+    sigma = centre / radius
+    rho, result = 1 / sigma, [(0.0, 1 / centre)]
+    for _ in range(steps - 1):
+        rho, last_rho = 1 / (2 * sigma - rho), rho
+        result.append((rho * last_rho, 2 * rho / radius))
+    return result
 
 
 def chebyshev(given: Ingredients) -> Linear:

@@ -26,7 +26,7 @@ def stored(
         hints = hints._replace(may_renumber=False, one_shot=False)
     elif isinstance(like, CpuMatrix) and like.slices:
         return for_kernels(refilled(like.slices, A, threads, like.order), rows, shape, like.order)
-    if structure is None and A.rows == A.cols:
+    if structure is None and A.rows == A.cols and not hints.irregular:
         structure = study(A, LANES, threads)
 
     def converted() -> CpuMatrix:

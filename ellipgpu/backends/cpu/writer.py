@@ -5,10 +5,9 @@ from contextlib import contextmanager
 
 from llvmlite import ir
 
-from ...native.intrinsics import Builder, Value
+from ...native.intrinsics import Builder, Value, prefetch
 
 I32, I64, F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
-BYTES = ir.IntType(8).as_pointer()
 TYPES = {"f": ir.FloatType(), "d": F64, "uint8": ir.IntType(8)}
 TYPES |= {"uint16": ir.IntType(16), "uint32": I32, "int32": I32, "int64": I64}
 # Fused multiply-adds, but no reordering: NaN propagates, and the bits are the same on every run.
@@ -44,11 +43,8 @@ class Writer:
         return self.b.load(self._group(array, i, lanes or self.lanes), align=1)
 
     def prefetch(self, array: Value, i: Value) -> None:
-        """Ask for what lies `AHEAD` of array[i]. An address past the end does no harm."""
-        address = self.b.bitcast(self.b.gep(array, [self.b.add(i, I64(AHEAD))]), BYTES)
-        kind = ir.FunctionType(ir.VoidType(), [BYTES, I32, I32, I32])
-        function = self.b.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        self.b.call(function, [address, I32(0), I32(3), I32(1)])
+        """Ask for what lies `AHEAD` of array[i]."""
+        prefetch.write(self.b, array, self.b.add(i, I64(AHEAD)))
 
     def store(self, array: Value, i: Value, value: Value) -> None:
         self.b.store(value, self._group(array, i, value.type.count), align=1)

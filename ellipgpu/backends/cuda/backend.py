@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from importlib import import_module
 
+import numpy as np
+
 from ... import arrays
 from ...arrays import Array, DType, Place
 from ...operators import Dense, Matrix, Operator, Sparse
@@ -77,7 +79,11 @@ class FusedCuda(Planner):
             return with_blocks(self._dense(matrix), matrix.product)
         csr, known = DeviceCsr.of(matrix), self._studied.get(matrix)
         self._studied = {}
-        return convert(csr, (known or study(csr)) if hints.hermitian else None)
+        if hints.hermitian and not hints.irregular:
+            return convert(csr, known or study(csr))
+        if hints.may_round and csr.data.dtype.kind != "c":  # a complex entry has the solve's type
+            csr = csr._replace(data=csr.data.astype(np.float32, copy=False))
+        return convert(csr, None)
 
     def _dense(self, matrix: Dense) -> Linear:
         if matrix.dtype != self.dtype:

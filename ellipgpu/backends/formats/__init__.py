@@ -35,7 +35,7 @@ def choose(
 ) -> tuple[Format, Integers | None]:
     """Return A in the format that a product reads least of, and the order if it was renumbered.
 
-    A square matrix comes with its `structure`.
+    A square matrix comes with its `structure`, unless it is known to be irregular.
     """
     entry = np.dtype(np.float32) if hints.may_round else A.data.dtype
     if structure is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
 from .csr import Csr
-from .ordering import inverse
+from .ordering import fetch_ahead, inverse
 from .padding import padded, zeros
 
 #: With more than this many places to an entry, compressed rows are better.
@@ -115,13 +115,20 @@ def _indices(slices: Slices, indptr: Integers, indices: Integers, first: int, en
     return 0
 
 
+def _row(A: Csr, new: _Numbering, i: int, with_values: bool) -> int:
+    if not new.applies:
+        return i
+    fetch_ahead(A, new.order, i, A.rows, with_values)
+    return new.order[i]
+
+
 @Loop
 def _measure(A: Csr, new: _Numbering, width: int, extents: Integers, first: int, end: int) -> int:
     """For each slice, find its longest row, and its least and greatest column."""
     for number in range(first, end):
         longest, least, greatest = 0, 1 << 62, -1
         for i in range(number * width, min(A.rows, (number + 1) * width)):
-            row = new.order[i] if new.applies else i
+            row = _row(A, new, i, False)
             longest = max(longest, A.indptr[row + 1] - A.indptr[row])
             for k in range(A.indptr[row], A.indptr[row + 1]):
                 j = new.position[A.indices[k]] if new.applies else A.indices[k]
@@ -135,7 +142,7 @@ def _measure(A: Csr, new: _Numbering, width: int, extents: Integers, first: int,
 @Loop
 def _fill(A: Csr, new: _Numbering, slices: Slices, with_columns: bool, first: int, end: int) -> int:
     for i in range(first, end):
-        row = new.order[i] if new.applies else i
+        row = _row(A, new, i, True)
         place, _, step, base = walk(slices, i)
         for k in range(A.indptr[row], A.indptr[row + 1]):
             slices.values[place] = A.data[k]

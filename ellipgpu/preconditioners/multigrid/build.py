@@ -11,6 +11,7 @@ from .cycle import Level, VCycle
 from .descent import Descent
 from .foreign import Foreign, Hierarchy
 from .level import HostLevel
+from .near_null import Finest, like_a_laplacian
 from .nodes import find_nodes
 from .rows import for_loops, permuted, with_values
 from .settings import Multigrid
@@ -38,26 +39,23 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
 
 def _begin(
     given: Ingredients, source: Multigrid | Hierarchy
-) -> tuple[HostLevel, Coarsening | list[Level]]:
+) -> tuple[Finest, Coarsening | list[Level]]:
     """Return the finest level, as the back end numbers it, and a coarsening or levels to repeat."""
     assert given.matrix is not None
     workspace, earlier = given.workspace, given.earlier
     A, eps = for_loops(given.matrix.on_host()), arrays.epsilon(workspace.backend.dtype)
     threads = thread_count(workspace.space.ranks.neighbours)
     if not isinstance(source, Multigrid):
-        return HostLevel.finest(A, eps, threads), Foreign(source, given.scaling.A)
+        return Finest(HostLevel.finest(A, eps, threads)), Foreign(source, given.scaling.A)
     order = workspace.backend.numbering()
     finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps, threads)
     below = earlier.levels[1:] if isinstance(earlier, VCycle) and earlier.order is order else []
     if below and (transfer := below[0].transfer):
-        if transfer.scalar:
-            finest.allow_for_interpolation(eps)
-        return finest, below
+        return like_a_laplacian(finest, eps) if transfer.scalar else Finest(finest), below
     system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real)))
     if system is None:
-        finest.allow_for_interpolation(eps)
-        return finest, Scalar(A, threads)
+        return like_a_laplacian(finest, eps), Scalar(A, threads)
     nodes, modes = system
     if order is not None:
         nodes, modes = nodes.permuted(order), modes[order]
-    return finest, Aggregation(A.nnz, threads, nodes, modes)
+    return Finest(finest), Aggregation(A.nnz, threads, nodes, modes)

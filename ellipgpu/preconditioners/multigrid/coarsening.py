@@ -24,6 +24,8 @@ COARSEST, STALLED = 100, 0.8
 GROWTH = 3
 #: A small level has at most this share of A's rows.
 SMALL = 0.06
+#: A tree has three entries to a row.
+TREE_LIKE = 4
 
 
 class Step(NamedTuple):
@@ -70,8 +72,11 @@ class Galerkin(ABC):
 
 
 class Scalar(Galerkin):
-    """Aggregates are quick to make, and shrink a level fast. But the iterations would grow with
-    each level of them, so the small levels, which cost little either way, are classical."""
+    """Aggregates are quick to make, and shrink a level fast, so the large levels have them.
+
+    But the iterations would grow with each such level. So the small ones, which cost little either
+    way, are classical. So is a graph that is nearly a tree, where that is almost elimination.
+    """
 
     noise_power = 1
 
@@ -81,7 +86,7 @@ class Scalar(Galerkin):
 
     def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
         limits = thresholds(A, level.diagonal, self.threads)
-        if A.shape[0] > self._small:
+        if A.shape[0] > self._small and A.nnz > TREE_LIKE * A.shape[0]:
             aggregate, count = aggregates(A, limits, self.threads)
             return smoothed_indicators(A, limits, aggregate, count, self.threads)
         coarse = coarse_unknowns(A, limits, self.threads) | hubs(A)

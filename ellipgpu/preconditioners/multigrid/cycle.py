@@ -33,8 +33,12 @@ def smoother(A: Linear, D: Linear, finest_rows: int) -> Chebyshev:
 class VCycle(Linear):
     """One V-cycle from zero. The same polynomial smooths before and after, so it is symmetric."""
 
-    def __init__(self, levels: list[Level], coarsest: Linear, order: Integers | None) -> None:
+    def __init__(
+        self, levels: list[Level], coarsest: Linear, scale: Linear, order: Integers | None
+    ) -> None:
         self.rows, self.levels, self.coarsest = levels[0].smoother.rows, levels, coarsest
+        #: S, where the coarse levels are those of SAS.
+        self.scale = scale
         #: The back end's numbering, which the levels follow.
         self.order = order
 
@@ -44,7 +48,8 @@ class VCycle(Linear):
     def _cycle(self, s: Sweep, depth: int, b: Vector) -> Expression:
         if depth + 1 == len(self.levels):
             return self.coarsest @ b
+        S = IDENTITY if depth else self.scale
         smoother, below = self.levels[depth].smoother, self.levels[depth + 1]
         x = s.let(smoother.improve(s, b, None))
-        correction = self._cycle(s, depth + 1, s.let(below.restrict @ (b - smoother.A @ x)))
-        return smoother.improve(s, b, s.let(x + below.prolong @ correction))
+        correction = self._cycle(s, depth + 1, s.let(below.restrict @ (S @ (b - smoother.A @ x))))
+        return smoother.improve(s, b, s.let(x + S @ (below.prolong @ correction)))

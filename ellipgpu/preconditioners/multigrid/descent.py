@@ -13,33 +13,33 @@ from ...backends.contract import Backend, Hints
 from ...backends.formats.ordering import inverse
 from ...backends.formats.slices import Slices
 from ...backends.stages import KernelMatrix
-from ...backends.sweep import Linear
+from ...backends.sweep import IDENTITY, Linear
 from ...native import CompileError
 from ...operators import Sparse
 from ..contract import Ingredients
 from .coarsening import Scalar, Coarsening, Galerkin
 from .cycle import Level, VCycle, smoother
 from .level import HostLevel
+from .near_null import Finest
 from .repeated import Transfer
 
 T = TypeVar("T")
 
 #: A last level of up to this many unknowns is inverted. A larger one is only smoothed.
 DIRECT = 1000
-ROUNDED = Hints(may_round=True)
+ROUNDED = Hints(may_round=True, irregular=True)
 
 
 class Descent:
     """The levels so far, and the last on the host. Each matrix is let go once it is stored."""
 
-    def __init__(self, given: Ingredients, host: HostLevel, A: Linear) -> None:
+    def __init__(self, given: Ingredients, finest: Finest, A: Linear) -> None:
         self._given, self._backend = given, given.workspace.backend
-        self._host = host
+        self._host, self._scale = finest.level, finest.scale
         # An empty row's residual is zero in a consistent system, and must not be hidden otherwise.
-        D = np.where(host.D > 0, host.D, host.D.max() or 1)
-        if (order := self._backend.numbering()) is not None:
-            D = D[inverse(order)]
-        self._levels = [Level(smoother(A, _diagonal(self._backend, D), A.rows))]
+        D = finest.level.D if finest.scale is None else finest.level.D * finest.scale**2
+        D = np.where(D > 0, D, D.max() or 1)
+        self._levels = [Level(smoother(A, self._finest_diagonal(D), A.rows))]
 
     def coarsen(self, coarsening: Coarsening) -> None:
         reusable = coarsening if self._given.lasting and isinstance(coarsening, Galerkin) else None
@@ -63,13 +63,22 @@ class Descent:
             self._add(self._store_level(old.A), restrict, prolong, transfer)
 
     def cycle(self) -> VCycle:
-        levels = self._levels
+        levels, scale = self._levels, self._scale
         coarsest: Linear = levels[-1].smoother
         if coarsest.rows <= DIRECT:
-            coarsest = _store(self._backend, self._host.pseudo_inverse(), Hints())
+            matrix = self._host.pseudo_inverse()
+            if len(levels) == 1 and scale is not None:
+                matrix *= np.outer(scale, scale)
+            coarsest = _store(self._backend, matrix, Hints(irregular=True))
         elif self._given.optional and len(levels) == 1:
             raise ValueError("A does not coarsen")
-        return VCycle(levels, coarsest, self._backend.numbering())
+        S = IDENTITY if scale is None else self._finest_diagonal(scale)
+        return VCycle(levels, coarsest, S, self._backend.numbering())
+
+    def _finest_diagonal(self, entries: HostArray) -> Linear:
+        """The back end takes these in the caller's numbering."""
+        order = self._backend.numbering()
+        return _diagonal(self._backend, entries if order is None else entries[inverse(order)])
 
     def _kept(
         self, matrix: csr_array, stored: Linear, reusable: Galerkin | None
@@ -88,7 +97,7 @@ class Descent:
         """`earlier` is the same level of an earlier matrix, and may have been rounded."""
         diagonal = self._host.diagonal
         fits = bool(diagonal.min(where=diagonal > 0, initial=1) > 1e-25 and diagonal.max() < 1e25)
-        hints = Hints(hermitian=True, may_round=fits, like=earlier if fits else None)
+        hints = Hints(may_round=fits, irregular=True, like=earlier if fits else None)
         return _store(self._backend, self._host.A, hints)
 
     def _add(self, A: Linear, restrict: Linear, prolong: Linear, transfer: Transfer | None) -> None:

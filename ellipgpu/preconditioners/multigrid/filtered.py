@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.kernels import Integers, Reals
-from .rows import Accumulator, Rows, add, build_rows, draw
+from .rows import Accumulator, Rows, add, build_rows
 from .weights import append_weights
 
 OMEGA = 0.75
@@ -32,15 +32,14 @@ def _weights(A: Csr, thresholds: Reals, aggregate: Integers, row: Accumulator, r
         if own < 0:
             rows.lengths[i] = 0
             continue
-        ticket = draw(row)
-        count, row_sum, strong_sum = add(row, ticket, 0, own, 0.0), 0.0, 0.0
+        count, row_sum, strong_sum = add(row, 0, own, 0.0), 0.0, 0.0
         for k in range(A.indptr[i], A.indptr[i + 1]):
             j, pull = A.indices[k], -A.data[k]
             row_sum -= pull
             if pull >= threshold:
                 strong_sum += pull
                 if aggregate[j] >= 0:
-                    count = add(row, ticket, count, aggregate[j], pull)
+                    count = add(row, count, aggregate[j], pull)
         divisor = (strong_sum + max(row_sum, 0.0)) / OMEGA
         row.sums[own] += (1 - OMEGA) * divisor
         used = append_weights(rows, used, i, row, count, divisor)

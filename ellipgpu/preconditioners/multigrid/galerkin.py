@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.kernels import Argument, Integers
-from .rows import Accumulator, Rows, add, append, build_rows, draw
+from .rows import Accumulator, Rows, add, append, build_rows, take
 
 #: A matrix's `indices` and `indptr`.
 Pattern: TypeAlias = tuple[Integers, Integers]
@@ -32,15 +32,15 @@ def triple_product(
 def _triple_product(R: Csr, A: Csr, P: Csr, RA: Accumulator, RAP: Accumulator, rows: Rows) -> int:
     used = 0
     for turn in range(rows.first, rows.end):
-        row, ticket, met, count = turn * rows.step, draw(RAP), 0, 0
+        row, met, count = turn * rows.step, 0, 0
         for r in range(R.indptr[row], R.indptr[row + 1]):
             i, weight = R.indices[r], R.data[r]
             for k in range(A.indptr[i], A.indptr[i + 1]):
-                met = add(RA, ticket, met, A.indices[k], weight * A.data[k])
+                met = add(RA, met, A.indices[k], weight * A.data[k])
         for f in range(met):
             j = RA.found[f]
-            entry, RA.sums[j] = RA.sums[j], 0.0
+            entry = take(RA, j)
             for p in range(P.indptr[j], P.indptr[j + 1]):
-                count = add(RAP, ticket, count, P.indices[p], entry * P.data[p])
+                count = add(RAP, count, P.indices[p], entry * P.data[p])
         used = append(rows, used, row, RAP, count)
     return used

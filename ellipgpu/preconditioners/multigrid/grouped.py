@@ -7,17 +7,31 @@ from scipy.sparse import csr_array
 
 from ...backends.formats.csr import Csr
 from ...native import Loop, side_by_side
-from ...native.kernels import Reals
+from ...native.kernels import Integers, Reals
 from .galerkin import Pattern
-from .rows import Accumulator, note, shares
+from .rows import shares
+
+
+class _Sums(NamedTuple):
+    """A sparse accumulator for a group of rows, whose sums lie side by side."""
+
+    sums: Reals
+    #: For each column, the last group that has met it.
+    seen: Integers
+    found: Integers
+
+    @classmethod
+    def of(cls, width: int, group: int) -> "_Sums":
+        seen, found = np.full(width, -1, np.int32), np.empty(width + 1, np.int32)
+        return cls(np.zeros(group * width), seen, found)
 
 
 class _Group(NamedTuple):
     """A group of rows, of each product in turn."""
 
     size: int
-    R: Accumulator
-    RA: Accumulator
+    R: _Sums
+    RA: _Sums
     RAP: Reals
 
 
@@ -29,11 +43,18 @@ def grouped_triple_product(
     RAP = Csr(starts, columns, np.empty(len(columns)), width, width)
     matrices, loops = (*map(Csr.of, (R, A, P)), RAP), []
     for first, end in shares(width, threads):
-        fine = [Accumulator.of(n, group=group) for _ in range(2)]
-        scratch = _Group(group, fine[0], fine[1], np.zeros(group * width))
+        scratch = _Group(group, _Sums.of(n, group), _Sums.of(n, group), np.zeros(group * width))
         loops.append(_values.bind(*matrices, scratch, first // group, end // group))
     side_by_side(loops)
     return csr_array((RAP.data, columns, starts), (width, width))
+
+
+def _note(rows: _Sums, number: int, count: int, j: int) -> int:
+    """Meet column j, and return how many columns have been found. It does not branch."""
+    rows.found[count] = j
+    count += rows.seen[j] != number
+    rows.seen[j] = number
+    return count
 
 
 def _take(rows: Reals, group: int, j: int) -> tuple[float, float, float]:
@@ -56,18 +77,18 @@ def _add(rows: Reals, group: int, j: int, column: tuple[float, float, float], fa
 def _values(R: Csr, A: Csr, P: Csr, RAP: Csr, rows: _Group, first: int, end: int) -> int:
     group = rows.size
     for number in range(first, end):
-        top, ticket, r_count, ra_count = group * number, number + 1, 0, 0
+        top, r_count, ra_count = group * number, 0, 0
         for row in range(group):
             for r in range(R.indptr[top + row], R.indptr[top + row + 1]):
                 rows.R.sums[group * R.indices[r] + row] += R.data[r]
-                r_count = note(rows.R, ticket, r_count, R.indices[r])
+                r_count = _note(rows.R, number, r_count, R.indices[r])
         for f in range(r_count):
             i = rows.R.found[f]
             column = _take(rows.R.sums, group, i)
             for k in range(A.indptr[i], A.indptr[i + 1]):
                 j = A.indices[k]
                 _add(rows.RA.sums, group, j, column, A.data[k])
-                ra_count = note(rows.RA, ticket, ra_count, j)
+                ra_count = _note(rows.RA, number, ra_count, j)
         for f in range(ra_count):
             j = rows.RA.found[f]
             column = _take(rows.RA.sums, group, j)

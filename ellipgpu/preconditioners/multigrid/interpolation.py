@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.kernels import Integers, Reals
-from .rows import Accumulator, Rows, add, build_rows, draw
+from .rows import Accumulator, Rows, add, build_rows
 from .weights import append_weights
 
 
@@ -51,16 +51,16 @@ def _weights(
 ) -> int:
     used = 0
     for turn in range(rows.first, rows.end):
-        i, ticket, count, divisor = turn * rows.step, draw(row), 0, 0.0
+        i, count, divisor = turn * rows.step, 0, 0.0
         if numbers[i] >= 0:
-            count, divisor = add(row, ticket, 0, numbers[i], 1.0), 1.0
+            count, divisor = add(row, 0, numbers[i], 1.0), 1.0
         elif thresholds[i] < inf:
             for entry in range(A.indptr[i], A.indptr[i + 1]):
                 k, a = A.indices[entry], A.data[entry]
                 if -a < thresholds[i] or k == i:
                     divisor += a
                 elif numbers[k] >= 0:
-                    count = add(row, ticket, count, numbers[k], -a)
+                    count = add(row, count, numbers[k], -a)
                 elif thresholds[k] < inf:  # or else the smoother leaves no error at k
                     s = a
                     for c in range(C.indptr[k], C.indptr[k + 1]):
@@ -68,7 +68,7 @@ def _weights(
                     share = a / s
                     divisor += share * a
                     for c in range(C.indptr[k], C.indptr[k + 1]):
-                        count = add(row, ticket, count, C.indices[c], -share * C.data[c])
+                        count = add(row, count, C.indices[c], -share * C.data[c])
         used = append_weights(rows, used, i, row, count, divisor)
     return used
 

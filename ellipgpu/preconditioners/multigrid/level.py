@@ -31,23 +31,27 @@ class HostLevel:
         self.diagonal = np.where(diagonal > noise, diagonal, 0)
         # D = 1/Σⱼ|aᵢⱼ|√(aᵢᵢ/aⱼⱼ), so by Gershgorin DA has no eigenvalue above 1. An estimate of
         # the largest could fall short, and leave the cycle indefinite.
-        weights = reciprocal(np.sqrt(self.diagonal))
+        weights = self.weights
         self.D = weights * reciprocal(magnitudes_times(A, weights, threads))
+
+    @property
+    def weights(self) -> Reals:
+        """They scale A to a unit diagonal."""
+        return reciprocal(np.sqrt(self.diagonal))
 
     @classmethod
     def finest(cls, A: csr_array, eps: float, threads: int) -> "HostLevel":
         diagonal = _diagonal(A, threads)
         return cls(A, diagonal, ROUNDINGS * eps * diagonal, threads)
 
-    def allow_for_interpolation(self, eps: float) -> None:
-        """Note that classical weights are exact for constants alone.
+    def allow_for_interpolation(self, sums: Reals, eps: float) -> None:
+        """Note that a scalar problem's weights are exact for constants alone.
 
         Any other null vector comes down slightly off, and the energy of that error is noise too.
-        The rows' sums show where that can happen. A diffusion problem has at least their energy,
+        The rows' `sums` show where that can happen. A diffusion problem has at least their energy,
         so none of its own is taken for noise.
         """
-        sums = abs(self.A @ np.ones(self.A.shape[0]))
-        self.passed_on = self.noise + eps**0.25 * np.minimum(sums, self.diagonal)
+        self.passed_on = self.noise + eps**0.25 * np.minimum(abs(sums), self.diagonal)
 
     def coarser(self, RAP: csr_array, R: csr_array, power: int) -> "HostLevel":
         """Noise is summed with R's entries to this `power`: that which makes P's rows sum to 1."""
@@ -65,7 +69,7 @@ class HostLevel:
 
 def reciprocal(v: Reals) -> Reals:
     """Return 1/v, and zero where v is zero."""
-    return np.divide(1, v, out=np.zeros(len(v)), where=v > 0)
+    return 1 / np.where(v > 0, v, np.inf)
 
 
 def magnitudes_times(A: csr_array, v: Reals, threads: int, power: int = 1) -> Reals:

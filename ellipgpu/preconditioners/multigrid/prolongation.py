@@ -9,7 +9,7 @@ from ...native.intrinsics import sqrt
 from ...native.kernels import Integers, Reals
 from .aggregation import membership
 from .level import HostLevel, reciprocal
-from .rows import Accumulator, Rows, add, append, build_rows, draw
+from .rows import Accumulator, Rows, add, append, build_rows
 from .strength import hubs
 
 OMEGA = 1.6
@@ -79,13 +79,13 @@ def smoothed(level: HostLevel, A: csr_array, T: csr_array, threads: int, most: f
 def _smooth(A: Csr, steps: Reals, T: Csr, row: Accumulator, rows: Rows) -> int:
     used = 0
     for turn in range(rows.first, rows.end):
-        i, ticket, count = turn * rows.step, draw(row), 0
+        i, count = turn * rows.step, 0
         for t in range(T.indptr[i], T.indptr[i + 1]):
-            count = add(row, ticket, count, T.indices[t], T.data[t])
+            count = add(row, count, T.indices[t], T.data[t])
         if steps[i]:
             for k in range(A.indptr[i], A.indptr[i + 1]):
                 j, weight = A.indices[k], -steps[i] * A.data[k]
                 for t in range(T.indptr[j], T.indptr[j + 1]):
-                    count = add(row, ticket, count, T.indices[t], weight * T.data[t])
+                    count = add(row, count, T.indices[t], weight * T.data[t])
         used = append(rows, used, i, row, count)
     return used

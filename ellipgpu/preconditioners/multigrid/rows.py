@@ -10,8 +10,9 @@ from scipy.sparse import csr_array
 
 from ... import arrays
 from ...backends.formats.csr import Csr
-from ...backends.formats.ordering import inverse
+from ...backends.formats.ordering import fetch_ahead, inverse
 from ...native import Loop, shared_out, side_by_side
+from ...native.intrinsics import bits
 from ...native.kernels import Argument, Integers, Reals
 
 #: Every so many rows are tried first, to see how much room the matrix needs. A prime, to keep out
@@ -19,6 +20,8 @@ from ...native.kernels import Argument, Integers, Reals
 SAMPLE = 61
 #: Fewer rows than this are not worth a second thread.
 FEW = 1000
+#: Marks a column that a row has not met: no sum is −0 unless its terms are, and x + 0 never is.
+EMPTY = -0.0
 
 #: Returns a loop's own arguments. It is called for each thread, which needs its own scratch arrays.
 Arguments: TypeAlias = Callable[[], tuple[Argument, ...]]
@@ -43,19 +46,14 @@ class Rows(NamedTuple):
 class Accumulator(NamedTuple):
     """One thread's sparse accumulator (Gustavson, 1978), in which a row is summed."""
 
-    #: Zero between rows.
+    #: EMPTY between rows.
     sums: Reals
-    #: For each column, the last ticket under which it was found. Each row draws a new one.
-    seen: Integers
     found: Integers
-    tickets: Integers
 
     @classmethod
-    def of(cls, width: int, most: int | None = None, group: int = 1) -> "Accumulator":
-        """A row has at `most` so many terms. A `group` of rows has its sums side by side."""
-        found = np.empty(min(width, most or width) + 1, np.int32)
-        tickets = np.zeros(32, np.int32)[16:17]  # in a cache line of its own
-        return cls(np.zeros(group * width), np.zeros(width, np.int32), found, tickets)
+    def of(cls, width: int, most: int | None = None) -> "Accumulator":
+        """A row has at `most` so many terms."""
+        return cls(np.full(width, EMPTY), np.empty(min(width, most or width) + 1, np.int32))
 
 
 def for_loops(A: csr_array) -> csr_array:
@@ -141,35 +139,27 @@ def _pointers(lengths: Integers, total: int) -> Integers:
     return indptr
 
 
-def draw(row: Accumulator) -> int:
-    """Begin a row, and return its ticket."""
-    row.tickets[0] += 1
-    return row.tickets[0]
-
-
-def note(row: Accumulator, ticket: int, count: int, j: int) -> int:
-    """Meet column j, and return how many columns have been found. It does not branch."""
+def add(row: Accumulator, count: int, j: int, value: float) -> int:
+    """Add to column j, and return how many columns have been found. It does not branch."""
+    so_far = row.sums[j]
     row.found[count] = j
-    count += row.seen[j] != ticket
-    row.seen[j] = ticket
-    return count
+    row.sums[j] = so_far + (value + 0.0)
+    return count + (bits(so_far) == bits(EMPTY))
 
 
-def add(row: Accumulator, ticket: int, count: int, j: int, value: float) -> int:
-    """Add to column j, and return how many columns have been found."""
-    count = note(row, ticket, count, j)
-    row.sums[j] += value
-    return count
+def take(row: Accumulator, j: int) -> float:
+    """Return column j's sum, and leave the column empty."""
+    total, row.sums[j] = row.sums[j], EMPTY
+    return total
 
 
 def append(rows: Rows, used: int, i: int, row: Accumulator, count: int) -> int:
     """Move the sums out as row i, if they fit. Return the room that is now used."""
     rows.lengths[i], fits = count, used + count <= rows.room
     for k in range(count):
-        j = row.found[k]
+        total = take(row, row.found[k])
         if fits:
-            rows.columns[used + k], rows.values[used + k] = j, row.sums[j]
-        row.sums[j] = 0.0
+            rows.columns[used + k], rows.values[used + k] = row.found[k], total
     return used + count
 
 
@@ -182,9 +172,28 @@ def permuted(A: csr_array, order: Integers, threads: int) -> csr_array:
     return csr_array((B.data, B.indices, indptr), A.shape)
 
 
+def rescaled(A: csr_array, scale: Reals, threads: int) -> csr_array:
+    """Return SAS, where S has the diagonal `scale`."""
+    parts = []
+    for part in real_parts(A):
+        values = np.empty(A.nnz)
+        shared_out(threads, len(scale), _rescale, Csr.of(part), scale, values)
+        parts.append(with_values(A, values))
+    return joined(*parts)
+
+
+@Loop
+def _rescale(A: Csr, scale: Reals, values: Reals, first: int, end: int) -> int:
+    for i in range(first, end):
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            values[k] = A.data[k] * (scale[i] * scale[A.indices[k]])
+    return 0
+
+
 @Loop
 def _permute(A: Csr, order: Integers, position: Integers, B: Csr, first: int, end: int) -> int:
     for i in range(first, end):
+        fetch_ahead(A, order, i, end, True)
         shift = B.indptr[i] - A.indptr[order[i]]
         for k in range(A.indptr[order[i]], A.indptr[order[i] + 1]):
             B.indices[k + shift], B.data[k + shift] = position[A.indices[k]], A.data[k]

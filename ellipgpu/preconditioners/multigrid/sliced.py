@@ -10,7 +10,7 @@ from ...backends.formats.slices import Slices, walk
 from ...native import Loop, side_by_side
 from ...native.kernels import Reals
 from .galerkin import Pattern
-from .rows import Accumulator, add, shares
+from .rows import Accumulator, add, shares, take
 
 
 class Coarse(NamedTuple):
@@ -68,11 +68,11 @@ def _values(
                 i = base + R.columns[r]
                 noise[row] += (abs(weight) if fine.power == 1 else weight * weight) * fine.noise[i]
                 for k in range(A.indptr[i], A.indptr[i + 1]):
-                    count = add(RA, row + 1, count, A.indices[k], weight * A.data[k])
+                    count = add(RA, count, A.indices[k], weight * A.data[k])
             r += step
         for f in range(count):
             j = RA.found[f]
-            entry, RA.sums[j] = RA.sums[j], 0.0
+            entry = take(RA, j)
             p, stop, step, base = walk(P, j)
             while p < stop:
                 sums[base + P.columns[p]] += entry * P.values[p]

@@ -3,7 +3,7 @@
 They are rounded so that single precision holds them exactly, and a sum of 1 stays 1.
 """
 
-from .rows import Accumulator, Rows
+from .rows import EMPTY, Accumulator, Rows
 
 MOST_WEIGHTS = 4
 #: Weights below this much of the row's largest are dropped too.
@@ -36,7 +36,7 @@ def append_weights(
         if used < rows.room:  # the next weight overwrites this one unless it is kept
             rows.columns[used], rows.values[used] = found[k], UNIT * (units - handed_out)
         used += sums[found[k]] > 0
-        sums[found[k]], handed_out = 0.0, units
+        sums[found[k]], handed_out = EMPTY, units
     rows.lengths[i] = used - before
     return used
 
@@ -46,6 +46,6 @@ def _drop_least(row: Accumulator, count: int) -> int:
     for k in range(1, count):
         value = row.sums[row.found[k]]
         place, least = k if value < least else place, min(value, least)
-    row.sums[row.found[place]] = 0.0
+    row.sums[row.found[place]] = EMPTY
     row.found[place] = row.found[count - 1]
     return count - 1

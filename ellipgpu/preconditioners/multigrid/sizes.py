@@ -1,0 +1,111 @@
+"""A positive vector that A nearly annihilates, where A's couplings are mostly negative.
+
+Relaxing Av = 0 finds its shape locally. But where the coefficients jump, the relative sizes of
+weakly coupled regions settle very slowly. They are found on aggregates, by the same method, and
+multiply v, which so stays positive, as Horton and Leutenegger (1994) do for Markov chains.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...backends.formats.csr import Csr
+from ...native import Loop, shared_out
+from ...native.kernels import Reals
+from ..chebyshev import coefficients
+from .aggregation import aggregates, membership
+from .galerkin import triple_product
+from .level import HostLevel
+from .rows import real_parts, rescaled
+from .strength import thresholds
+
+#: Chebyshev's polynomial damps fastest. But where the diagonal dominates it leaves v rough and of
+#: either sign, which a few of Jacobi's steps on |v| then mend.
+RELAXATION = (coefficients(upper=1.0, steps=28, ratio=150), [(0.0, 1.3)] * 4)
+#: There are at most so many corrections, and each must divide v's energy by `GAIN`.
+CORRECTIONS, GAIN = 5, 1.3
+#: None is needed if under a `SETTLED` share of neighbouring factors differ by a `JUMP`.
+SETTLED, JUMP = 0.0005, 1.3
+#: Lest v vanish somewhere, a correction and v itself range over no more than this.
+LEAST_FACTOR, LEAST_SIZE = 1e-6, 1e-12
+#: Aggregates are formed down to this size, while they shrink a level to at most this share.
+COARSEST, STALLED = 20, 0.8
+
+
+def positive_vector(level: HostLevel) -> Reals:
+    if level.A.dtype.kind == "c":
+        level = _level(real_parts(level.A)[0], level.threads)
+    # The first guess is the constants, of A as it is or with a unit diagonal.
+    guesses = (np.ones(len(level.diagonal)), _unit_scale(level))
+    v = _relaxed(level, min(guesses, key=lambda guess: _energy(level, guess)))
+    energy = np.inf
+    for _ in range(CORRECTIONS):
+        energy, before = _energy(level, v), energy
+        if GAIN * energy > before:
+            break
+        factors, jumps = _correction(level, v)
+        if jumps < SETTLED:
+            break
+        v = _relaxed(level, v * factors)
+    return v
+
+
+def _correction(level: HostLevel, v: Reals) -> tuple[Reals, float]:
+    """Return factors for v that are constant on aggregates, and the share of jumps among them."""
+    n, threads = len(v), level.threads
+    A = rescaled(level.A, v, threads)
+    aggregate, count = aggregates(A, thresholds(A, level.diagonal * v * v, threads), threads)
+    if n <= COARSEST or not 0 < count <= STALLED * n:
+        return np.ones(n), 0.0
+    T = membership(aggregate, count, np.ones(n))
+    coarse = _level(triple_product(T.T.tocsr(), A, T, threads), threads)
+    del A, T
+    factors = _relaxed(coarse, np.ones(count))
+    factors = _relaxed(coarse, factors * _correction(coarse, factors)[0])
+    factors = np.maximum(factors / factors.max(), LEAST_FACTOR)
+    own = np.repeat(factors, np.diff(coarse.A.indptr))
+    jumps = np.mean(own > JUMP * factors[coarse.A.indices])
+    return np.where(aggregate >= 0, factors[aggregate], factors.min()), float(jumps)
+
+
+def _level(A: csr_array, threads: int) -> HostLevel:
+    return HostLevel.finest(A, np.finfo(float).eps, threads)
+
+
+def _unit_scale(level: HostLevel) -> Reals:
+    return np.where(level.diagonal > 0, level.weights, 1)
+
+
+def _energy(level: HostLevel, v: Reals) -> float:
+    """Return the Rayleigh quotient, against the diagonal."""
+    return float(v @ (level.A @ v) / (v @ (level.diagonal * v) or 1))
+
+
+def _relaxed(level: HostLevel, v: Reals) -> Reals:
+    """Return v after relaxing Av = 0: positive, and with a largest vᵢ√aᵢᵢ of 1."""
+    A = Csr.of(level.A)
+    for steps in RELAXATION:
+        v, before = v.copy(), np.zeros(len(v))
+        for step in steps:
+            shared_out(level.threads, len(v), _step, A, level.D, _Step(*step), v, before)
+            v, before = before, v
+        v = abs(v)
+    unit = _unit_scale(level)
+    return np.maximum(v / (np.max(v / unit) or 1), LEAST_SIZE * unit)
+
+
+class _Step(NamedTuple):
+    momentum: float
+    length: float
+
+
+@Loop
+def _step(A: Csr, D: Reals, step: _Step, v: Reals, before: Reals, first: int, end: int) -> int:
+    """The next v takes the place of the one `before`."""
+    for i in range(first, end):
+        product = 0.0
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            product += A.data[k] * v[A.indices[k]]
+        before[i] = v[i] + step.momentum * (v[i] - before[i]) - step.length * D[i] * product
+    return 0
