@@ -82,11 +82,12 @@ class Scalar(Galerkin):
 
     def __init__(self, A: csr_array, threads: int) -> None:
         super().__init__(A.nnz, threads)
-        self._small = SMALL * A.shape[0]
+        n = A.shape[0]
+        self._most_classical = n if A.nnz < TREE_LIKE * n else SMALL * n
 
     def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
         limits = thresholds(A, level.diagonal, self.threads)
-        if A.shape[0] > self._small and A.nnz > TREE_LIKE * A.shape[0]:
+        if A.shape[0] > self._most_classical:
             aggregate, count = aggregates(A, limits, self.threads)
             return smoothed_indicators(A, limits, aggregate, count, self.threads)
         coarse = coarse_unknowns(A, limits, self.threads) | hubs(A)

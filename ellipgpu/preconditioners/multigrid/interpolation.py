@@ -71,5 +71,3 @@ def _weights(
                         count = add(row, count, C.indices[c], -share * C.data[c])
         used = append_weights(rows, used, i, row, count, divisor)
     return used
-
-

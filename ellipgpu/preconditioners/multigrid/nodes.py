@@ -4,12 +4,15 @@ A rigid translation costs no energy. So in each row, the entries that belong to 
 cancel, though they are not small. That is a matter of values, and holds with zeros dropped too.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from ...native import CompileError
 from ...native.kernels import Integers, Reals
+from .components import components, likely_size, misfit
 
 SIZES = (2, 3, 4, 5, 6)
 #: This many rows are looked at.
@@ -32,10 +35,16 @@ class Nodes:
         return Nodes(self.node[order], self.component[order], self.size)
 
 
-def interleaved(n: int, size: int, missing: int = 0) -> Nodes:
-    """A node's unknowns are adjacent. The first node lacks `missing` of them."""
-    node, component = np.divmod(np.arange(missing, n + missing, dtype=np.int32), size)
+def interleaved(n: int, size: int) -> Nodes:
+    """A node's unknowns are adjacent."""
+    node, component = np.divmod(np.arange(n, dtype=np.int32), size)
     return Nodes(node, component, size)
+
+
+def uneven(component: Integers, size: int) -> Nodes:
+    """A node's unknowns are adjacent and in order, but it may lack some."""
+    begins = np.diff(component, prepend=size) <= 0
+    return Nodes(np.cumsum(begins, dtype=np.int32) - 1, component, size)
 
 
 def stacked(n: int, size: int) -> Nodes:
@@ -44,7 +53,7 @@ def stacked(n: int, size: int) -> Nodes:
     return Nodes(node, component, size)
 
 
-def find_nodes(A: csr_array) -> Nodes | None:
+def find_nodes(A: csr_array, threads: int = 1) -> Nodes | None:
     """Return None for a scalar problem."""
     n = A.shape[0]
     rows = np.unique(np.random.default_rng(0).integers(n, size=SAMPLE))
@@ -53,9 +62,18 @@ def find_nodes(A: csr_array) -> Nodes | None:
     off_diagonal = sample.data[i != j]
     if np.sum(off_diagonal.clip(min=0)) <= 0.02 * np.sum(abs(off_diagonal)):
         return None  # with entries of one sign, nothing cancels
-    for size in SIZES:
-        if _translations_are_free(sample, i % size, j % size, size):
-            return interleaved(n, size, _missing(A, rows, size))
+    sizes = [size for size in SIZES if _translations_are_free(sample, i % size, j % size, size)]
+    candidates = [interleaved(n, size) for size in sizes[:1]]
+    with suppress(CompileError):  # the first step down reports it
+        if likely := likely_size(A, SIZES):
+            found = components(A, likely, threads)
+            # In a thin body, most rows may have lost an entry to the rollers.
+            if _translations_are_free(sample, found[i], found[j], likely, share=0.1):
+                candidates.insert(0, uneven(found, likely))
+        if len(candidates) > 1 and not np.array_equal(candidates[0].node, candidates[1].node):
+            candidates.sort(key=lambda nodes: misfit(A, nodes.component, nodes.size, threads))
+    if candidates:
+        return candidates[0]
     # A wrong size can cancel too, but spreads a row's entries over more nodes.
     spreads = {}
     for size in SIZES:
@@ -66,13 +84,15 @@ def find_nodes(A: csr_array) -> Nodes | None:
         return stacked(n, min(spreads, key=spreads.__getitem__))
     # Shells and frames also have rotations, which cancel nothing. But their blocks are full.
     for size in reversed(SIZES):
-        if n % size == 0 and _blocks(A, rows, size, 0)[1] > 0.95:
+        if n % size == 0 and _fullness(A, rows, size) > 0.95:
             return interleaved(n, size)
     return None
 
 
-def _translations_are_free(sample: coo_array, own: Integers, other: Integers, size: int) -> bool:
-    """Tell whether most rows have entries in other components, which cancel in each of those."""
+def _translations_are_free(
+    sample: coo_array, own: Integers, other: Integers, size: int, share: float = 0.5
+) -> bool:
+    """Tell whether this share of the rows with entries in other components has them cancel."""
     cells = sample.row * size + other
 
     def by_component(values: Reals) -> Reals:
@@ -85,22 +105,12 @@ def _translations_are_free(sample: coo_array, own: Integers, other: Integers, si
     whole = by_component(abs(sample.data)).sum(axis=1)
     coupled = terms > 0.02 * whole
     cancelling = coupled & (left < 1e-3 * terms)
-    return bool(cancelling.sum() > max(0.5 * coupled.sum(), 0.1 * len(whole)))
+    return bool(cancelling.sum() > max(share * coupled.sum(), share / 5 * len(whole)))
 
 
-def _missing(A: csr_array, rows: Integers, size: int) -> int:
-    """Condensing single components out shifts the nodes. Take the shift with the fewest blocks."""
-    blocks = [_blocks(A, rows, size, missing)[0] for missing in range(size)]
-    blocks[0] /= 1.05  # in doubt, take none
-    return int(np.argmin(blocks))
-
-
-def _blocks(A: csr_array, rows: Integers, size: int, missing: int) -> tuple[float, float]:
-    """Return how many blocks the node of such a row has, and how full they are, on average."""
-    nodes = np.unique((rows + missing) // size)
-    members = (nodes[:, None] * size + np.arange(size) - missing).ravel()
-    members = members[(members >= 0) & (members < A.shape[0])]
+def _fullness(A: csr_array, rows: Integers, size: int) -> float:
+    """Return how full the blocks of these rows' nodes are."""
+    members = (np.unique(rows // size)[:, None] * size + np.arange(size)).ravel()
     entries = A[members].tocoo()
-    pairs = (members[entries.row] + missing) // size * A.shape[0] + (entries.col + missing) // size
-    blocks = len(np.unique(pairs))
-    return blocks / len(nodes), entries.nnz / max(1, blocks * size * size)
+    pairs = members[entries.row] // size * A.shape[0] + entries.col // size
+    return entries.nnz / max(1, len(np.unique(pairs)) * size * size)
