@@ -54,14 +54,39 @@ class RowSample:
         """How far A is from a Laplacian plus a diagonal. From 1 on, it no longer acts like one.
 
         Positive couplings count, and so do row sums that a dominant diagonal does not explain.
+        But a Laplacian whose unknowns have been scaled, or have changed their signs, is still one.
         """
-        sizes, couplings = self._sizes + 1e-300, self._sizes - self._diagonal
+        if self.rescaled:
+            return 0.0
+        return (self._positive_share / POSITIVE) ** 2 + (self._defect / DEFECT) ** 2
+
+    @cached_property
+    def rescaled(self) -> bool:
+        """Whether A is like a Laplacian only after a change of its unknowns' sizes or signs."""
+        if self._defect < DEFECT / 3:
+            return False
+        if self._positive_share < POSITIVE / 10:
+            return True
+        if np.count_nonzero(self._sizes > (1 + DOMINANT) * self._diagonal) <= ROWS // 20:
+            return True
+        # With a unit diagonal, a Laplacian's Σ|aᵢⱼ| is about 2, and seldom more.
+        columns = self._A.indices[self._places]
+        products = abs(self._A[columns, columns] * self._diagonal[self._owner])
+        sizes = np.bincount(self._owner, abs(self._values) / np.sqrt(products + 1e-300), ROWS)
+        return bool(sizes.mean() < 2.02 and np.sort(sizes)[-ROWS // 10] < 2.3)
+
+    @cached_property
+    def _positive_share(self) -> float:
+        couplings = self._sizes - self._diagonal
         positive = self._sizes * (1 + self._sums) / 2 - self._diagonal
-        share = (positive / (couplings + 1e-9 * sizes)).sum() / ROWS
-        unexplained = abs(self._sums) - np.maximum(self._diagonal - couplings, 0) / sizes
+        return float((positive / (couplings + 1e-9 * self._sizes + 1e-300)).sum()) / ROWS
+
+    @cached_property
+    def _defect(self) -> float:
+        surplus = np.maximum(2 * self._diagonal - self._sizes, 0) / (self._sizes + 1e-300)
         # Quantiles leave out a boundary's rows, whose sums are mostly positive.
-        defect = max(np.sort(unexplained)[ROWS // 2], -np.sort(self._sums)[ROWS // 4])
-        return float((share / POSITIVE) ** 2 + (defect / DEFECT) ** 2)
+        unexplained = np.sort(abs(self._sums) - surplus)[ROWS // 2]
+        return float(max(unexplained, -np.sort(self._sums)[ROWS // 4]))
 
     @property
     def twins(self) -> float:

@@ -69,7 +69,9 @@ def _filled(diagonal: Array, value: float) -> Array:
 
 def forecast(given: Features) -> Forecast:
     result, A, sample = Forecast(0.0, given.iteration, RATE), given.matrix, given.sample
-    is_odd = sample.departure > 1 if sample else isinstance(A, Sparse) and not given.large
+    is_odd = isinstance(A, Sparse) and not given.large
+    if sample is not None:
+        is_odd = sample.departure > 1 or sample.rescaled
     result.outlook, result.plateau = WARY if is_odd else HOPEFUL
     if sample is not None:
         root_condition = 1 / math.sqrt(max(sample.slack, 1e-16))

@@ -6,7 +6,7 @@ from ...backends.sweep import Linear
 from ...native import thread_count
 from ..contract import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
-from .coarsening import Aggregation, Scalar, Coarsening
+from .coarsening import Aggregation, Coarsening, Scalar
 from .cycle import Level, VCycle
 from .descent import Descent
 from .foreign import Foreign, Hierarchy

@@ -17,7 +17,7 @@ from ...backends.sweep import IDENTITY, Linear
 from ...native import CompileError
 from ...operators import Sparse
 from ..contract import Ingredients
-from .coarsening import Scalar, Coarsening, Galerkin
+from .coarsening import Coarsening, Galerkin, Scalar
 from .cycle import Level, VCycle, smoother
 from .level import HostLevel
 from .near_null import Finest

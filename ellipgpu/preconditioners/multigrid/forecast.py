@@ -1,7 +1,7 @@
 """How multigrid will do, as "auto" is told it.
 
-It assumes that A is like a Laplacian: that its couplings are negative, and that it nearly
-annihilates the constants. The further A's rows are from that, the less is to be expected.
+It assumes that A is like a Laplacian, if only once its unknowns have been scaled and their signs
+changed. The further A's rows are from that, the less is to be expected.
 """
 
 from dataclasses import replace
@@ -11,17 +11,19 @@ from ...operators.sample import RowSample
 from ..contract import Features, Forecast
 
 #: The digits that an iteration gains on a Laplacian, and the least that is ever forecast.
-RATE, POOREST = 0.85, 0.003
+RATE, POOREST = 0.75, 0.003
 #: The most times that a doubtful set-up counts against a reliable one, and the departure from a
 #: Laplacian at which it is as likely to fail as not.
 RISK, EVEN = 4, 0.6
+#: The search for a near-null vector makes the set-up this many times as long.
+SEARCH = 2.5
 
 
 def forecast(given: Features) -> Forecast | None:
     if not isinstance(A := given.matrix, Sparse):
         return None
-    cycle = 5 * given.iteration + 25 * given.costs.vector + 3 * given.costs.sweep
-    at_best = Forecast(2e7 + 1100 * A.size + 65 * A.stored, cycle, RATE)
+    cycle = 4.5 * given.iteration + 8 * given.costs.vector + 3 * given.costs.sweep
+    at_best = Forecast(1.5e7 + 150 * A.size + 75 * A.stored, cycle, RATE)
     if given.sample:
         return _doubted(at_best, given.sample)
     if A.place.is_host:
@@ -31,4 +33,6 @@ def forecast(given: Features) -> Forecast | None:
 
 def _doubted(at_best: Forecast, rows: RowSample) -> Forecast:
     rate = max(RATE / (1 + rows.departure), POOREST)
-    return replace(at_best, rate=rate, risk=min(1 + (rows.departure / EVEN) ** 2, RISK))
+    risk = min(1 + (rows.departure / EVEN) ** 2, RISK)
+    set_up = at_best.set_up * (SEARCH if rows.rescaled else 1)
+    return replace(at_best, set_up=set_up, rate=rate, risk=risk)

@@ -72,12 +72,12 @@ class _Rows:
         """Tell whether most of the rows with positive couplings are far from summing to zero."""
         rows = self._has_positive
         far = abs(self.sums[rows]) > LARGE * self._diagonal[rows]
-        return 2 * np.count_nonzero(far) > len(far)
+        return bool(2 * np.count_nonzero(far) > len(far))
 
     def suggest_sizes(self) -> bool:
         """Tell whether more rows have negative sums than positive couplings can explain."""
         negative = self.sums < -NEGLIGIBLE * self._diagonal
-        return 4 * np.count_nonzero(negative) > np.count_nonzero(self._has_positive)
+        return bool(4 * np.count_nonzero(negative) > np.count_nonzero(self._has_positive))
 
 
 @Loop

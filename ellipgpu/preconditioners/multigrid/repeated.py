@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from ...backends.formats.csr import Csr
 from ...backends.formats.slices import Slices, indices_of, of_single_rows
 from ...native.kernels import Integers
-from .coarsening import Scalar, Galerkin
+from .coarsening import Galerkin, Scalar
 from .grouped import grouped_triple_product
 from .level import HostLevel
 from .rows import joined, real_parts
