@@ -1,4 +1,4 @@
-"""Dense A, the first solve, the checks, reading a file, and ten million unknowns."""
+"""Dense A, the first solve, the checks, reading a file, ten million unknowns, a GPU's Python."""
 
 import argparse
 import os
@@ -28,6 +28,7 @@ from ellipgpu.operators import Sparse
 
 from . import harness
 from .harness import clocked, medians
+from .launches import launches
 from .matrices import kernel_matrix, stencil
 
 #: What was measured, and the figure.
@@ -173,7 +174,8 @@ def _iterations(A: Any, b: Any) -> Any:
 
 
 PARTS = {
-    part.__name__: part for part in (dense, kernel, start, checks, reading, scaling, multigrid)
+    part.__name__: part
+    for part in (dense, kernel, start, checks, reading, scaling, multigrid, launches)
 }
 
 

@@ -13,7 +13,7 @@ from scipy.sparse import coo_array, csr_array, hstack
 from .. import arrays
 from ..arrays import Array, DType, HostArray, Place
 from ..native import CompileError
-from ..operators import Matrix, Sparse
+from ..operators import Sparse
 from ..scaling import Power
 from ..space import Space
 from .contract import Backend, Program
@@ -50,7 +50,7 @@ class RowBlock(Sparse):
     ) -> None:
         super().__init__(entries, "A")
         self.coupling, self.boundary, self.halo, self.space = coupling, boundary, halo, space
-        self._index = (halo.shared, boundary)
+        self._own, self._index = Sparse(entries, "A"), (halo.shared, boundary)
 
     def at(self, place: Place, dtype: DType) -> Self:
         block = self._with(self._own.at(place, dtype), self.coupling)
@@ -84,15 +84,14 @@ class RowBlock(Sparse):
         rank = int(np.argmax(peaks))
         return int(sum(sizes[:rank]) + rows[rank])
 
-    @property
-    def _own(self) -> Sparse:
-        return Sparse(self.entries, self.name)
+    def on_host(self) -> csr_array:
+        return self._own.on_host()
 
-    def _with(self, own: Matrix, coupling: csr_array) -> Self:
+    def _with(self, own: Sparse, coupling: csr_array) -> Self:
         block = copy.copy(self)
         vars(block).pop("canonical", None)
         Sparse.__init__(block, own.entries, self.name)
-        block.coupling = coupling
+        block._own, block.coupling = own, coupling
         return block
 
     def exchange(self, v: Array) -> Callable[[], tuple[Array, Array]]:

@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +12,7 @@ from scipy.sparse import csr_array, diags_array
 
 from .. import arrays
 from ..arrays import HOST, Array, DType, HostArray, Place
+from ..scaling import Power
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix
 from .indices import check_compressed, check_indices, check_shapes
@@ -21,14 +24,31 @@ class Sparse(Matrix):
 
     def __init__(self, entries: csr_array, name: str) -> None:
         super().__init__(entries, entries.data, name)
+        #: For a matrix on a GPU that came from the host: makes it there again, with no transfer.
+        self._remake: Callable[[], Sparse] | None = None
+        self._on_host: csr_array | None = None
 
     @property
     def values(self) -> Array:
         return self.entries.data
 
-    def at(self, place: Place, dtype: DType) -> Matrix:
+    def at(self, place: Place, dtype: DType) -> "Sparse":
         """Only NumPy and CuPy have sparse matrices. For any other library it stays on the host."""
-        return super().at(place if place.is_cupy else HOST, dtype)
+        moved = cast(Sparse, super().at(place if place.is_cupy else HOST, dtype))
+
+        def remake() -> Sparse:
+            self.check_unchanged()
+            return self.at(HOST, dtype)
+
+        if self.place.is_host and not moved.place.is_host:
+            moved._remake = remake
+        return moved
+
+    def scaled(self, power: Power) -> "Sparse":
+        scaled, remake = cast(Sparse, super().scaled(power)), self._remake
+        if remake and scaled is not self:
+            scaled._remake = lambda: remake().scaled(power)
+        return scaled
 
     def with_values(self, values: Array) -> "Sparse":
         place = arrays.place_of(values)
@@ -78,7 +98,20 @@ class Sparse(Matrix):
         return self.place.take(self.on_host().diagonal().real)
 
     def on_host(self) -> csr_array:
-        return Sparse(self.entries, self.name).at(HOST, self.dtype).entries
+        """A GPU's matrix is fetched at most once, and not at all if the caller still has it."""
+        if self.place.is_host:
+            return Sparse(self.entries, self.name).at(HOST, self.dtype).entries
+        # The caller may have changed the original in place since it was sent.
+        if self._remake and (original := self._remake()).checksum() == self.checksum():
+            return original.entries
+        if self._on_host is None:
+            self._on_host = Sparse(self.entries, self.name).at(HOST, self.dtype).entries
+        return self._on_host
+
+    def checksum(self) -> int:
+        """Return the sum of the values' bits, which is the same on the host and on a GPU."""
+        values = self.values[: self.entries.nnz].ravel()  # which is contiguous
+        return int(values.view(np.int32).sum(dtype=np.int64))
 
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
         if self.place.is_host:
@@ -89,7 +122,7 @@ class Sparse(Matrix):
         A = self.on_host()
         return A[[i], :].toarray().ravel(), A[:, [i]].toarray().ravel()
 
-    def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> Matrix:
+    def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> "Sparse":
         A = self.on_host()
         stored = A.indptr[-1]
         values = np.where(columns[A.indices[:stored]], 0, A.data[:stored])

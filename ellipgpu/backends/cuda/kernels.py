@@ -1,8 +1,9 @@
 """Puts a kernel's source together from the .cuh files, has CuPy compile it, and launches it."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -20,6 +21,10 @@ OPTIONS = ("--std=c++17",)
 C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long"}
 C_TYPES |= {"uint16": "unsigned short", "uint32": "unsigned", "uint64": "unsigned long long"}
 C_TYPES |= {"complex64": "Complex", "complex128": "Complex"}
+
+
+#: Launches a kernel with these arguments.
+Launcher: TypeAlias = Callable[[tuple[Array, ...]], None]
 
 
 @cache
@@ -63,14 +68,14 @@ class Kernel:
     def blocks(self, threads: int) -> int:
         return max(1, min(self._most_blocks, -(-threads // BLOCK)))
 
-    def launch(self, blocks: int, *arguments: Array) -> None:
+    def launcher(self, blocks: int) -> Launcher:
         """RawKernel checks nothing. Arrays must be contiguous, and numbers of NumPy's types."""
-        self._raw((blocks,), (BLOCK,), arguments)
+        return partial(self._raw, (blocks,), (BLOCK,))
 
     def __call__(self, threads: int, *arguments: Array) -> None:
         """Launch enough blocks for so many threads. Python's integers go as `long long`."""
         typed = (np.int64(a) if isinstance(a, int) else a for a in arguments)
-        self.launch(self.blocks(threads), *typed)
+        self.launcher(self.blocks(threads))(tuple(typed))
 
 
 @cache

@@ -1,6 +1,5 @@
 """Converts CSR on the device to the formats of `backends/formats`, with a warp as their group."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..formats.padding import padded
 from ..formats.slices import lay_out
 from ..stages import KernelMatrix
 from .csr import DeviceCsr, Finding, Study
-from .kernels import C_TYPES, CHUNK, WARP, Kernel
+from .kernels import C_TYPES, CHUNK, WARP, Kernel, Launcher
 
 #: Rows are split if one is longer than this and than four times the mean, or if slices would
 #: have more than so many places to an entry.
@@ -28,12 +27,13 @@ class Tails(NamedTuple):
     firsts: Array
     chunks: int
 
-    def multiplier(self, v: Array) -> tuple[Callable[[], None], Array]:
-        """Return a launch that multiplies them by v, and where it leaves each chunk's sum."""
+    def multiplier(self, v: Array) -> tuple[Launcher, tuple[Array, ...], Array]:
+        """Return a launch that multiplies them by v, its arguments, and the chunks' sums."""
         A = self.A
         kernel, sums = A.kernel("long_rows", "tails", v.dtype), A.place.zeros(self.chunks, v.dtype)
-        arguments = (*A.arrays, A.stored, *A.shape, self.head, self.firsts, v, sums)
-        return lambda: kernel(self.chunks * WARP, *arguments), sums
+        sizes = map(np.int64, (A.stored, *A.shape, self.head))
+        arguments = (*A.arrays, *sizes, self.firsts, v, sums)
+        return kernel.launcher(kernel.blocks(self.chunks * WARP)), arguments, sums
 
 
 class OnDevice(KernelMatrix):

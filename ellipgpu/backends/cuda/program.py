@@ -11,7 +11,7 @@ from ...arrays import Array, DType, Place
 from ..stages import Stage
 from ..sweep import Call
 from .emit import emit_stage, split_products
-from .kernels import Kernel, source
+from .kernels import Kernel, Launcher, source
 from .matrices import OnDevice
 
 Action: TypeAlias = Callable[[Sequence[float]], None]
@@ -54,21 +54,22 @@ class Launches:
                 continue
             kernel, partial = kernels[piece], self._partial[starts[piece] :]
             if columns == 1:
-                self._actions.append(_launcher(piece, kernel, dtype, partial))
+                self._actions += _launchers(piece, kernel, dtype, partial)
             else:
                 self._actions.append(_block_launcher(piece, kernel, partial, rows[piece]))
-        self._count, self._order = len(runs), batch
-        if self._count:
-            self._finish = Kernel(place, "finish_batch", source("batch", np.dtype(float)))
-            self._runs, self._batch = place.take(runs), place.zeros(len(runs), np.dtype(float))
+        self._order = batch
+        if batch:
+            self._batch = place.zeros(len(runs), np.dtype(float))
             self._on_host = cupyx.empty_pinned(len(runs), float)
+            finish = Kernel(place, "finish_batch", source("batch", np.dtype(float)))
+            arguments = (self._partial, place.take(runs), self._batch)
+            self._actions.append(_constant(finish.launcher(len(runs)), arguments))
 
     def __call__(self, parameters: Sequence[float]) -> list[float]:
         for action in self._actions:
             action(parameters)
-        if not self._count:
+        if not self._order:
             return []
-        self._finish.launch(self._count, self._partial, self._runs, self._batch)
         self._batch.get(out=self._on_host)  # on the current stream, and waits for it
         if self._columns == 1:
             sums = self._on_host.tolist()
@@ -77,23 +78,31 @@ class Launches:
         return [sums[k] for k in self._order]
 
 
-def _launcher(stage: Stage, kernel: Kernel, dtype: DType, partial: Array) -> Action:
-    preludes, chunks = [], []
+def _constant(launch: Launcher, arguments: tuple[Array, ...]) -> Action:
+    return lambda _: launch(arguments)
+
+
+def _launchers(stage: Stage, kernel: Kernel, dtype: DType, partial: Array) -> list[Action]:
+    """All that the parameters do not change is worked out here, and not at each launch."""
+    actions, chunks = [], []
     for product in split_products(*stage.signature[:2]).values():
         matrix = stage.matrices[product.matrix]
         assert isinstance(matrix, OnDevice) and matrix.tails
-        prelude, sums = matrix.tails.multiplier(stage.vectors[product.vector].data)
-        preludes.append(prelude)
+        launch, arguments, sums = matrix.tails.multiplier(stage.vectors[product.vector].data)
+        actions.append(_constant(launch, arguments))
         chunks.append(sums)
+    launch, real = kernel.launcher(kernel.blocks(stage.size)), arrays.real_dtype(dtype).type
     fixed = (np.int64(stage.size), partial, *stage.arguments, *chunks)
-    blocks, real = kernel.blocks(stage.size), arrays.real_dtype(dtype).type
+    values = [*fixed, *(real(c.factor) for c in stage.coefficients)]
+    numbered = enumerate(stage.coefficients, len(fixed))
+    varying = [(place, c.factor, c.parameter) for place, c in numbered if c.parameter is not None]
 
     def action(parameters: Sequence[float]) -> None:
-        for prelude in preludes:
-            prelude()
-        kernel.launch(blocks, *fixed, *[real(c.value(parameters)) for c in stage.coefficients])
+        for place, factor, parameter in varying:
+            values[place] = real(factor * parameters[parameter])
+        launch(tuple(values))
 
-    return action
+    return [*actions, action if varying else _constant(launch, tuple(values))]
 
 
 def _coefficient_table(
@@ -117,4 +126,4 @@ def _coefficient_table(
 def _block_launcher(stage: Stage, kernel: Kernel, partial: Array, coefficients: Array) -> Action:
     blocks = kernel.blocks(stage.size * coefficients.shape[1])
     arguments = (np.int64(stage.size), partial, *stage.arguments, coefficients)
-    return lambda _: kernel.launch(blocks, *arguments)
+    return _constant(kernel.launcher(blocks), arguments)
