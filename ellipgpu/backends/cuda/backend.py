@@ -18,6 +18,10 @@ from .csr import DeviceCsr, Finding, Study, residual, study
 from .matrices import OnDevice, convert
 from .program import Launches
 
+#: Nanoseconds. Our Python's for an iteration of `cme` is measured, by `bench costs`. Those of each
+#: of its four launches, and of the wait for its batch, are assumed.
+PYTHON, LAUNCH, WAIT = 12_500, 7_000, 15_000
+
 
 class FusedCuda(Planner):
     def __init__(self, place: Place, dtype: DType) -> None:
@@ -33,13 +37,14 @@ class FusedCuda(Planner):
         self.compile(sweep)
 
     def costs(self, A: Linear, matrix: Matrix) -> Costs:
-        """Counted bytes at an assumed 500 GB/s, and 10 GB/s to the host. None was measured."""
+        """Counted bytes at an assumed 500 GB/s, and 10 GB/s to the host."""
         size = self.dtype.itemsize
         stored = matrix.stored * size
         if isinstance(A, OnDevice):
             stored = sum(word.nbytes for word in A.words)
         vector, round_trip = 2 * size * A.rows / 500, 2 * size * A.rows / 10
-        return Costs(50_000, stored / 500, vector, operation=0, flop=0.02, round_trip=round_trip)
+        sweep = PYTHON + 4 * LAUNCH + WAIT
+        return Costs(sweep, stored / 500, vector, operation=0, flop=0.02, round_trip=round_trip)
 
     def vector(self, size: int) -> Vector:
         return Vector(size, self._cupy.zeros(size, self.dtype))
