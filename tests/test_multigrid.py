@@ -110,7 +110,7 @@ def test_no_neighbour_of_a_hub_walks_a_long_row(way):
     A = for_loops(graph(i, j, weights, np.full(n + 2, 1e-6)).tocsr())
     ones = np.ones((n + 2, 1))
     if way == "classical":
-        coarsen, M = coarsening.Classical(A.nnz, 2), "amg"
+        coarsen, M = coarsening.Scalar(A, 2), "amg"
     else:
         coarsen = coarsening.Aggregation(A.nnz, 2, interleaved(n + 2, 1), ones)
         M = Multigrid(modes=ones)
@@ -122,7 +122,7 @@ def test_no_neighbour_of_a_hub_walks_a_long_row(way):
 def test_single_precision_holds_the_weights_and_a_constant_stays_one():
     A = workload("mesh-2d", 0.01).A
     A = for_loops((A - scipy.sparse.diags_array(A.sum(axis=1))).tocsr())
-    P = coarsening.Classical(A.nnz, 2).prolongation(A, HostLevel.finest(A, 1e-16, 2))
+    P = coarsening.Scalar(A, 2).prolongation(A, HostLevel.finest(A, 1e-16, 2))
     assert (P.data.astype(np.float32) == P.data).all() and len(np.unique(P.data)) > 100
     assert (P.sum(axis=1) == 1).mean() > 0.99
 

@@ -11,8 +11,8 @@ from ..stages import KernelMatrix
 from .lanes import LANES, padded
 from .schedule import Reach, reach_of
 
-#: Up to this many bands get a kernel of their own.
-UNROLLED = 4
+#: Up to this many bands, as a 27-point stencil has, get a kernel of their own.
+UNROLLED = 13
 #: From this many rows on, a product takes longer than binding a sweep does.
 LARGE = 50_000
 _BITS = np.unpackbits(np.arange(2**LANES, dtype=np.uint8)).astype(np.float32)

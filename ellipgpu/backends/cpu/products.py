@@ -11,6 +11,9 @@ from .writer import I64, TYPES, Writer
 # a function of a vector and a row i, whose value is the group of rows of Av from i on.
 Product: TypeAlias = Callable[[Value, Value], Value]
 
+#: The hardware prefetches this many bands by itself.
+STREAMED = 4
+
 
 def band_words(w: Writer) -> tuple[Value, ...]:
     arrays = w.array(), w.array(), w.array(TYPES["uint8"]), w.array(I64)
@@ -52,7 +55,7 @@ def bands(w: Writer, storage: str, count: str) -> Product:
         def entries(band: Value, row: Value, side: Value) -> Value:
             if storage == "constant":
                 return w.load(band, b.mul(w.index(own, side), I64(LANES)))
-            if count == "many":
+            if count == "many" or int(count) > STREAMED:
                 w.prefetch(band, row)
             return w.load(band, row)
 

@@ -13,7 +13,8 @@ TYPES |= {"uint16": ir.IntType(16), "uint32": I32, "int32": I32, "int64": I64}
 # Fused multiply-adds, but no reordering: NaN propagates, and the bits are the same on every run.
 CONTRACT = ("contract",)
 # Entries by which bands are prefetched: hardware follows too few streams for a 27-point stencil.
-AHEAD = 128
+# Much further, and the lines of its 26 streams would push one another out of the first cache.
+AHEAD = 32
 
 
 class Writer:
