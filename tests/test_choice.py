@@ -71,13 +71,16 @@ def test_the_rows_tell_a_laplacian_from_other_matrices():
     signs, scales = rng.choice([-1, 1], 3600), rng.lognormal(0, 0.3, 3600)
     for A in (K, K + eye(3600), eye(3600), 1e-200 * K, K.astype(complex)):
         assert RowSample(A.tocsr()).departure < 0.01
+        assert not RowSample(A.tocsr()).rescaled
     for A in (
-        K @ K,
         workload("normalised", 0.05).A,
-        workload("normalised", 0.3).A,
-        K * signs * signs[:, None],
-        K * scales * scales[:, None],
+        workload("effects", 0.05).A,
+        *(K * s * s[:, None] for s in (signs, scales, signs * scales)),
     ):
+        rows = RowSample(A.tocsr())
+        assert rows.rescaled and rows.departure == 0
+    others = [workload(kind, 0.05).A for kind in ("plate", "poses", "interior", "eddy")]
+    for A in (K @ K, K @ K * signs * signs[:, None], *others):
         assert RowSample(A.tocsr()).departure > 2
     assert RowSample(K).twins == 0 and RowSample(K).contrast < 0.1
     assert 0.5 < RowSample(scipy.sparse.kron(K, np.ones((3, 3)), "csr")).twins < 0.8

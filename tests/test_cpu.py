@@ -26,9 +26,11 @@ FORMS = {
         ("bands", "constant"),
     ),
     "many constant": (
-        lambda dtype: banded(9_001, range(1, 9), dtype, True),
+        lambda dtype: banded(9_001, range(1, 16), dtype, True),
         ("bands", "constant", "many"),
     ),
+    "many": (lambda dtype: banded(9_001, range(1, 16), dtype), ("bands", "varying", "many")),
+    "unrolled": (lambda dtype: banded(9_001, range(1, 14), dtype), ("bands", "varying", "13")),
     "planes": (lambda dtype: banded(50_003, [1, 70, 10_930, 11_001, 11_071], dtype), ("bands",)),
     "periodic": (lambda dtype: banded(30_001, [1, 2, 3, 29_990], dtype), ("bands",)),
     "slices": (lambda dtype: ragged(30_001, 5, dtype, False, reach=300), ("slices", "uint16")),

@@ -47,7 +47,7 @@ def test_modes_take_the_place_of_the_constants(on):
     A = (A * signs * signs[:, None]).tocsr()
     solution = on.solve(A, b, method="cg", M=Multigrid(modes=on.put(signs)), rtol=1e-8)
     assert relative_residual(A, on.get(solution.x), b) <= 1e-8
-    assert solution.iterations <= 14 < iterations(A, b)
+    assert solution.iterations <= 14 < iterations(A, b, Multigrid(modes=np.ones(900)))
 
 
 @pytest.mark.parametrize(
@@ -99,8 +99,8 @@ def test_coarsening_stops_where_hubs_would_fill_the_levels_in(monkeypatch):
     assert iterations(A, b) <= 60 and sum(entries) <= 4 * A.nnz
 
 
-@pytest.mark.parametrize("way", ["classical", "aggregation"])
-def test_no_neighbour_of_a_hub_walks_a_long_row(way):
+@pytest.mark.parametrize("way", ["classical", "nodal"])
+def test_no_neighbour_of_a_hub_walks_a_long_row(way, monkeypatch):
     """Two joined hubs, each with a third of a grid. Otherwise the set-up would be quadratic."""
     n, edges = 3600, scipy.sparse.triu(poisson_2d(60).A, 1).tocoo()
     spokes = np.r_[np.arange(1200), np.arange(2450, n), n]
@@ -108,18 +108,22 @@ def test_no_neighbour_of_a_hub_walks_a_long_row(way):
     i, j = np.r_[edges.row, spokes], np.r_[edges.col, hubs]
     weights = np.r_[np.ones(edges.nnz), np.full(len(hubs), 1 if way == "classical" else 1e-3)]
     A = for_loops(graph(i, j, weights, np.full(n + 2, 1e-6)).tocsr())
-    ones = np.ones((n + 2, 1))
+    b, ones = A @ np.cos(np.arange(n + 2)), np.ones((n + 2, 1))
+    assert iterations(A, b) <= 25
     if way == "classical":
+        monkeypatch.setattr(coarsening, "SMALL", 1)
         coarsen, M = coarsening.Scalar(A, 2), "amg"
     else:
         coarsen = coarsening.Aggregation(A.nnz, 2, interleaved(n + 2, 1), ones)
         M = Multigrid(modes=ones)
     P = coarsen.prolongation(A, HostLevel.finest(A, 1e-16, 2))
     assert np.diff(P.indptr)[n:].tolist() == [1, 1]
-    assert iterations(A, A @ np.cos(np.arange(n + 2)), M) <= 25
+    assert iterations(A, b, M) <= 25
 
 
-def test_single_precision_holds_the_weights_and_a_constant_stays_one():
+@pytest.mark.parametrize("classical", [False, True])
+def test_single_precision_holds_the_weights_and_a_constant_stays_one(classical, monkeypatch):
+    monkeypatch.setattr(coarsening, "SMALL", classical)
     A = workload("mesh-2d", 0.01).A
     A = for_loops((A - scipy.sparse.diags_array(A.sum(axis=1))).tocsr())
     P = coarsening.Scalar(A, 2).prolongation(A, HostLevel.finest(A, 1e-16, 2))
@@ -138,7 +142,7 @@ def test_other_precisions(kernels, dtype):
     assert iterations(A, A @ b.astype(dtype), rtol=1e-4, kernels=kernels) <= 8
 
 
-@pytest.mark.parametrize("kind", ["neighbours", "topology"])
+@pytest.mark.parametrize("kind", ["neighbours", "topology", "normalised", "bracket"])
 def test_the_set_up_gives_the_same_bits_on_any_number_of_threads(kind, monkeypatch):
     (A, b, _), answers = workload(kind, 0.06), []
     for threads in (1, 2, 2, 5):

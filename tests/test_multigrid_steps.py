@@ -9,12 +9,14 @@ from bench.diffusion import elastic_block
 from bench.kinds import workload
 from ellipgpu.preconditioners.multigrid import (
     aggregation,
+    filtered,
     galerkin,
     interpolation,
     prolongation,
     rows,
     splitting,
     strength,
+    weights,
 )
 from ellipgpu.preconditioners.multigrid.level import HostLevel
 from ellipgpu.preconditioners.multigrid.nodes import find_nodes
@@ -33,11 +35,11 @@ def strong(A):
 
 
 def pmis(S):
-    weights = np.random.default_rng(0).random(len(S)) + S.sum(axis=0)
+    ranks = np.random.default_rng(0).random(len(S)) + S.sum(axis=0)
     undecided, coarse = S.any(axis=0) & S.any(axis=1), np.zeros(len(S), bool)
     while undecided.any():
-        rivals = np.where((S | S.T) & undecided, weights, 0)
-        coarse |= undecided & (weights > rivals.max(axis=1))
+        rivals = np.where((S | S.T) & undecided, ranks, 0)
+        coarse |= undecided & (ranks > rivals.max(axis=1))
         undecided &= ~coarse & ~(S & coarse).any(axis=1)
     return coarse
 
@@ -64,15 +66,61 @@ def test_interpolation(A):
     limits = strength.thresholds(A, A.diagonal(), 2)
     P = interpolation.interpolation(A, limits, coarse, 2).toarray()
     assert_array_equal(P[coarse], np.eye(coarse.sum()))
-    for found, row, divisor in zip(P[~coarse], numerators[~coarse], divisors[~coarse], strict=True):
+    assert_truncated(P[~coarse], numerators[~coarse], divisors[~coarse])
+
+
+def assert_truncated(P, numerators, divisors):
+    for found, row, divisor in zip(P, numerators, divisors, strict=True):
         # Which of two equal weights is kept is left open.
-        largest = np.sort(row)[::-1][: interpolation.MOST_WEIGHTS]
-        largest = largest[largest > interpolation.SMALL_WEIGHT * row.max()]
+        largest = np.sort(row)[::-1][: weights.MOST_WEIGHTS]
+        largest = largest[largest > weights.SMALL_WEIGHT * row.max()]
         assert_allclose(np.sort(row[found != 0])[::-1], largest)
         if len(largest):
             factor = row.sum() / largest.sum() / max(divisor, row.sum() / 2)
-            weights = factor * row[found != 0]
-            assert_allclose(found[found != 0], weights, rtol=0, atol=interpolation.UNIT)
+            assert_allclose(found[found != 0], factor * row[found != 0], rtol=0, atol=weights.UNIT)
+
+
+def greedy_cores(S):
+    core = np.full(len(S), -1)
+    for i, neighbours in enumerate(S):
+        if core[i] < 0 and neighbours.any() and (core[neighbours] < 0).all():
+            core[i] = core[neighbours] = core.max() + 1
+    return core
+
+
+def test_a_scalar_problems_aggregates(A):
+    S, pull = strong(A), np.maximum(-A.toarray(), 0)
+    core = greedy_cores(S & S.T)
+    to_cores = pull * (S & (core >= 0))
+    expected = np.where((core < 0) & to_cores.any(axis=1), core[to_cores.argmax(axis=1)], core)
+    aggregate, count = aggregation.aggregates(A, strength.thresholds(A, A.diagonal(), 2), 2)
+    assert_array_equal(aggregate[expected >= 0], expected[expected >= 0])
+    assert_array_equal(aggregate >= 0, S.any(axis=1))
+    assert_array_equal(np.unique(aggregate[aggregate >= 0]), np.arange(count))
+    # Each of the rest is with one on which it depends, or has founded an aggregate.
+    together = (S & (aggregate == aggregate[:, None])).any(axis=1)
+    assert (together | (aggregate > core.max()))[(expected < 0) & (aggregate >= 0)].all()
+
+
+def test_the_jacobi_step_on_a_scalar_problems_aggregates(A):
+    limits, pull = strength.thresholds(A, A.diagonal(), 2), -A.toarray() * strong(A)
+    aggregate, count = aggregation.aggregates(A, limits, 2)
+    T = aggregate[:, None] == np.arange(count)
+    divisors = (pull.sum(axis=1) + np.maximum(A.sum(axis=1), 0)) / filtered.OMEGA
+    numerators = pull @ T + (1 - filtered.OMEGA) * divisors[:, None] * T
+    P = filtered.smoothed_indicators(A, limits, aggregate, count, 2)
+    assert_truncated(P.toarray(), numerators, divisors)
+
+
+def test_the_pattern_of_a_product_does_not_depend_on_its_values():
+    """An update relies on that. Sums that cancel, and zeros of either sign, are entries too."""
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((300, 300), density=0.02, rng=rng, format="csr")
+    expected = galerkin.triple_product(A, A, A, 1)
+    A.data = rng.choice([-1.0, -0.0, 0.0, 1.0], A.nnz)
+    found = galerkin.triple_product(A, A, A, 1)
+    assert_array_equal(found.indices, expected.indices)
+    assert_array_equal(found.toarray(), (A @ A @ A).toarray())
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -102,18 +150,12 @@ def test_aggregation_and_its_prolongation():
     A = rows.for_loops(elastic_block(rng.uniform(1, 100, (12, 9)))[0])
     n, a, diagonal = A.shape[0], A.toarray(), A.diagonal()
     node = np.arange(n, dtype=np.int32) // 2
-    S = aggregation.couplings(A, diagonal, node, 2)
     squares = (a**2 / diagonal / diagonal[:, None]).reshape(n // 2, 2, -1, 2).sum(axis=(1, 3))
-    assert_allclose(S.toarray(), squares)
-
     np.fill_diagonal(squares, 0)
     scale = aggregation.THETA * np.sqrt(squares.max(axis=1))
-    core = np.full(n // 2, -1)
-    for i, neighbours in enumerate(squares > np.outer(scale, scale)):
-        if core[i] < 0 and neighbours.any() and (core[neighbours] < 0).all():
-            core[i] = core[neighbours] = core.max() + 1
+    core = greedy_cores(squares > np.outer(scale, scale))
     expected = np.where(core < 0, core[np.argmax(squares * (core >= 0), axis=1)], core)
-    aggregate, count = aggregation.aggregates(S)
+    aggregate, count = aggregation.nodal_aggregates(A, diagonal, node, 2)
     assert_array_equal(aggregate, expected)
 
     modes = rng.random((n, 3))

@@ -154,7 +154,7 @@ def test_cme_keeps_to_two_products_an_iteration_on_poisson(kernels, dtype):
     A, random, _ = ellipgpu.problems.poisson_2d(200)
     for b in (random, np.ones(len(random))):
         solution = ellipgpu.solve(
-            A.astype(dtype), b.astype(dtype), kernels=kernels, rtol=0, maxiter=100
+            A.astype(dtype), b.astype(dtype), method="cme", kernels=kernels, rtol=0, maxiter=100
         )
         assert solution.matvecs >= 2 * solution.iterations == 200
 

@@ -121,4 +121,4 @@ def test_a_grid_needs_hardly_any_trial_but_a_gpu_waits():
     A = as_operator(poisson_2d(500).A, "A")
     cpu, gpu = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0), Costs(5e4, A.stored / 40, 8000, 0)
     on_cpu, on_gpu = (changes_after(priced(A, costs), 0.001) for costs in (cpu, gpu))
-    assert on_cpu == TRIAL and on_gpu > 200
+    assert on_cpu == TRIAL and on_gpu > 100

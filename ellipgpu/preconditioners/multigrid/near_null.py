@@ -21,6 +21,8 @@ from .sizes import positive_vector
 NEGLIGIBLE, LARGE = 1e-3, 0.05
 #: Signs are kept if they leave at most this much of the positive couplings' weight.
 FEWER_POSITIVE = 0.6
+#: Sizes are kept if they leave at most this share of the rows with large negative sums.
+FEWER_NEGATIVE = 0.04
 
 
 class Finest(NamedTuple):
@@ -40,8 +42,14 @@ def like_a_laplacian(level: HostLevel, eps: float) -> Finest:
             if flipped_rows.positive.sum() < FEWER_POSITIVE * rows.positive.sum():
                 finest, rows = flipped, flipped_rows
         if rows.suggest_sizes():
-            finest = _rescaled(finest, positive_vector(finest.level), eps)
-            rows = _Rows(finest.level)
+            scaled = _rescaled(finest, positive_vector(finest.level, least=eps**2), eps)
+            scaled_rows = _Rows(scaled.level)
+            # With positive couplings there may be no such vector, and a wrong one does harm.
+            if (
+                not rows.has_positive.any()
+                or scaled_rows.negative <= FEWER_NEGATIVE * rows.negative
+            ):
+                finest, rows = scaled, scaled_rows
         A = finest.level.A
         is_complex = A.dtype.kind == "c"
         finest.level.allow_for_interpolation(A.sum(axis=1) if is_complex else rows.sums, eps)
@@ -66,18 +74,22 @@ class _Rows:
         self.sums, self.positive = np.empty(n), np.empty(n)
         given = (Csr.of(real_parts(level.A)[0]), level.weights, self.sums, self.positive)
         shared_out(level.threads, n, _sum_up, *given)
-        self._has_positive = self.positive > NEGLIGIBLE
+        self.has_positive = self.positive > NEGLIGIBLE
+
+    @property
+    def negative(self) -> int:
+        return int(np.count_nonzero(self.sums < -LARGE * self._diagonal))
 
     def suggest_signs(self) -> bool:
         """Tell whether most of the rows with positive couplings are far from summing to zero."""
-        rows = self._has_positive
+        rows = self.has_positive
         far = abs(self.sums[rows]) > LARGE * self._diagonal[rows]
         return bool(2 * np.count_nonzero(far) > len(far))
 
     def suggest_sizes(self) -> bool:
         """Tell whether more rows have negative sums than positive couplings can explain."""
         negative = self.sums < -NEGLIGIBLE * self._diagonal
-        return bool(4 * np.count_nonzero(negative) > np.count_nonzero(self._has_positive))
+        return bool(4 * np.count_nonzero(negative) > np.count_nonzero(self.has_positive))
 
 
 @Loop

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from ...native import CompileError
 from ...native.kernels import Integers, Reals
@@ -55,57 +55,75 @@ def stacked(n: int, size: int) -> Nodes:
 
 def find_nodes(A: csr_array, threads: int = 1) -> Nodes | None:
     """Return None for a scalar problem."""
-    n = A.shape[0]
-    rows = np.unique(np.random.default_rng(0).integers(n, size=SAMPLE))
-    sample = A[rows].tocoo()
-    i, j = rows[sample.row], sample.col
-    off_diagonal = sample.data[i != j]
-    if np.sum(off_diagonal.clip(min=0)) <= 0.02 * np.sum(abs(off_diagonal)):
+    n, sample = A.shape[0], _Sample(A)
+    if not sample.has_positive_couplings:
         return None  # with entries of one sign, nothing cancels
-    sizes = [size for size in SIZES if _translations_are_free(sample, i % size, j % size, size)]
-    candidates = [interleaved(n, size) for size in sizes[:1]]
-    with suppress(CompileError):  # the first step down reports it
-        if likely := likely_size(A, SIZES):
-            found = components(A, likely, threads)
-            # In a thin body, most rows may have lost an entry to the rollers.
-            if _translations_are_free(sample, found[i], found[j], likely, share=0.1):
-                candidates.insert(0, uneven(found, likely))
-        if len(candidates) > 1 and not np.array_equal(candidates[0].node, candidates[1].node):
-            candidates.sort(key=lambda nodes: misfit(A, nodes.component, nodes.size, threads))
-    if candidates:
-        return candidates[0]
-    # A wrong size can cancel too, but spreads a row's entries over more nodes.
-    spreads = {}
-    for size in SIZES:
-        length = n // size
-        if n % size == 0 and _translations_are_free(sample, i // length, j // length, size):
-            spreads[size] = len(np.unique(i * length + j % length)) * 1.05**size
-    if spreads:
-        return stacked(n, min(spreads, key=spreads.__getitem__))
+    i, j = sample.i, sample.j
+    size = next((size for size in SIZES if sample.cancels(i % size, j % size, size)), None)
+    if size is None and (nodes := _stacked(sample, n)):
+        return nodes
+    nodes = _uneven(A, sample, threads)
+    if size is not None:
+        # Where a few components are missing, regular nodes are right only in part.
+        regular = interleaved(n, size)
+        if nodes is None or np.array_equal(nodes.node, regular.node):
+            return regular
+        return min(nodes, regular, key=lambda its: misfit(A, its.component, its.size, threads))
+    if nodes is not None:
+        return nodes
     # Shells and frames also have rotations, which cancel nothing. But their blocks are full.
     for size in reversed(SIZES):
-        if n % size == 0 and _fullness(A, rows, size) > 0.95:
+        if n % size == 0 and _fullness(A, sample.rows, size) > 0.95:
             return interleaved(n, size)
     return None
 
 
-def _translations_are_free(
-    sample: coo_array, own: Integers, other: Integers, size: int, share: float = 0.5
-) -> bool:
-    """Tell whether this share of the rows with entries in other components has them cancel."""
-    cells = sample.row * size + other
+class _Sample:
+    """Some `rows` of A. Their entries lie in the rows i and the columns j."""
 
-    def by_component(values: Reals) -> Reals:
-        sums = np.bincount(cells, values, sample.shape[0] * size)
-        return sums.astype(float, copy=False).reshape(-1, size)
+    def __init__(self, A: csr_array) -> None:
+        self.rows = np.unique(np.random.default_rng(0).integers(A.shape[0], size=SAMPLE))
+        self._entries = entries = A[self.rows].tocoo()
+        self.i, self.j = self.rows[entries.row], entries.col
+        couplings = entries.data[self.i != self.j]
+        self.has_positive_couplings = np.sum(couplings.clip(min=0)) > 0.02 * np.sum(abs(couplings))
 
-    foreign = sample.data * (own != other)
-    left = abs(by_component(foreign)).sum(axis=1)
-    terms = by_component(abs(foreign)).sum(axis=1)
-    whole = by_component(abs(sample.data)).sum(axis=1)
-    coupled = terms > 0.02 * whole
-    cancelling = coupled & (left < 1e-3 * terms)
-    return bool(cancelling.sum() > max(share * coupled.sum(), share / 5 * len(whole)))
+    def cancels(self, own: Integers, other: Integers, size: int, share: float = 0.5) -> bool:
+        """Tell whether this share of the rows with entries in other components has them cancel."""
+        entries = self._entries
+        cells = entries.row * size + other
+
+        def by_component(values: Reals) -> Reals:
+            sums = np.bincount(cells, values, len(self.rows) * size)
+            return sums.astype(float, copy=False).reshape(-1, size)
+
+        foreign = entries.data * (own != other)
+        left = abs(by_component(foreign)).sum(axis=1)
+        terms = by_component(abs(foreign)).sum(axis=1)
+        whole = by_component(abs(entries.data)).sum(axis=1)
+        coupled = terms > 0.02 * whole
+        cancelling = coupled & (left < 1e-3 * terms)
+        return bool(cancelling.sum() > share * max(coupled.sum(), len(whole) / 5))
+
+
+def _stacked(sample: _Sample, n: int) -> Nodes | None:
+    """A wrong size can cancel too, but spreads a row's entries over more nodes."""
+    i, j, spreads = sample.i, sample.j, {}
+    for size in SIZES:
+        length = n // size
+        if n % size == 0 and sample.cancels(i // length, j // length, size):
+            spreads[size] = len(np.unique(i * length + j % length)) * 1.05**size
+    return stacked(n, min(spreads, key=spreads.__getitem__)) if spreads else None
+
+
+def _uneven(A: csr_array, sample: _Sample, threads: int) -> Nodes | None:
+    with suppress(CompileError):  # the first step down reports it
+        if size := likely_size(A, SIZES):
+            found = components(A, size, threads)
+            # In a thin body, most rows may have lost an entry to the rollers.
+            if sample.cancels(found[sample.i], found[sample.j], size, share=0.1):
+                return uneven(found, size)
+    return None
 
 
 def _fullness(A: csr_array, rows: Integers, size: int) -> float:

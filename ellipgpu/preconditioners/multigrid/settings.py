@@ -52,7 +52,8 @@ class Multigrid:
             count, d = self.coordinates.shape
             raise ValueError(
                 f"coordinates has shape {(count, d)}, for {count * d} unknowns, but A has {n} rows."
-                " It needs a row for each node that is in A: leave out those that were condensed"
+                " It needs a row for each node that is in A: leave out those that were condensed."
+                ' If single components were, pass `modes`: see "Rollers" in docs/recipes.md'
             )
         if self.modes is not None and len(self.modes) != n:
             raise ValueError(

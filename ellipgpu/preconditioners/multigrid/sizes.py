@@ -28,12 +28,13 @@ CORRECTIONS, GAIN = 5, 1.3
 #: None is needed if under a `SETTLED` share of neighbouring factors differ by a `JUMP`.
 SETTLED, JUMP = 0.0005, 1.3
 #: Lest v vanish somewhere, a correction and v itself range over no more than this.
-LEAST_FACTOR, LEAST_SIZE = 1e-6, 1e-12
+LEAST_FACTOR, LEAST_SIZE = 1e-5, 1e-40
 #: Aggregates are formed down to this size, while they shrink a level to at most this share.
 COARSEST, STALLED = 20, 0.8
 
 
-def positive_vector(level: HostLevel) -> Reals:
+def positive_vector(level: HostLevel, least: float) -> Reals:
+    """Return v, with each vᵢ√aᵢᵢ between `least` and 1."""
     if level.A.dtype.kind == "c":
         level = _level(real_parts(level.A)[0], level.threads)
     # The first guess is the constants, of A as it is or with a unit diagonal.
@@ -48,7 +49,7 @@ def positive_vector(level: HostLevel) -> Reals:
         if jumps < SETTLED:
             break
         v = _relaxed(level, v * factors)
-    return v
+    return np.maximum(v, least * _unit_scale(level))
 
 
 def _correction(level: HostLevel, v: Reals) -> tuple[Reals, float]:
