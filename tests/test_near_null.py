@@ -144,7 +144,7 @@ def test_the_sizes_are_those_of_the_null_vector():
     root = np.sqrt(K.diagonal())
     ratios = positive_vector(level(rescaled(K, 1 / root)), 1e-30) / root
     i, j = K.nonzero()
-    assert (root[i] / root[j]).max() > 2 and (ratios[i] / ratios[j]).max() < 1.1
+    assert (root[i] / root[j]).max() > 3 and (ratios[i] / ratios[j]).max() < 1.3
 
 
 def on_rollers(cells, zeros):

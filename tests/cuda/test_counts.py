@@ -5,13 +5,16 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import ellipgpu
 from bench.kinds import workload
 from bench.matrices import stencil
+from ellipgpu.backends import cuda
 from ellipgpu.cli import selfcheck
 from ellipgpu.controls import Controls
 from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.operators import as_operator
 from ellipgpu.problems import poisson_3d
 
 from ..conftest import on_cupy
@@ -108,3 +111,45 @@ def test_a_dense_float32_residual_is_one_launch(machine):
     A = MATRICES["dense"]().astype("f")
     ellipgpu.solve(A, A[0], device="cuda", rtol=1e-3)
     assert machine.launched["dense_residual"] == 1
+
+
+def fetched_by(machine, solve):
+    before = machine.counts["bytes to pageable"]
+    solution = solve()
+    return machine.counts["bytes to pageable"] - before, solution
+
+
+@pytest.mark.parametrize("M", ["amg", "cholesky"])
+@pytest.mark.parametrize(("dtype", "scale"), [("float64", 1), ("float64", 1e80), ("float32", 1)])
+def test_a_matrix_that_the_host_has_is_not_fetched(machine, M, dtype, scale):
+    A = (scale * stencil(10, 3, corners=True).A).astype(dtype)
+    b = A @ np.ones(1000, dtype)
+    fetched, solution = fetched_by(machine, lambda: ellipgpu.solve(A, b, M=M, device="cuda"))
+    assert relative_residual(A, solution.x, b) <= 1e-5 and fetched < A.data.nbytes / 2
+
+
+def test_a_matrix_on_the_device_is_fetched_once(machine):
+    A = stencil(10, 3, corners=True).A
+    matrix = as_operator(on_cupy("stand-in").put(A), "A")
+    first, second = (fetched_by(machine, matrix.on_host) for _ in range(2))
+    assert first[0] > A.data.nbytes and second[0] == 0 and (second[1] != A).nnz == 0
+
+
+def test_the_host_matrix_does_not_stand_in_once_it_has_changed(machine):
+    A = stencil(10, 3).A
+    sent, place = A.copy(), cuda.place(None, 0)
+    on_device = as_operator(A, "A").at(place, A.dtype)
+    assert np.shares_memory(on_device.on_host().data, A.data)
+    A.data[77] *= 1 + 1e-15
+    assert (on_device.on_host() != sent).nnz == 0
+
+
+@pytest.mark.parametrize(("span", "entries"), [(1, "float"), (1e-30, "double")])
+def test_coarse_levels_are_in_single_precision_where_they_fit(machine, span, entries):
+    K = stencil(12, 3).A
+    A, b = scipy.sparse.block_diag([K, span * K], "csr"), np.repeat([1, span], K.shape[0])
+    cache = SystemCache(Inputs(A, M="amg", device="cuda"))
+    assert relative_residual(A, cache.solve(b, None, Controls(rtol=1e-10)).x, b) <= 1e-10
+    second = cache.latest.M.levels[1]
+    assert second.smoother.A.kind[1] == entries
+    assert second.restrict.kind[1] == second.prolong.kind[1] == "float"

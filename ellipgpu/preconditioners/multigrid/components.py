@@ -22,8 +22,6 @@ ALIKE, CONTRAST = 0.25, 1.2
 ROUNDING = 1e-6
 #: A whole node's unknown changes its component only for this much more pull, against aᵢᵢ.
 MARGIN = 0.5
-#: Before all the rows are compared, so many stretches of so many are.
-STRETCHES, LENGTH = 8, 120
 ROUNDS = 6
 
 
@@ -33,28 +31,32 @@ class _Labels(NamedTuple):
     size: int
 
 
-def likely_size(A: csr_array, sizes: tuple[int, ...]) -> int | None:
-    """Return the size of whole nodes that hold most of a sample of the rows, if there is one."""
-    n = A.shape[0]
-    firsts = np.unique(np.linspace(0, max(n - LENGTH, 0), STRETCHES).astype(int))
-    likeness, marks = np.zeros(n), np.full(n, -1, np.int32)
-    stretches = [(first, min(first + LENGTH, n)) for first in firsts.tolist()]
-    for first, end in stretches:
-        _compare(Csr.of(A), marks, likeness, first, end)
-    sample = np.concatenate([likeness[first:end] for first, end in stretches])
-    covered = {size: size * len(_whole_nodes(sample, size)) for size in sizes}
-    size = max(sizes, key=covered.__getitem__)
-    return size if 3 * covered[size] > len(sample) else None
+def likeness_of(A: csr_array, rows: Integers, threads: int) -> Reals:
+    """Return for each of the sorted `rows` how much it has in common with the next row of A.
+
+    That is their common columns' share of all that they have, or 0 if the next is not listed.
+    """
+    likeness, parts = np.zeros(len(rows)), shares(len(rows), threads)
+    given = (Csr.of(A), rows, len(rows), likeness)
+    side_by_side([_compare.bind(*given, np.full(A.shape[0], -2, np.int32), *its) for its in parts])
+    return likeness
+
+
+def of_whole_nodes(likeness: Reals, size: int) -> Integers:
+    """Return each row's component, or −1 if it is in no whole node."""
+    component = np.full(len(likeness), -1, np.int32)
+    if len(likeness) >= size:
+        windows = sliding_window_view(np.concatenate([[0], likeness]), size + 1)
+        within = np.minimum.reduce([windows[:, k] for k in range(1, size)])
+        ends = np.maximum(windows[:, 0], windows[:, size])
+        firsts = np.flatnonzero(within > np.maximum(CONTRAST * ends, ALIKE))
+        component[firsts[:, None] + np.arange(size)] = np.arange(size)
+    return component
 
 
 def components(A: csr_array, size: int, threads: int) -> Integers:
     n, csr = A.shape[0], Csr.of(A)
-    likeness = np.zeros(n)
-    marks = (np.full(n, -1, np.int32) for _ in range(threads))
-    parts = zip(marks, shares(n, threads), strict=False)
-    side_by_side([_compare.bind(csr, own, likeness, *rows) for own, rows in parts])
-    component = np.full(n, -1, np.int32)
-    component[_whole_nodes(likeness, size)[:, None] + np.arange(size)] = np.arange(size)
+    component = of_whole_nodes(likeness_of(A, np.arange(n), threads), size)
     rest = np.flatnonzero(component < 0)
     for rows, margin in ((rest, 0.0), (np.arange(n), MARGIN), (rest, 0.0)):
         # All vote at once. In turn, one that erred would carry its neighbours on a face with it.
@@ -68,29 +70,20 @@ def components(A: csr_array, size: int, threads: int) -> Integers:
 
 
 def misfit(A: csr_array, component: Integers, size: int, threads: int) -> int:
-    """Count the rows on which another component's translation pulls."""
+    """Count the rows on which another component's translation pulls, and no support explains it."""
     given, parts = (Csr.of(A), _Labels(component, size)), shares(len(component), threads)
     pulls = (np.empty(size + 16)[:size] for _ in parts)  # each in a cache line of its own
     loops = [_misfit.bind(*given, own, *rows) for own, rows in zip(pulls, parts, strict=True)]
     return sum(side_by_side(loops))
 
 
-def _whole_nodes(likeness: Reals, size: int) -> Integers:
-    """Return their first rows. likeness[i] is that of row i and the next."""
-    if len(likeness) < size:
-        return np.zeros(0, int)
-    windows = sliding_window_view(np.concatenate([[0], likeness]), size + 1)
-    within = np.minimum.reduce([windows[:, k] for k in range(1, size)])
-    ends = np.maximum(windows[:, 0], windows[:, size])
-    return np.flatnonzero(within > np.maximum(CONTRAST * ends, ALIKE))
-
-
 @Loop
-def _compare(A: Csr, marks: Integers, likeness: Reals, first: int, end: int) -> int:
-    """Of the columns that row i or the next has, find the share that both have."""
+def _compare(
+    A: Csr, rows: Integers, count: int, likeness: Reals, marks: Integers, first: int, end: int
+) -> int:
     last_length = 0
-    for i in range(first, min(end + 1, A.rows)):
-        largest, length, common = 0.0, 0, 0
+    for turn in range(first, min(end + 1, count)):
+        i, largest, length, common = rows[turn], 0.0, 0, 0
         for k in range(A.indptr[i], A.indptr[i + 1]):
             largest = max(largest, abs(A.data[k]))
         for k in range(A.indptr[i], A.indptr[i + 1]):
@@ -98,8 +91,8 @@ def _compare(A: Csr, marks: Integers, likeness: Reals, first: int, end: int) -> 
                 length += 1
                 common += marks[A.indices[k]] == i - 1
                 marks[A.indices[k]] = i
-        if i > first:
-            likeness[i - 1] = common / max(length + last_length - common, 1)
+        if turn > first:
+            likeness[turn - 1] = common / max(length + last_length - common, 1)
         last_length = length
     return 0
 
@@ -143,8 +136,10 @@ def _vote(
 def _misfit(A: Csr, labels: _Labels, pulls: Reals, first: int, end: int) -> int:
     count = 0
     for i in range(first, end):
-        diagonal, foreign = _pull(A, labels, i, pulls), 0.0
+        diagonal = row_sum = _pull(A, labels, i, pulls)
+        foreign = 0.0
         for c in range(labels.size):
             foreign += abs(pulls[c]) * (c != labels.component[i])
-        count += foreign > 1e-3 * diagonal
+            row_sum -= pulls[c]
+        count += foreign > max(1e-3 * diagonal, 10 * abs(row_sum))
     return count

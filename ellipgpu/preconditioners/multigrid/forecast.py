@@ -22,8 +22,8 @@ SEARCH = 2.5
 def forecast(given: Features) -> Forecast | None:
     if not isinstance(A := given.matrix, Sparse):
         return None
-    cycle = 5 * given.iteration + 4 * given.costs.vector + 6 * given.costs.sweep
-    at_best = Forecast(1.5e7 + 150 * A.size + 85 * A.stored, cycle, RATE)
+    cycle = 5 * given.iteration + 10 * given.costs.vector + 6 * given.costs.sweep
+    at_best = Forecast(1.5e7 + 450 * A.size + 80 * A.stored, cycle, RATE)
     if given.sample:
         return _doubted(at_best, given.sample)
     if A.place.is_host:

@@ -29,15 +29,13 @@ class HostLevel:
         self.passed_on = noise
         #: Zero in the rows that are null.
         self.diagonal = np.where(diagonal > noise, diagonal, 0)
+        #: They scale A to a unit diagonal.
+        self.weights = reciprocal(np.sqrt(self.diagonal))
         # D = 1/Σⱼ|aᵢⱼ|√(aᵢᵢ/aⱼⱼ), so by Gershgorin DA has no eigenvalue above 1. An estimate of
         # the largest could fall short, and leave the cycle indefinite.
-        weights = self.weights
-        self.D = weights * reciprocal(magnitudes_times(A, weights, threads))
-
-    @property
-    def weights(self) -> Reals:
-        """They scale A to a unit diagonal."""
-        return reciprocal(np.sqrt(self.diagonal))
+        sums = magnitudes_times(A, self.weights, threads)
+        sums[sums == 0] = np.inf
+        self.D = np.divide(self.weights, sums, out=sums)
 
     @classmethod
     def finest(cls, A: csr_array, eps: float, threads: int) -> "HostLevel":
@@ -69,7 +67,8 @@ class HostLevel:
 
 def reciprocal(v: Reals) -> Reals:
     """Return 1/v, and zero where v is zero."""
-    return 1 / np.where(v > 0, v, np.inf)
+    result = np.where(v > 0, v, np.inf)
+    return np.divide(1, result, out=result)
 
 
 def magnitudes_times(A: csr_array, v: Reals, threads: int, power: int = 1) -> Reals:

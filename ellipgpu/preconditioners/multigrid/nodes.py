@@ -12,11 +12,14 @@ from scipy.sparse import csr_array
 
 from ...native import CompileError
 from ...native.kernels import Integers, Reals
-from .components import components, likely_size, misfit
+from .components import components, likeness_of, misfit, of_whole_nodes
 
 SIZES = (2, 3, 4, 5, 6)
-#: This many rows are looked at.
-SAMPLE = 500
+#: This many rows are looked at, and the nodes around a few.
+SAMPLE, FEW = 500, 60
+#: The share of rows that must cancel for regular nodes, and for those that were found row by row.
+#: In a thin body, most rows have lost an entry to the rollers.
+MOST, SOME = 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -59,17 +62,10 @@ def find_nodes(A: csr_array, threads: int = 1) -> Nodes | None:
     if not sample.has_positive_couplings:
         return None  # with entries of one sign, nothing cancels
     i, j = sample.i, sample.j
-    size = next((size for size in SIZES if sample.cancels(i % size, j % size, size)), None)
-    if size is None and (nodes := _stacked(sample, n)):
-        return nodes
-    nodes = _uneven(A, sample, threads)
-    if size is not None:
-        # Where a few components are missing, regular nodes are right only in part.
-        regular = interleaved(n, size)
-        if nodes is None or np.array_equal(nodes.node, regular.node):
-            return regular
-        return min(nodes, regular, key=lambda its: misfit(A, its.component, its.size, threads))
-    if nodes is not None:
+    for size in SIZES:
+        if sample.cancelling(i % size, j % size, size) > MOST:
+            return _mended(interleaved(n, size), A, sample, threads)
+    if nodes := _stacked(sample, n) or _uneven(A, sample, threads):
         return nodes
     # Shells and frames also have rotations, which cancel nothing. But their blocks are full.
     for size in reversed(SIZES):
@@ -81,15 +77,15 @@ def find_nodes(A: csr_array, threads: int = 1) -> Nodes | None:
 class _Sample:
     """Some `rows` of A. Their entries lie in the rows i and the columns j."""
 
-    def __init__(self, A: csr_array) -> None:
-        self.rows = np.unique(np.random.default_rng(0).integers(A.shape[0], size=SAMPLE))
+    def __init__(self, A: csr_array, size: int = SAMPLE) -> None:
+        self.rows = np.unique(np.random.default_rng(0).integers(A.shape[0], size=size))
         self._entries = entries = A[self.rows].tocoo()
         self.i, self.j = self.rows[entries.row], entries.col
         couplings = entries.data[self.i != self.j]
         self.has_positive_couplings = np.sum(couplings.clip(min=0)) > 0.02 * np.sum(abs(couplings))
 
-    def cancels(self, own: Integers, other: Integers, size: int, share: float = 0.5) -> bool:
-        """Tell whether this share of the rows with entries in other components has them cancel."""
+    def cancelling(self, own: Integers, other: Integers, size: int) -> float:
+        """Of the rows with entries in other components, return the share in which they cancel."""
         entries = self._entries
         cells = entries.row * size + other
 
@@ -103,7 +99,7 @@ class _Sample:
         whole = by_component(abs(entries.data)).sum(axis=1)
         coupled = terms > 0.02 * whole
         cancelling = coupled & (left < 1e-3 * terms)
-        return bool(cancelling.sum() > share * max(coupled.sum(), len(whole) / 5))
+        return float(cancelling.sum() / max(coupled.sum(), len(whole) / 5))
 
 
 def _stacked(sample: _Sample, n: int) -> Nodes | None:
@@ -111,19 +107,49 @@ def _stacked(sample: _Sample, n: int) -> Nodes | None:
     i, j, spreads = sample.i, sample.j, {}
     for size in SIZES:
         length = n // size
-        if n % size == 0 and sample.cancels(i // length, j // length, size):
+        if n % size == 0 and sample.cancelling(i // length, j // length, size) > MOST:
             spreads[size] = len(np.unique(i * length + j % length)) * 1.05**size
     return stacked(n, min(spreads, key=spreads.__getitem__)) if spreads else None
 
 
+def _mended(regular: Nodes, A: csr_array, sample: _Sample, threads: int) -> Nodes:
+    """Where a few components are missing, regular nodes are right only in part."""
+
+    def misfits(nodes: Nodes) -> int:
+        return misfit(A, nodes.component, nodes.size, threads)
+
+    with suppress(CompileError):
+        wrong = misfits(regular)
+        if wrong or A.shape[0] % regular.size:
+            nodes = _uneven(A, sample, threads)
+            return nodes if nodes and misfits(nodes) <= wrong else regular
+    return regular
+
+
 def _uneven(A: csr_array, sample: _Sample, threads: int) -> Nodes | None:
     with suppress(CompileError):  # the first step down reports it
-        if size := likely_size(A, SIZES):
+        if size := _size_of_whole_nodes(A):
             found = components(A, size, threads)
-            # In a thin body, most rows may have lost an entry to the rollers.
-            if sample.cancels(found[sample.i], found[sample.j], size, share=0.1):
+            if sample.cancelling(found[sample.i], found[sample.j], size) > SOME:
                 return uneven(found, size)
     return None
+
+
+def _size_of_whole_nodes(A: csr_array) -> int | None:
+    """Look around a few rows alone, so that a scalar problem pays next to nothing."""
+    sample, reach = _Sample(A, FEW), max(SIZES)
+    near = np.unique(np.unique(sample.j)[:, None] + np.arange(-reach, reach + 1))
+    near = near[(near >= 0) & (near < A.shape[0])]
+    likeness = likeness_of(A, near, 1)
+    i, j = np.searchsorted(near, [sample.i, sample.j])
+    shares = {}
+    for size in SIZES:
+        found = of_whole_nodes(likeness, size)
+        own = found[i].clip(min=0)
+        other = np.where((found[i] >= 0) & (found[j] >= 0), found[j], own)
+        shares[size] = sample.cancelling(own, other, size) * np.mean(found >= 0)
+    size = max(shares, key=shares.__getitem__)
+    return size if shares[size] > SOME / 4 else None
 
 
 def _fullness(A: csr_array, rows: Integers, size: int) -> float:

@@ -22,7 +22,7 @@ from .strength import thresholds
 
 #: Chebyshev's polynomial damps fastest. But where the diagonal dominates it leaves v rough and of
 #: either sign, which a few of Jacobi's steps on |v| then mend.
-RELAXATION = (coefficients(upper=1.0, steps=28, ratio=150), [(0.0, 1.3)] * 4)
+RELAXATION = (coefficients(upper=1.0, steps=28, ratio=300), [(0.0, 1.3)] * 8)
 #: There are at most so many corrections, and each must divide v's energy by `GAIN`.
 CORRECTIONS, GAIN = 5, 1.3
 #: None is needed if under a `SETTLED` share of neighbouring factors differ by a `JUMP`.
