@@ -22,8 +22,10 @@ SEARCH = 2.5
 def forecast(given: Features) -> Forecast | None:
     if not isinstance(A := given.matrix, Sparse):
         return None
-    cycle = 5 * given.iteration + 10 * given.costs.vector + 6 * given.costs.sweep
-    at_best = Forecast(1.5e7 + 450 * A.size + 80 * A.stored, cycle, RATE)
+    cycle = 5 * given.iteration + 20 * given.costs.vector + 6 * given.costs.sweep
+    # The triple product's terms grow as the square of a row's length, until P's rows are full.
+    length = max(A.stored / A.size, 5)
+    at_best = Forecast(2e7 + min(25 * length**2, 700 + 70 * length) * A.size, cycle, RATE)
     if given.sample:
         return _doubted(at_best, given.sample)
     if A.place.is_host:
