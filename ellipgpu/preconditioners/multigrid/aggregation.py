@@ -21,7 +21,8 @@ THETA = 0.35
 
 
 class Aggregates(NamedTuple):
-    #: −1 for a row that depends on nothing.
+    """Each row's aggregate, or −1 if it depends on nothing, and how many there are."""
+
     of_row: Integers
     number: int
 

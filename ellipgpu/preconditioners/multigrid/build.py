@@ -51,7 +51,7 @@ def _begin(
     finest = HostLevel.finest(A if order is None else permuted(A, order, threads), eps, threads)
     below = earlier.levels[1:] if isinstance(earlier, VCycle) and earlier.order is order else []
     if below and (transfer := below[0].transfer):
-        return like_a_laplacian(finest, eps) if transfer.scalar else Finest(finest), below
+        return (like_a_laplacian(finest, eps) if transfer.scalar else Finest(finest)), below
     system = source.near_null_space(A.shape[0], find_nodes(with_values(A, A.data.real), threads))
     if system is None:
         return like_a_laplacian(finest, eps), Scalar(A, threads)

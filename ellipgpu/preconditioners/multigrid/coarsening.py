@@ -24,7 +24,7 @@ COARSEST, STALLED = 100, 0.8
 GROWTH = 3
 #: A small level has at most this share of A's rows.
 SMALL = 0.06
-#: A tree has three entries to a row.
+#: With fewer entries to a row than this, a graph is nearly a tree, which has three.
 TREE_LIKE = 4
 
 

@@ -22,6 +22,7 @@ ALIKE, CONTRAST = 0.25, 1.2
 ROUNDING = 1e-6
 #: A whole node's unknown changes its component only for this much more pull, against aᵢᵢ.
 MARGIN = 0.5
+#: Each vote is repeated until nothing changes, but at most this often.
 ROUNDS = 6
 
 

@@ -44,11 +44,9 @@ def like_a_laplacian(level: HostLevel, eps: float) -> Finest:
         if rows.suggest_sizes():
             scaled = _rescaled(finest, positive_vector(finest.level, least=eps**2), eps)
             scaled_rows = _Rows(scaled.level)
+            helps = scaled_rows.negative <= FEWER_NEGATIVE * rows.negative
             # With positive couplings there may be no such vector, and a wrong one does harm.
-            if (
-                not rows.has_positive.any()
-                or scaled_rows.negative <= FEWER_NEGATIVE * rows.negative
-            ):
+            if helps or not rows.has_positive.any():
                 finest, rows = scaled, scaled_rows
         A = finest.level.A
         is_complex = A.dtype.kind == "c"

@@ -28,11 +28,11 @@ def append_weights(
         sums[found[k]] *= sums[found[k]] > SMALL_WEIGHT * largest
         kept_total += sums[found[k]]
     # A row that is far from diagonally dominant could have any divisor.
-    factor = total / (kept_total * max(divisor, total / 2) * UNIT)
+    factor = total / kept_total / max(divisor, total / 2)
     before, so_far, handed_out = used, 0.0, 0
     for k in range(count):
         so_far += sums[found[k]]
-        units = int(so_far * factor + 0.5)
+        units = int(so_far * factor / UNIT + 0.5)
         if used < rows.room:  # the next weight overwrites this one unless it is kept
             rows.columns[used], rows.values[used] = found[k], UNIT * (units - handed_out)
         used += sums[found[k]] > 0
