@@ -15,8 +15,8 @@ RATE, POOREST = 0.75, 0.003
 #: The most times that a doubtful set-up counts against a reliable one, and the departure from a
 #: Laplacian at which it is as likely to fail as not.
 RISK, EVEN = 4, 0.6
-#: The search for a near-null vector makes the set-up this many times as long.
-SEARCH = 2.5
+#: The search for a near-null vector makes the set-up about this many times as long.
+SEARCH = 1.8
 
 
 def forecast(given: Features) -> Forecast | None:
