@@ -20,7 +20,7 @@ from .program import Launches
 
 #: Nanoseconds. Our Python's for an iteration of `cme` is measured, by `bench costs`. Those of each
 #: of its four launches, and of the wait for its batch, are assumed.
-PYTHON, LAUNCH, WAIT = 12_500, 7_000, 15_000
+PYTHON, LAUNCH, WAIT = 13_000, 7_000, 15_000
 
 
 class FusedCuda(Planner):
