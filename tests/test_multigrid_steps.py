@@ -20,6 +20,7 @@ from ellipgpu.preconditioners.multigrid import (
 )
 from ellipgpu.preconditioners.multigrid.level import HostLevel
 from ellipgpu.preconditioners.multigrid.nodes import find_nodes
+from ellipgpu.problems import poisson_2d
 
 
 @pytest.fixture(scope="module", params=["porous-3d", "tets-p2", "neighbours"])
@@ -182,3 +183,11 @@ def test_nodes_are_found_with_zeros_dropped_and_in_either_layout(cells):
 
 def test_a_scalar_problem_has_no_nodes(A):
     assert find_nodes(A) is None
+
+
+def test_a_hub_keeps_its_largest_weights():
+    """Its row meets every aggregate, and so many more than are compared at a time."""
+    spokes = 1e-3 * np.random.default_rng(0).uniform(0.5, 1, (1, 900))
+    grid = poisson_2d(30).A + scipy.sparse.diags_array(spokes[0])
+    A = scipy.sparse.block_array([[grid, -spokes.T], [-spokes, [[spokes.sum()]]]], format="csr")
+    test_the_jacobi_step_on_a_scalar_problems_aggregates(rows.for_loops(A))

@@ -10,6 +10,8 @@ MOST_WEIGHTS = 4
 SMALL_WEIGHT = 0.05
 #: Weights are multiples of this, and at most 2.
 UNIT = 2.0**-23
+#: The least of any so many is not among the largest. Comparing all of a hub's would be quadratic.
+COMPARED = 16
 
 
 def append_weights(
@@ -42,8 +44,9 @@ def append_weights(
 
 
 def _drop_least(row: Accumulator, count: int) -> int:
-    place, least = 0, row.sums[row.found[0]]
-    for k in range(1, count):
+    place = max(0, count - COMPARED)
+    least = row.sums[row.found[place]]
+    for k in range(place + 1, count):
         value = row.sums[row.found[k]]
         place, least = k if value < least else place, min(value, least)
     row.sums[row.found[place]] = EMPTY
