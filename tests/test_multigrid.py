@@ -13,8 +13,8 @@ from ellipgpu import ConvergenceWarning, Multigrid, Status
 from ellipgpu.native import CompileError, Loop
 from ellipgpu.preconditioners.multigrid import build, coarsening, descent
 from ellipgpu.preconditioners.multigrid.level import HostLevel
-from ellipgpu.preconditioners.multigrid.nodes import interleaved
 from ellipgpu.preconditioners.multigrid.rows import for_loops
+from ellipgpu.preconditioners.multigrid.search.nodes import interleaved
 from ellipgpu.problems import poisson_2d
 
 from .helpers import laplacian, python, relative_residual, residuals_only

@@ -19,7 +19,7 @@ from ellipgpu.preconditioners.multigrid import (
     weights,
 )
 from ellipgpu.preconditioners.multigrid.level import HostLevel
-from ellipgpu.preconditioners.multigrid.nodes import find_nodes
+from ellipgpu.preconditioners.multigrid.search.nodes import find_nodes
 from ellipgpu.problems import poisson_2d
 
 

@@ -10,12 +10,12 @@ from bench.diffusion import elastic_block, finite_volumes
 from bench.kinds import workload
 from bench.parts import smooth_noise
 from ellipgpu import Multigrid
-from ellipgpu.preconditioners.multigrid import near_null
 from ellipgpu.preconditioners.multigrid.level import HostLevel
-from ellipgpu.preconditioners.multigrid.nodes import find_nodes
 from ellipgpu.preconditioners.multigrid.rows import for_loops
-from ellipgpu.preconditioners.multigrid.signs import tree_signs
-from ellipgpu.preconditioners.multigrid.sizes import positive_vector
+from ellipgpu.preconditioners.multigrid.search import near_null
+from ellipgpu.preconditioners.multigrid.search.nodes import find_nodes
+from ellipgpu.preconditioners.multigrid.search.signs import tree_signs
+from ellipgpu.preconditioners.multigrid.search.sizes import positive_vector
 from ellipgpu.problems import poisson_2d
 
 from .helpers import relative_residual, residuals_only

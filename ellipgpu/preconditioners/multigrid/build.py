@@ -11,9 +11,9 @@ from .cycle import Level, VCycle
 from .descent import Descent
 from .foreign import Foreign, Hierarchy
 from .level import HostLevel
-from .near_null import Finest, like_a_laplacian
-from .nodes import find_nodes
 from .rows import for_loops, permuted, with_values
+from .search.near_null import Finest, like_a_laplacian
+from .search.nodes import find_nodes
 from .settings import Multigrid
 
 

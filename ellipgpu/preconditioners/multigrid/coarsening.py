@@ -12,9 +12,9 @@ from .filtered import smoothed_indicators
 from .galerkin import triple_product
 from .interpolation import interpolation
 from .level import HostLevel, magnitudes_times
-from .nodes import Nodes, interleaved
 from .prolongation import smoothed, tentative
 from .rows import TooDense, joined, real_parts
+from .search.nodes import Nodes, interleaved
 from .splitting import coarse_unknowns
 from .strength import hubs, thresholds
 

@@ -20,8 +20,8 @@ from ..contract import Ingredients
 from .coarsening import Coarsening, Galerkin, Scalar
 from .cycle import Level, VCycle, smoother
 from .level import HostLevel
-from .near_null import Finest
 from .repeated import Transfer
+from .search.near_null import Finest
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ import numpy as np
 from ... import arrays
 from ...arrays import Array
 from ...native.kernels import Reals
-from .nodes import Nodes, interleaved
+from .search.nodes import Nodes, interleaved
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

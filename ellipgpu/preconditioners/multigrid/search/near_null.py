@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.formats.csr import Csr
-from ...native import CompileError, Loop, shared_out
-from ...native.kernels import Reals
-from .level import HostLevel
-from .rows import real_parts, rescaled
+from ....backends.formats.csr import Csr
+from ....native import CompileError, Loop, shared_out
+from ....native.kernels import Reals
+from ..level import HostLevel
+from ..rows import real_parts, rescaled
 from .signs import tree_signs
 from .sizes import positive_vector
 

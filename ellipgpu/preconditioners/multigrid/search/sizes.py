@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...backends.formats.csr import Csr
-from ...native import Loop, shared_out
-from ...native.kernels import Reals
-from ..chebyshev import coefficients
-from .aggregation import aggregates, membership
-from .galerkin import triple_product
-from .level import HostLevel
-from .rows import real_parts, rescaled
-from .strength import thresholds
+from ....backends.formats.csr import Csr
+from ....native import Loop, shared_out
+from ....native.kernels import Reals
+from ...chebyshev import coefficients
+from ..aggregation import aggregates, membership
+from ..galerkin import triple_product
+from ..level import HostLevel
+from ..rows import real_parts, rescaled
+from ..strength import thresholds
 
 #: Chebyshev's polynomial damps fastest. But where the diagonal dominates it leaves v rough and of
 #: either sign, which a few of Jacobi's steps on |v| then mend.

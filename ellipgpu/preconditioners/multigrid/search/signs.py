@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.formats.csr import Csr
-from ...native import Loop
-from ...native.kernels import Integers, Reals
-from .level import HostLevel
-from .rows import real_parts
+from ....backends.formats.csr import Csr
+from ....native import Loop
+from ....native.kernels import Integers, Reals
+from ..level import HostLevel
+from ..rows import real_parts
 
 #: The classes' lower ends, for |aᵢⱼ|/√(aᵢᵢaⱼⱼ).
 CLASSES = (0.2, 0.1, 0.05, 0.01, 0.0)

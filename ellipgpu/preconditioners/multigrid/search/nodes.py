@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...native import CompileError
-from ...native.kernels import Integers, Reals
+from ....native import CompileError
+from ....native.kernels import Integers, Reals
 from .components import components, likeness_of, misfit, of_whole_nodes
 
 SIZES = (2, 3, 4, 5, 6)

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csr_array
 
-from ...backends.formats.csr import Csr
-from ...native import Loop, side_by_side
-from ...native.kernels import Integers, Reals
-from .rows import shares
+from ....backends.formats.csr import Csr
+from ....native import Loop, side_by_side
+from ....native.kernels import Integers, Reals
+from ..rows import shares
 
 #: Within a whole node, rows are at least this alike, and `CONTRAST` times as much as at its ends.
 ALIKE, CONTRAST = 0.25, 1.2

@@ -1,0 +1,1 @@
+"""Finds in A's entries what it nearly annihilates: a scaled constant, or a system's translations."""
