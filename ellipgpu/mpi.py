@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, sparray
 
 from . import arrays
-from .arrays import HostArray
-from .backends.halo import Halo, RowBlock
+from .backends.halo import RowBlock
 from .extras import require
+from .native.kernels import Integers
 from .operators import as_sparse
-from .ranks import Ranks
+from .ranks import Entry, Halo, Lengths, Ranks
+from .solution import Breakdown
 from .space import Space
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ __all__ = ["DistributedMatrix"]
 
 T = TypeVar("T")
 Indices: TypeAlias = NDArray[np.intp]
+Segments: TypeAlias = list[tuple[int, slice]]
 
 #: Every reduction has room for this many numbers, so that any one can meet any other.
 LONGEST_BATCH = 127
@@ -75,7 +77,7 @@ class DistributedMatrix(RowBlock):
         starts = np.cumsum([0, *heights])
         self.shape, self.rows = (n, n), range(*starts[ranks.rank : ranks.rank + 2])
         own, coupling, boundary, ghosts = _split(rows, self.rows)
-        super().__init__(own, coupling, boundary, _Neighbours(ranks, starts, ghosts), Space(ranks))
+        super().__init__(own, coupling, boundary, ranks.halo(starts, ghosts), Space(ranks))
 
 
 def _split(A: csr_array, rows: range) -> tuple[csr_array, csr_array, Indices, Indices]:
@@ -106,7 +108,7 @@ class _Communicator(Ranks):
         self.comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(self.comm, MPI.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
-        self.rank = self.comm.rank
+        self.rank, self.size = self.comm.rank, self.comm.size
         #: This rank's failure that the others have yet to hear of, and the last that all raised.
         self._pending: Exception | None = None
         self._shared: Exception | None = None
@@ -130,6 +132,10 @@ class _Communicator(Ranks):
         self.sum([])
         return list(self.comm.allgather(value))
 
+    def halo(self, starts: Integers, ghosts: Integers) -> Halo:
+        self.sum([])
+        return _Neighbours(self, starts, ghosts)
+
     def fail(self, error: Exception) -> None:
         self._pending = self._pending or error
 
@@ -144,12 +150,16 @@ class _Communicator(Ranks):
         self.sum([])
 
     def _first_failure(self) -> Exception:
+        """All ranks get the same kind of error, so that all of them catch it or none does."""
         own, self._pending = self._pending, None
         errors = self.comm.allgather(_portable(own))
-        if own is not None:
+        failed = [rank for rank, error in enumerate(errors) if error is not None]
+        # A callback's wish to stop must not hide another rank's error.
+        rank = min(failed, key=lambda rank: isinstance(errors[rank], Breakdown))
+        if own is not None and type(errors[self.rank]) is type(errors[rank]):
             return own
-        rank = next(rank for rank, error in enumerate(errors) if error is not None)
         errors[rank].add_note(f"This was raised on rank {rank}.")
+        errors[rank].__context__ = own
         return errors[rank]
 
 
@@ -164,24 +174,31 @@ def _portable(error: Exception | None) -> Exception | None:
 class _Neighbours(Halo):
     """Point-to-point messages with just the ranks whose rows are coupled to ours."""
 
-    def __init__(self, ranks: _Communicator, starts: Indices, ghosts: Indices) -> None:
+    def __init__(self, ranks: _Communicator, starts: Integers, ghosts: Integers) -> None:
         self._MPI, self._comm = ranks.MPI, _private(ranks.MPI, ranks.comm)
-        wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:-1]))
+        self.starts, self.ghosts = starts, ghosts.astype(np.int64)
+        wanted = np.split(self.ghosts, np.searchsorted(ghosts, starts[1:-1]))
         asked = self._comm.alltoall(wanted)
         self.shared = (np.concatenate(asked) - starts[ranks.rank]).astype(np.intp)
         self._incoming, self._outgoing = _segments(wanted), _segments(asked)
+        self.neighbours = sorted({rank for rank, _ in self._incoming + self._outgoing})
 
-    def start(self, values: HostArray, *, backwards: bool = False) -> Callable[[], HostArray]:
+    def start(
+        self, values: NDArray[Entry], *, backwards: bool = False, lengths: Lengths | None = None
+    ) -> Callable[[], NDArray[Entry]]:
         incoming, outgoing = self._incoming, self._outgoing
         if backwards:
             incoming, outgoing = outgoing, incoming
+        if lengths:
+            incoming = _stretched(incoming, lengths.received)
+            outgoing = _stretched(outgoing, lengths.sent)
         values = np.ascontiguousarray(values)
         rows = incoming[-1][1].stop if incoming else 0
         received = np.empty((rows, *values.shape[1:]), values.dtype)
         requests = [self._comm.Irecv(received[part], rank) for rank, part in incoming]
         requests += [self._comm.Isend(values[part], rank) for rank, part in outgoing]
 
-        def wait() -> HostArray:
+        def wait() -> NDArray[Entry]:
             self._MPI.Request.Waitall(requests)
             return received
 
@@ -200,7 +217,12 @@ def _private(MPI: ModuleType, comm: "Intracomm") -> "Intracomm":
     return cast("Intracomm", comm.Get_attr(_KEYS[0]))
 
 
-def _segments(lists: list[Indices]) -> list[tuple[int, slice]]:
+def _stretched(segments: Segments, lengths: Integers) -> Segments:
+    ends = np.concatenate([[0], np.cumsum(lengths)])
+    return [(rank, slice(ends[part.start], ends[part.stop])) for rank, part in segments]
+
+
+def _segments(lists: list[Indices]) -> Segments:
     """For each rank whose list is not empty, where that list lies among them all."""
     ends = np.cumsum([len(entries) for entries in lists])
     return [(k, slice(ends[k] - len(own), ends[k])) for k, own in enumerate(lists) if len(own)]

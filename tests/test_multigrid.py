@@ -15,6 +15,7 @@ from ellipgpu.preconditioners.multigrid import build, coarsening, descent
 from ellipgpu.preconditioners.multigrid.level import HostLevel
 from ellipgpu.preconditioners.multigrid.rows import for_loops
 from ellipgpu.preconditioners.multigrid.search.nodes import interleaved
+from ellipgpu.preconditioners.multigrid.spread import Block
 from ellipgpu.problems import poisson_2d
 
 from .helpers import laplacian, python, relative_residual, residuals_only
@@ -110,13 +111,14 @@ def test_no_neighbour_of_a_hub_walks_a_long_row(way, monkeypatch):
     A = for_loops(graph(i, j, weights, np.full(n + 2, 1e-6)).tocsr())
     b, ones = A @ np.cos(np.arange(n + 2)), np.ones((n + 2, 1))
     assert iterations(A, b) <= 25
+    block = Block.whole(A)
     if way == "classical":
         monkeypatch.setattr(coarsening, "SMALL", 1)
-        coarsen, M = coarsening.Scalar(A, 2), "amg"
+        coarsen, M = coarsening.Scalar(block, 2), "amg"
     else:
-        coarsen = coarsening.Aggregation(A.nnz, 2, interleaved(n + 2, 1), ones)
+        coarsen = coarsening.Aggregation(block, 2, interleaved(n + 2, 1), ones)
         M = Multigrid(modes=ones)
-    P = coarsen.prolongation(A, HostLevel.finest(A, 1e-16, 2))
+    P = coarsen.prolongation(block, HostLevel.finest(block, 1e-16, 2)).matrix
     assert np.diff(P.indptr)[n:].tolist() == [1, 1]
     assert iterations(A, b, M) <= 25
 
@@ -125,8 +127,8 @@ def test_no_neighbour_of_a_hub_walks_a_long_row(way, monkeypatch):
 def test_single_precision_holds_the_weights_and_a_constant_stays_one(classical, monkeypatch):
     monkeypatch.setattr(coarsening, "SMALL", classical)
     A = workload("mesh-2d", 0.01).A
-    A = for_loops((A - scipy.sparse.diags_array(A.sum(axis=1))).tocsr())
-    P = coarsening.Scalar(A, 2).prolongation(A, HostLevel.finest(A, 1e-16, 2))
+    A = Block.whole(for_loops((A - scipy.sparse.diags_array(A.sum(axis=1))).tocsr()))
+    P = coarsening.Scalar(A, 2).prolongation(A, HostLevel.finest(A, 1e-16, 2)).matrix
     assert (P.data.astype(np.float32) == P.data).all() and len(np.unique(P.data)) > 100
     assert (P.sum(axis=1) == 1).mean() > 0.99
 

@@ -20,6 +20,7 @@ from ellipgpu.preconditioners.multigrid import (
 )
 from ellipgpu.preconditioners.multigrid.level import HostLevel
 from ellipgpu.preconditioners.multigrid.search.nodes import find_nodes
+from ellipgpu.preconditioners.multigrid.spread import Block
 from ellipgpu.problems import poisson_2d
 
 
@@ -35,6 +36,10 @@ def strong(A):
     return S & (pull.sum(axis=1) > strength.SLIGHT * A.diagonal())[:, None]
 
 
+def thresholds(A):
+    return strength.thresholds(Block.whole(A), A.diagonal(), 2)
+
+
 def pmis(S):
     ranks = np.random.default_rng(0).random(len(S)) + S.sum(axis=0)
     undecided, coarse = S.any(axis=0) & S.any(axis=1), np.zeros(len(S), bool)
@@ -46,12 +51,12 @@ def pmis(S):
 
 
 def test_strength(A):
-    limits = strength.thresholds(A, A.diagonal(), 2)
+    limits = thresholds(A)
     assert_array_equal(-A.toarray() >= limits[:, None], strong(A))
 
 
 def test_splitting(A):
-    coarse = splitting.coarse_unknowns(A, strength.thresholds(A, A.diagonal(), 2), 2)
+    coarse = splitting.coarse_unknowns(Block.whole(A), thresholds(A), 2)
     assert_array_equal(coarse, pmis(strong(A)))
     assert 0.05 < coarse.mean() < 0.6
 
@@ -64,8 +69,8 @@ def test_interpolation(A):
     numerators = -(C + shares @ C)[:, coarse]
     divisors = (a * ~S).sum(axis=1) + (shares * a).sum(axis=1)
 
-    limits = strength.thresholds(A, A.diagonal(), 2)
-    P = interpolation.interpolation(A, limits, coarse, 2).toarray()
+    limits = thresholds(A)
+    P = interpolation.interpolation(Block.whole(A), limits, coarse, 2).matrix.toarray()
     assert_array_equal(P[coarse], np.eye(coarse.sum()))
     assert_truncated(P[~coarse], numerators[~coarse], divisors[~coarse])
 
@@ -94,22 +99,22 @@ def test_a_scalar_problems_aggregates(A):
     core = greedy_cores(S & S.T)
     to_cores = pull * (S & (core >= 0))
     expected = np.where((core < 0) & to_cores.any(axis=1), core[to_cores.argmax(axis=1)], core)
-    aggregate, count = aggregation.aggregates(A, strength.thresholds(A, A.diagonal(), 2), 2)
+    aggregate, coarse = aggregation.aggregates(Block.whole(A), thresholds(A), 2)
     assert_array_equal(aggregate[expected >= 0], expected[expected >= 0])
     assert_array_equal(aggregate >= 0, S.any(axis=1))
-    assert_array_equal(np.unique(aggregate[aggregate >= 0]), np.arange(count))
+    assert_array_equal(np.unique(aggregate[aggregate >= 0]), np.arange(coarse.total))
     # Each of the rest is with one on which it depends, or has founded an aggregate.
     together = (S & (aggregate == aggregate[:, None])).any(axis=1)
     assert (together | (aggregate > core.max()))[(expected < 0) & (aggregate >= 0)].all()
 
 
 def test_the_jacobi_step_on_a_scalar_problems_aggregates(A):
-    limits, pull = strength.thresholds(A, A.diagonal(), 2), -A.toarray() * strong(A)
-    aggregate, count = aggregation.aggregates(A, limits, 2)
-    T = aggregate[:, None] == np.arange(count)
+    limits, pull = thresholds(A), -A.toarray() * strong(A)
+    found = aggregation.aggregates(Block.whole(A), limits, 2)
+    T = found.of_row[:, None] == np.arange(found.coarse.total)
     divisors = (pull.sum(axis=1) + np.maximum(A.sum(axis=1), 0)) / filtered.OMEGA
     numerators = pull @ T + (1 - filtered.OMEGA) * divisors[:, None] * T
-    P = filtered.smoothed_indicators(A, limits, aggregate, count, 2)
+    P = filtered.smoothed_indicators(Block.whole(A), limits, found, 2).matrix
     assert_truncated(P.toarray(), numerators, divisors)
 
 
@@ -142,7 +147,7 @@ def test_renumbering(A):
 
 
 def test_the_smoothers_diagonal_bounds_the_spectrum(A):
-    root = np.sqrt(HostLevel.finest(A, 1e-16, 2).D)
+    root = np.sqrt(HostLevel.finest(Block.whole(A), 1e-16, 2).D)
     assert 0.5 < np.linalg.eigvalsh(A.toarray() * root * root[:, None]).max() <= 1 + 1e-12
 
 
@@ -156,16 +161,17 @@ def test_aggregation_and_its_prolongation():
     scale = aggregation.THETA * np.sqrt(squares.max(axis=1))
     core = greedy_cores(squares > np.outer(scale, scale))
     expected = np.where(core < 0, core[np.argmax(squares * (core >= 0), axis=1)], core)
-    aggregate, count = aggregation.nodal_aggregates(A, diagonal, node, 2)
+    aggregate, coarse = aggregation.nodal_aggregates(Block.whole(A), diagonal, node, 2)
     assert_array_equal(aggregate, expected)
 
     modes = rng.random((n, 3))
-    T, coarse_modes = prolongation.tentative(aggregate[node], count, modes, 2)
-    assert_allclose((T.T @ T).toarray(), np.eye(3 * count), atol=1e-12)
+    level, of_rows = HostLevel.finest(Block.whole(A), 1e-16, 2), (aggregate[node], coarse)
+    tentative, coarse_modes = prolongation.tentative(of_rows, level.unknowns, modes, 2)
+    T = tentative.matrix
+    assert_allclose((T.T @ T).toarray(), np.eye(3 * coarse.total), atol=1e-12)
     assert_allclose(T @ coarse_modes, modes)
-    level = HostLevel.finest(A, 1e-16, 2)
     steps = prolongation.OMEGA * np.sqrt(level.D / (2 * diagonal))
-    P = prolongation.smoothed(level, A, T, 2, np.inf)
+    P = prolongation.smoothed(level, level.block, tentative, 2, np.inf).matrix
     assert_allclose(P.toarray(), (np.eye(n) - steps[:, None] * a) @ T.toarray(), atol=1e-13)
 
 
@@ -176,13 +182,13 @@ def test_nodes_are_found_with_zeros_dropped_and_in_either_layout(cells):
     A.eliminate_zeros()
     unknowns = np.arange(A.shape[0])
     for order in (unknowns, unknowns.reshape(-1, d).T.ravel()):
-        nodes = find_nodes(A[order][:, order])
+        nodes = find_nodes(Block.whole(A[order][:, order]))
         assert_array_equal(nodes.node, order // d)
         assert_array_equal(nodes.component, order % d)
 
 
 def test_a_scalar_problem_has_no_nodes(A):
-    assert find_nodes(A) is None
+    assert find_nodes(Block.whole(A)) is None
 
 
 def test_a_hub_keeps_its_largest_weights():

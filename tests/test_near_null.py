@@ -16,6 +16,7 @@ from ellipgpu.preconditioners.multigrid.search import near_null
 from ellipgpu.preconditioners.multigrid.search.nodes import find_nodes
 from ellipgpu.preconditioners.multigrid.search.signs import tree_signs
 from ellipgpu.preconditioners.multigrid.search.sizes import positive_vector
+from ellipgpu.preconditioners.multigrid.spread import Block
 from ellipgpu.problems import poisson_2d
 
 from .helpers import relative_residual, residuals_only
@@ -37,7 +38,7 @@ def random_scale(n, how, seed=0):
 
 
 def level(A):
-    return HostLevel.finest(for_loops(A), EPS, 2)
+    return HostLevel.finest(Block.whole(for_loops(A)), EPS, 2)
 
 
 def noise(A):
@@ -163,7 +164,7 @@ def on_rollers(cells, zeros):
 def test_rollers_condensed_out_cost_few_iterations(cells, zeros):
     K, _, free = on_rollers(cells, zeros)
     A, d = K[free][:, free], len(cells)
-    nodes, unknowns = find_nodes(for_loops(A)), np.flatnonzero(free)
+    nodes, unknowns = find_nodes(Block.whole(for_loops(A))), np.flatnonzero(free)
     assert np.mean(nodes.component != unknowns % d) < 0.01
     assert np.mean(np.diff(nodes.node) != np.diff(unknowns // d)) < 0.01
     with_rows = rescaled(K, 1.0 * free) + scipy.sparse.diags_array(1.0 * ~free)

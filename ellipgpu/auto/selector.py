@@ -35,7 +35,7 @@ def _candidate(M: Preconditioner, features: Features) -> Candidate | None:
 
 def _rivals(features: Features) -> list[Candidate]:
     """Return each M of the table that has a forecast for this A, and perhaps no M at all."""
-    if features.matrix.stored <= features.matrix.size:
+    if features.stored <= features.size:
         return []  # Jacobi is exact, or the diagonal has a zero
     offered = [M for M in (*PRECONDITIONERS.values(), NONE) if features.large or not M.compiles]
     return [candidate for M in offered if (candidate := _candidate(M, features))]

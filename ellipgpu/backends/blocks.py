@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..arrays import Array
 from ..operators import Matrix
 from .contract import Backend, Costs, Hints
-from .halo import Coupled
+from .halo import Coupled, own_part
 from .sweep import Apply, Call, Combine, External, Linear, Sweep, Vector
 
 
@@ -83,4 +83,4 @@ def maps_of(*linears: Linear) -> set[Linear]:
         size = getattr(linear, "rows", 0)
         linear.trace(sweep, Vector(size), Vector(size))
     found = {step.linear for step in sweep.steps if not isinstance(step, Combine)}
-    return {linear.own if isinstance(linear, Coupled) else linear for linear in found}
+    return set(map(own_part, found))

@@ -20,6 +20,9 @@ Program: TypeAlias = Callable[[Sequence[float]], list[float]]
 #: Makes a sweep's program for a back end, and for operands that take the place of the sweep's own.
 Recipe: TypeAlias = Callable[["Backend", Sequence[Operand]], Program]
 
+#: Nominal nanoseconds for a reduction over the ranks, with our Python around it.
+REDUCTION = 10_000
+
 
 class Hints(NamedTuple):
     """What is known of a matrix that is to be stored. A back end may ignore all of it."""
@@ -54,6 +57,14 @@ class Costs(NamedTuple):
     round_trip: float = 0.0
     #: A's, as the back end has numbered it, if that is known.
     bandwidth: int = sys.maxsize
+
+    def over(self, space: Space) -> "Costs":
+        """Return the work of all the ranks together, for which they meet once in each sweep."""
+        if not space.ranks.distributed:
+            return self
+        sums = space.sums([self.sweep + REDUCTION, self.product, self.vector, self.operation])
+        sweep, product, vector, operation = sums
+        return Costs(sweep, product, vector, operation)
 
 
 class Survey(NamedTuple):

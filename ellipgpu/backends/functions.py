@@ -23,6 +23,13 @@ def with_blocks(linear: Map, on_blocks: Callable[[Array], Array]) -> Map:
     return linear
 
 
+def zero(backend: Backend, size: int) -> External:
+    def zeros(v: Array) -> Array:
+        return backend.place.zeros((size, *v.shape[1:]), backend.dtype)
+
+    return with_blocks(external(backend, size, zeros), zeros)
+
+
 def scaling_rows(entries: Array) -> Callable[[Array], Array]:
     return lambda block: entries[:, None] * block
 

@@ -1,37 +1,24 @@
 """One rank's rows of a distributed matrix, on top of any back end."""
 
 import copy
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array, hstack
+from scipy.sparse import csr_array, hstack
 
 from .. import arrays
 from ..arrays import Array, DType, HostArray, Place
 from ..native import CompileError
 from ..operators import Sparse
+from ..operators.sample import GatheredSample, RowSample, drawn
+from ..ranks import Halo
 from ..scaling import Power
 from ..space import Space
 from .contract import Backend, Program
 from .sweep import Apply, External, Linear, Step, Stored, Sweep, Vector
-
-
-class Halo(ABC):
-    """Which entries of a vector other ranks need, and the exchange of them, on the host."""
-
-    #: Local indices of the entries that are sent, neighbour by neighbour.
-    shared: NDArray[np.intp]
-
-    @abstractmethod
-    def start(self, values: HostArray, *, backwards: bool = False) -> Callable[[], HostArray]:
-        """Begin to send `values`. The result waits for the neighbours' and returns them.
-
-        Forwards, the `shared` entries go out and the ghosts come in.
-        """
 
 
 class RowBlock(Sparse):
@@ -50,6 +37,7 @@ class RowBlock(Sparse):
     ) -> None:
         super().__init__(entries, "A")
         self.coupling, self.boundary, self.halo, self.space = coupling, boundary, halo, space
+        self.stored += coupling.nnz
         self._own, self._index = Sparse(entries, "A"), (halo.shared, boundary)
 
     def at(self, place: Place, dtype: DType) -> Self:
@@ -62,10 +50,39 @@ class RowBlock(Sparse):
 
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
         """The ghosts' columns come after this rank's own."""
-        coupling = self.coupling.tocoo()
-        entries = (coupling.data, (self.boundary[coupling.row], coupling.col))
-        foreign = coo_array(entries, shape=(self.size, coupling.shape[1])).tocsr()
-        return hstack([self._own.host_rows(rows), foreign[rows]], format="csr")
+        return hstack([self._own.host_rows(rows), self._in_all_rows()[rows]], format="csr")
+
+    def _in_all_rows(self) -> csr_array:
+        """Return the coupling, with an empty row for each that is not on the boundary."""
+        coupling = self.coupling
+        indptr = np.zeros(self.size + 1, coupling.indptr.dtype)
+        indptr[self.boundary + 1] = np.diff(coupling.indptr)
+        parts = (coupling.data, coupling.indices, np.cumsum(indptr, out=indptr))
+        return csr_array(parts, (self.size, coupling.shape[1]))
+
+    @cached_property
+    def sample(self) -> RowSample:
+        """That of the whole matrix, and so the same on every rank. Taking it is collective."""
+        ranks, halo = self.space.ranks, self.halo
+        n, first = int(halo.starts[-1]), halo.starts[ranks.rank]
+
+        def ours(numbers: NDArray[np.intp]) -> NDArray[np.intp]:
+            return np.unique(numbers[(numbers >= first) & (numbers < first + self.size)]) - first
+
+        def gathered(*parts: HostArray) -> list[HostArray]:
+            return [*map(np.concatenate, zip(*ranks.gather(parts), strict=True))]
+
+        rows = ours(drawn(n))
+        entries = self.host_rows(rows).tocoo()
+        numbers = entries.col + first
+        foreign = entries.col >= self.size
+        numbers[foreign] = halo.ghosts[entries.col[foreign] - self.size]
+        i, j, values = gathered(first + rows[entries.row], numbers, entries.data)
+        others = ours(np.setdiff1d(j, drawn(n)))
+        entries = self._own.host_rows(others).tocoo()
+        on_diagonal = entries.col == others[entries.row]
+        k, diagonal = gathered(first + entries.col[on_diagonal], entries.data[on_diagonal])
+        return GatheredSample(n, np.append(i, k), np.append(j, k), np.append(values, diagonal))
 
     def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> Self:
         ghosts = self.halo.start(columns[self.halo.shared].astype(np.uint8))()
@@ -87,10 +104,24 @@ class RowBlock(Sparse):
     def on_host(self) -> csr_array:
         return self._own.on_host()
 
+    def with_coupling(self) -> csr_array:
+        """Return the whole rows on the host. The ghosts' columns come after this rank's own."""
+        own, coupling = self.on_host(), self.coupling
+        if not coupling.shape[1]:
+            return own
+        places = np.repeat(own.indptr[self.boundary + 1], np.diff(coupling.indptr))
+        values = np.insert(own.data, places, coupling.data)
+        indices = np.insert(own.indices, places, self.size + coupling.indices)
+        index = np.int32 if len(values) < 2**31 else np.int64
+        indptr = np.add(own.indptr, self._in_all_rows().indptr, dtype=index)
+        return csr_array((values, indices, indptr), (self.size, self.size + coupling.shape[1]))
+
     def _with(self, own: Sparse, coupling: csr_array) -> Self:
         block = copy.copy(self)
-        vars(block).pop("canonical", None)
+        for cached in ("canonical", "sample"):
+            vars(block).pop(cached, None)
         Sparse.__init__(block, own.entries, self.name)
+        block.stored += coupling.nnz
         block._own, block.coupling = own, coupling
         return block
 
@@ -164,3 +195,8 @@ class Coupled(External):
             backend.write(out, result)
 
         return External(self.rows, apply)
+
+
+def own_part(A: Linear) -> Linear:
+    """Return what the back end has stored of A: of a rank's rows, its own columns."""
+    return A.own if isinstance(A, Coupled) else A

@@ -128,6 +128,21 @@ class Identity(Linear):
 IDENTITY = Identity()
 
 
+class _Composed(Linear):
+    def __init__(self, outer: Linear, inner: Linear) -> None:
+        self.rows, self._outer, self._inner = outer.rows, outer, inner
+
+    def trace(self, s: "Sweep", out: Vector, v: Vector) -> None:
+        s[out] = self._outer @ (self._inner @ v)
+
+
+def composed(outer: Linear, inner: Linear) -> Linear:
+    """Return the map that applies `inner`, and then `outer`."""
+    if IDENTITY in (outer, inner):
+        return outer if inner is IDENTITY else inner
+    return _Composed(outer, inner)
+
+
 class Stored(Linear):
     """A matrix that a back end holds in a form of its own."""
 

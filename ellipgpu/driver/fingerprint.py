@@ -3,6 +3,7 @@
 from .. import arrays
 from ..arrays import Array
 from ..backends.contract import Backend
+from ..backends.halo import RowBlock
 from ..operators import Matrix, Operator, Sparse
 from .fixed_rows import FixedRows
 
@@ -35,11 +36,15 @@ class Pattern:
         self._indices = list(map(arrays.copy, _indices(A)))
 
     def is_that_of(self, A: Matrix) -> bool:
-        xp, ours, theirs = A.place.xp, self._indices, _indices(A)
-        if not theirs or [part.shape for part in theirs] != [part.shape for part in ours]:
-            return False
-        return all(bool(xp.all(u == v)) for u, v in zip(theirs, ours, strict=True))
+        """Tell whether it is so on every rank."""
+        ours, theirs = self._indices, _indices(A)
+        alike = bool(theirs) and [part.shape for part in theirs] == [part.shape for part in ours]
+        alike = alike and all(bool((u == v).all()) for u, v in zip(theirs, ours, strict=True))
+        return not A.space.any(not alike)
 
 
 def _indices(A: Matrix) -> list[Array]:
-    return [A.entries.indptr, A.entries.indices] if isinstance(A, Sparse) else []
+    indices = [A.entries.indptr, A.entries.indices] if isinstance(A, Sparse) else []
+    if isinstance(A, RowBlock):
+        indices += [A.halo.starts, A.halo.ghosts, A.boundary, A.coupling.indptr, A.coupling.indices]
+    return indices

@@ -43,7 +43,8 @@ class Group:
         self._system, self._in_step, self._columns = system, in_step, columns
         self._controls, self._limit = controls, controls.limit(system.unknowns)
         self._judge = BlockJudge(system, work.blocks, b, controls)
-        self._pace, self._fewest = work.blocks.pace(len(columns)), work.blocks.fewest
+        self._pace = max(system.space.ranks.gather(work.blocks.pace(len(columns))))
+        self._fewest = work.blocks.fewest
         # To `auto` the group is as many columns as it costs, with the residuals of its slowest.
         further = round(self._pace * (1 + columns[-1].after / len(columns))) - 1
         horizon = Horizon(self._limit, controls.maxiter is not None, further, system.inputs.lasting)

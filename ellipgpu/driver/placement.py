@@ -121,4 +121,13 @@ def is_large(A: Operator, n: int) -> bool:
     """Tell whether a problem is worth waiting for a compiler."""
     if isinstance(A, Dense):
         return n * n // 40 >= FUSED_WORK  # BLAS is quick either way
-    return 4 * n + (A.stored if isinstance(A, Sparse) else 0) >= FUSED_WORK
+    return _work(A, n) >= FUSED_WORK
+
+
+def is_large_in_all(A: Operator, n: int) -> bool:
+    """Tell the same of all the ranks' rows together."""
+    return A.space.total(_work(A, n)) >= FUSED_WORK if A.space.ranks.distributed else is_large(A, n)
+
+
+def _work(A: Operator, n: int) -> int:
+    return 4 * n + (A.stored if isinstance(A, Sparse) else 0)

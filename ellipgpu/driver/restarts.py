@@ -100,7 +100,8 @@ class _Restarts:
         try:
             point, cause = self._make_runs()
         except (MemoryError, RuntimeError) as error:
-            if not (arrays.is_out_of_memory(error) and self._monitor.gives_up()):
+            alone = not self._system.space.ranks.distributed  # or the others may not have heard
+            if not (alone and arrays.is_out_of_memory(error) and self._monitor.gives_up()):
                 raise
             point, cause = self._make_runs()
         point = self._judge.exactly(point)

@@ -6,7 +6,7 @@ from ..arrays import Array, DType, Place, cast, copy
 from ..auto import Choice, Selector
 from ..backends.contract import Hints, Survey
 from ..backends.functions import ScaledFunction
-from ..backends.halo import Coupled, RowBlock
+from ..backends.halo import Coupled, RowBlock, own_part
 from ..backends.sweep import IDENTITY, Linear
 from ..controls import Narrator
 from ..methods.system import System
@@ -19,7 +19,7 @@ from .fingerprint import Fingerprint, Pattern
 from .fixed_rows import FixedRows
 from .in_step import InStep
 from .inputs import Inputs
-from .placement import choose_backend, is_large, may_compile
+from .placement import choose_backend, is_large, is_large_in_all, may_compile
 
 #: If the rows' sums are this share of their entries, CG meets the constants early.
 FIRM = 0.01
@@ -70,14 +70,15 @@ class StoredSystem(System):
                 may_renumber=alone and inputs.M.ours,
                 one_shot=alone and not inputs.lasting,
                 few_products=inputs.M.direct,
-                like=alike.A if alike else None,
+                like=own_part(alike.A) if alike else None,
             )
             stored = backend.store(matrix, hints)
+            # One rank's own M beside another's of ours would make them choose differently.
+            if inputs.strict and (alone or not A.space.any(not inputs.M.ours)):
+                costs, large = backend.costs(stored, matrix).over(A.space), is_large_in_all(A, n)
+                self.selector.price(matrix, survey, costs, large, self._may_compile)
             if isinstance(matrix, RowBlock):
                 stored = Coupled(backend, matrix, stored)
-            elif inputs.strict:
-                costs = backend.costs(stored, matrix)
-                self.selector.price(matrix, survey, costs, is_large(A, n), self._may_compile)
         else:
             stored, earlier = ScaledFunction(backend, A, n, A.space, scaling.A), None
         super().__init__(backend, stored, A.space, scaling, inputs.options)
@@ -91,13 +92,14 @@ class StoredSystem(System):
             self._fingerprint = self.fingerprint()
 
     def build(self, narrate: Narrator, builder: Builder, earlier: Linear | None) -> Linear | None:
-        if self.method:  # the caller's code may have run since A was examined
-            self.require_unchanged()
-            self.forget(x=self.x, r=self.r)  # to make room
-            self.in_step = None
         known = (self.scaling, self.matrix, self.survey, narrate, self._may_compile)
         optional, lasting = self.inputs.M is AUTOMATIC, self.inputs.lasting
-        return builder(Ingredients(self, *known, optional, lasting, earlier))
+        with self.space.ranks.together():
+            if self.method:  # the caller's code may have run since A was examined
+                self.require_unchanged()
+                self.forget(x=self.x, r=self.r)  # to make room
+                self.in_step = None
+            return builder(Ingredients(self, *known, optional, lasting, earlier))
 
     def use(self, choice: Choice) -> None:
         if choice != self.choice:

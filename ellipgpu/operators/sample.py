@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..arrays import HostArray
 from ..space import LOCAL
 
 ROWS = 100
@@ -19,8 +20,8 @@ POSITIVE, DEFECT = 0.17, 0.007
 
 
 class RowSample:
-    def __init__(self, A: csr_array) -> None:
-        self._A, self._rows = A, _drawn(A.shape[0])
+    def __init__(self, A: csr_array, rows: NDArray[np.intp] | None = None) -> None:
+        self._A, self._rows = A, drawn(A.shape[0]) if rows is None else rows
         ends = A.indptr[1:][self._rows]
         lengths = ends - A.indptr[self._rows]
         self._owner = np.arange(ROWS).repeat(lengths)
@@ -110,6 +111,25 @@ class RowSample:
         return bool(sizes[ROWS // 4] == sizes[-ROWS // 4])
 
 
+class GatheredSample(RowSample):
+    """The same sample, of a matrix with n rows that no one process holds.
+
+    It is made from the `drawn` rows' entries, and the diagonal entries of their columns.
+    """
+
+    def __init__(self, n: int, i: HostArray, j: HostArray, values: HostArray) -> None:
+        known = np.unique(np.concatenate([drawn(n), i, j]))
+        places = (np.searchsorted(known, i), np.searchsorted(known, j))
+        A = csr_array((values, places), shape=(len(known), len(known)))
+        super().__init__(A, np.searchsorted(known, drawn(n)))
+        self._bandwidth = int(abs(i - j).max(initial=0))
+
+    @property
+    def bandwidth(self) -> int:
+        return self._bandwidth
+
+
 @lru_cache(16)
-def _drawn(n: int) -> NDArray[np.intp]:
+def drawn(n: int) -> NDArray[np.intp]:
+    """Return the rows that make the sample of a matrix with n of them."""
     return (LOCAL.random(ROWS).astype(float) * n).astype(np.intp)

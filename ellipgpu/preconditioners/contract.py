@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from ..backends.contract import Costs, Survey
@@ -11,6 +11,7 @@ from ..backends.workspace import Workspace
 from ..controls import Narrator
 from ..operators import Matrix, Operator, Sparse
 from ..operators.sample import RowSample
+from ..ranks import Ranks
 from ..scaling import Scaling
 
 
@@ -39,7 +40,10 @@ Builder: TypeAlias = Callable[[Ingredients], Linear | None]
 
 @dataclass(slots=True)
 class Features:
-    """What a forecast is made from. Work is in the nominal nanoseconds of `costs`."""
+    """What a forecast is made from. Work is in the nominal nanoseconds of `costs`.
+
+    All ranks must choose alike, so a forecast reads nothing of `matrix` that is one rank's alone.
+    """
 
     matrix: Matrix
     survey: Survey
@@ -51,12 +55,23 @@ class Features:
     may_compile: bool = False
     #: Of the b that is being solved for.
     columns: int = 1
+    #: The rows and the entries of the whole matrix.
+    size: int = field(init=False)
+    stored: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        A = self.matrix
+        self.size, self.stored = A.space.total(A.size), A.space.total(A.stored)
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.matrix.space.ranks
 
     @property
     def sample(self) -> RowSample | None:
-        """None where a look at the rows would cost too much."""
-        A = self.matrix
-        return A.sample if self.large and isinstance(A, Sparse) and A.place.is_host else None
+        """None where a look at the rows would cost too much. Ranks have theirs on the host too."""
+        A, at_hand = self.matrix, self.matrix.place.is_host or self.ranks.distributed
+        return A.sample if self.large and isinstance(A, Sparse) and at_hand else None
 
     def on_host(self) -> Sparse:
         self.matrix.check_unchanged()  # a callback may have run since the indices were checked

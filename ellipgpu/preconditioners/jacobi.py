@@ -78,7 +78,7 @@ def forecast(given: Features) -> Forecast:
         result.products = PRODUCTS * root_condition
         if not sample.damped:
             # A product carries news across one band, and the rows' slack damps it on the way.
-            bands = A.size / max(min(sample.bandwidth, given.costs.bandwidth), 1)
+            bands = given.size / max(min(sample.bandwidth, given.costs.bandwidth), 1)
             result.least = min(CROSSINGS * bands * (1 + sample.contrast), root_condition)
             # With constant coefficients, b is often a few eigenvectors, which only a trial shows.
             result.sure = not sample.uniform

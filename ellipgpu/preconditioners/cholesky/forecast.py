@@ -24,8 +24,10 @@ MANY = 8
 IN_GROUPS = 2
 
 
-def forecast(given: Features) -> Forecast:
+def forecast(given: Features) -> Forecast | None:
     A, costs = given.matrix, given.costs
+    if given.ranks.distributed:
+        return None  # a factor of each rank's own block is no direct solver
     if isinstance(A, Dense):
         calls = 200_000 + 10 * costs.sweep + 200 * costs.operation
         factorise = calls + 4 * A.stored + costs.flop * A.size**3 / 3

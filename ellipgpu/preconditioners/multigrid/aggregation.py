@@ -13,61 +13,90 @@ from scipy.sparse import csr_array
 from ...backends.formats.csr import Csr
 from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
-from .galerkin import triple_product
+from .galerkin import galerkin_product
 from .level import reciprocal
-from .rows import with_values
+from .rows import pointers
+from .spread import Block, Unknowns
 
 THETA = 0.35
 
 
 class Aggregates(NamedTuple):
-    """Each row's aggregate, or −1 if it depends on nothing, and how many there are."""
+    """Each row's and ghost's aggregate among the `coarse` ones, or −1 if it depends on nothing."""
 
     of_row: Integers
-    number: int
+    coarse: Unknowns
 
 
-def membership(group: Integers, count: int, weights: Reals) -> csr_array:
+class _Labels(NamedTuple):
+    """Until they are counted, a rank's aggregates are numbered from its first row up to `end`."""
+
+    of_row: Integers
+    end: int
+
+
+def membership(group: Integers, groups: Unknowns, weights: Reals) -> Block:
     """Return the matrix whose row i has weights[i] in column group[i], or is empty for −1."""
     inside = group >= 0
-    rows = np.zeros(len(group) + 1, np.int32)
-    np.cumsum(inside, out=rows[1:])
-    return csr_array((weights[inside], group[inside], rows), (len(group), count))
+    parts = (weights[inside], group[inside], pointers(inside.view(np.int8), len(group)))
+    return Block(csr_array(parts, (len(group), groups.width)), groups)
 
 
-def aggregates(A: csr_array, thresholds: Reals, threads: int) -> Aggregates:
+def aggregates(A: Block, thresholds: Reals, threads: int) -> Aggregates:
     return _grown(A, thresholds, _cores(A, thresholds), threads)
 
 
-def nodal_aggregates(A: csr_array, diagonal: Reals, node: Integers, threads: int) -> Aggregates:
+def nodal_aggregates(A: Block, diagonal: Reals, node: Integers, threads: int) -> Aggregates:
     """Two nodes are strongly coupled if the norm of their block is at least θ × the geometric mean
     of the largest that either has with another node, once A is scaled to a unit diagonal."""
-    N = membership(node, int(node.max()) + 1, reciprocal(diagonal))
-    squares = triple_product(N.T.tocsr(), with_values(A, A.data**2), N, threads)
-    rows = np.repeat(np.arange(squares.shape[0]), np.diff(squares.indptr))
+    nodes = Unknowns.counted(int(node.max(initial=-1)) + 1, A.columns.space)
+    N, squared = membership(node, nodes, reciprocal(diagonal)), A.with_values(A.matrix.data**2)
+    couplings = galerkin_product(N.matrix.T.tocsr(), squared, N, threads)
+    squares, nodes = couplings
+    rows = np.repeat(np.arange(nodes.own), np.diff(squares.indptr))
     squares.data[rows == squares.indices] = 0
-    weights = reciprocal(np.sqrt(squares.max(axis=1).toarray().ravel()))
+    largest = np.zeros(nodes.own)
+    np.maximum.at(largest, rows, squares.data)
+    weights = nodes.extended(reciprocal(np.sqrt(largest)))
     relative = squares.data * weights[rows] * weights[squares.indices]
-    cores = _cores(with_values(squares, -relative), np.full(len(weights), THETA**2))
-    return _grown(-squares, np.where(weights > 0, 0, inf), cores, threads)
+    cores = _cores(couplings.with_values(-relative), np.full(nodes.width, THETA**2))
+    limits = np.where(weights > 0, 0, inf)
+    return _grown(couplings.with_values(-squares.data), limits, cores, threads)
 
 
-def _cores(A: csr_array, thresholds: Reals) -> Aggregates:
-    """This is a greedy walk, on one core. It reads only a part of most rows."""
-    core = np.full(A.shape[0], -1, np.int32)
-    return Aggregates(core, _walk(Csr.of(A), thresholds, core))
+def _cores(A: Block, thresholds: Reals) -> _Labels:
+    """This is a greedy walk, on one core. It reads only a part of most rows.
+
+    A core may take in ghosts, so neighbouring ranks walk in turn.
+    """
+    unknowns, end = A.columns, A.columns.first
+    core: Integers = np.full(unknowns.width, -1, np.int32 if unknowns.total < 2**31 else np.int64)
+    for is_ours in unknowns.turns():
+        if is_ours:
+            end = _walk(Csr.of(A.matrix), thresholds, core, end)
+        unknowns.collected(core, np.maximum)
+        unknowns.refresh(core)
+    return _Labels(core, end)
 
 
-def _grown(A: csr_array, thresholds: Reals, cores: Aggregates, threads: int) -> Aggregates:
+def _grown(A: Block, thresholds: Reals, cores: _Labels, threads: int) -> Aggregates:
     """Each other row joins the core on which it depends most."""
-    given, of_row = (Csr.of(A), thresholds), np.empty_like(cores.of_row)
-    shared_out(threads, len(of_row), _join, *given, cores.of_row, of_row)
-    return Aggregates(of_row, _place_the_rest(*given, of_row, cores.number))
+    fine, given, labels = A.columns, (Csr.of(A.matrix), thresholds), np.empty_like(cores.of_row)
+    shared_out(threads, fine.own, _join, *given, cores.of_row, labels)
+    fine.refresh(labels)
+    end = _place_the_rest(*given, labels, cores.end)
+    fine.refresh(labels)
+    coarse = Unknowns.counted(end - fine.first, fine.space)
+    if fine.alone:
+        return Aggregates(labels, coarse)
+    shifts = np.append(coarse.starts - fine.starts, 0)  # the last is for −1, which has no owner
+    numbers = labels + shifts[fine.owners(labels)]
+    coarse = coarse.reaching(numbers)
+    return Aggregates(coarse.local(numbers), coarse)
 
 
 @Loop
-def _walk(A: Csr, thresholds: Reals, core: Integers) -> int:
-    count = 0
+def _walk(A: Csr, thresholds: Reals, core: Integers, count: int) -> int:
     for i in range(A.rows):
         if core[i] < 0 and _is_root(A, thresholds, core, i):
             core[i] = count

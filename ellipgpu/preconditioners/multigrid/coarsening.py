@@ -6,22 +6,25 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...native.kernels import Reals
-from .aggregation import aggregates, nodal_aggregates
+from ...native.kernels import Integers, Reals
+from .aggregation import Aggregates, aggregates, nodal_aggregates
 from .filtered import smoothed_indicators
-from .galerkin import triple_product
+from .galerkin import galerkin_product
 from .interpolation import interpolation
 from .level import HostLevel, magnitudes_times
 from .prolongation import smoothed, tentative
-from .rows import TooDense, joined, real_parts
+from .rows import TooDense
 from .search.nodes import Nodes, interleaved
 from .splitting import coarse_unknowns
+from .spread import Block
 from .strength import hubs, thresholds
 
 #: Coarsening stops at this size, or if it would keep more than this share of the unknowns.
 COARSEST, STALLED = 100, 0.8
 #: The coarse levels together have at most this many times A's entries, and 10⁴ more.
 GROWTH = 3
+#: One rank's have at most that many times the largest block's, and this many from other ranks.
+GATHERED = 10**7
 #: A small level has at most this share of A's rows.
 SMALL = 0.06
 #: With fewer entries to a row than this, a graph is nearly a tree, which has three.
@@ -29,9 +32,9 @@ TREE_LIKE = 4
 
 
 class Step(NamedTuple):
-    """The way down to a `coarse` level: its A is RAP."""
+    """The way down to a `coarse` level: its A is RAP. R is the transpose of this rank's P."""
 
-    P: csr_array
+    P: Block
     R: csr_array
     coarse: HostLevel
 
@@ -49,26 +52,38 @@ class Galerkin(ABC):
     #: This many coarse unknowns in a row have about the same neighbours.
     group = 1
 
-    def __init__(self, entries: int, threads: int) -> None:
-        self.allowance, self.threads = GROWTH * entries + 10_000, threads
+    def __init__(self, A: Block, threads: int) -> None:
+        self.threads, entries = threads, A.columns.space.ranks.gather(A.matrix.nnz)
+        self.entries = sum(entries)
+        self._allowance = GROWTH * self.entries + 10_000
+        self._on_a_rank = GROWTH * max(entries) + GATHERED
+
+    @property
+    def most(self) -> int:
+        """The entries that a further matrix may have on this rank."""
+        return min(self._allowance, self._on_a_rank)
 
     @abstractmethod
-    def prolongation(self, A: csr_array, level: HostLevel) -> csr_array: ...
+    def prolongation(self, A: Block, level: HostLevel) -> Block: ...
 
     def step(self, level: HostLevel) -> Step | None:
-        if level.A.shape[0] <= COARSEST:
+        fine = level.unknowns
+        if fine.total <= COARSEST and fine.on_one_rank:
             return None
-        parts = real_parts(level.A)
         try:
-            P = self.prolongation(parts[0], level)
-            if not 0 < P.shape[1] <= STALLED * P.shape[0]:
-                return None
-            R = P.T.tocsr()
-            RAP = joined(*(triple_product(R, A, P, self.threads, self.allowance) for A in parts))
+            with fine.space.ranks.together():
+                P = self.prolongation(level.block.real(), level)
+                if not 0 < P.columns.total <= STALLED * fine.total:
+                    return None
+                P = P.over(P.columns.on_fewer_ranks())
+                R = P.matrix.T.tocsr()
+                RAP = galerkin_product(R, level.block, P, self.threads, self.most)
         except TooDense:
             return None
-        self.allowance -= RAP.nnz
-        return Step(P, R, level.coarser(RAP, R, self.noise_power))
+        self._allowance -= fine.space.total(RAP.matrix.nnz)
+        if self._allowance < 0:
+            return None
+        return Step(P, R, level.coarser(RAP, R, P.columns, self.noise_power))
 
 
 class Scalar(Galerkin):
@@ -80,16 +95,15 @@ class Scalar(Galerkin):
 
     noise_power = 1
 
-    def __init__(self, A: csr_array, threads: int) -> None:
-        super().__init__(A.nnz, threads)
-        n = A.shape[0]
-        self._most_classical = n if A.nnz < TREE_LIKE * n else SMALL * n
+    def __init__(self, A: Block, threads: int) -> None:
+        super().__init__(A, threads)
+        n = A.columns.total
+        self._most_classical = n if self.entries < TREE_LIKE * n else SMALL * n
 
-    def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
+    def prolongation(self, A: Block, level: HostLevel) -> Block:
         limits = thresholds(A, level.diagonal, self.threads)
-        if A.shape[0] > self._most_classical:
-            aggregate, count = aggregates(A, limits, self.threads)
-            return smoothed_indicators(A, limits, aggregate, count, self.threads)
+        if A.columns.total > self._most_classical:
+            return smoothed_indicators(A, limits, aggregates(A, limits, self.threads), self.threads)
         coarse = coarse_unknowns(A, limits, self.threads) | hubs(A)
         return interpolation(A, limits, coarse, self.threads)
 
@@ -97,19 +111,23 @@ class Scalar(Galerkin):
 class Aggregation(Galerkin):
     noise_power = 2
 
-    def __init__(self, entries: int, threads: int, nodes: Nodes, modes: Reals) -> None:
-        super().__init__(entries, threads)
-        self._node, self._modes = nodes.node, modes
+    def __init__(self, A: Block, threads: int, nodes: Nodes, modes: Reals) -> None:
+        super().__init__(A, threads)
+        self._node: Integers | None = nodes.node
+        #: The modes, and whose rows they are.
+        self._modes, self._rows = modes, A.columns
         self.group = next(size for size in (3, 2, 1) if modes.shape[1] % size == 0)
 
-    def prolongation(self, A: csr_array, level: HostLevel) -> csr_array:
-        n, threads = A.shape[0], self.threads
-        aggregate, count = nodal_aggregates(A, level.diagonal, self._node, threads)
-        if not count:
-            return csr_array((n, 0))
+    def prolongation(self, A: Block, level: HostLevel) -> Block:
+        fine, threads = A.columns, self.threads
+        modes = self._rows.handed_over(self._modes, fine)
+        node = interleaved(*modes.shape).node if self._node is None else self._node
+        of_node, coarse = nodal_aggregates(A, level.diagonal, node, threads)
+        if not coarse.total:
+            return Block(csr_array((fine.own, 0)), coarse)
         # A row that fixes a value would stiffen its whole aggregate, and needs no correction.
-        free = magnitudes_times(A, np.ones(n), threads) > 1.01 * level.diagonal
-        of_unknown = np.where(free, aggregate[self._node], np.int32(-1))
-        T, self._modes = tentative(of_unknown, count, self._modes, threads)
-        self._node = interleaved(*self._modes.shape).node
-        return smoothed(level, A, T, threads, self.allowance)
+        free = magnitudes_times(A.matrix, np.ones(fine.width), threads) > 1.01 * level.diagonal
+        of_unknown = Aggregates(np.where(free, of_node[node], np.int32(-1)), coarse)
+        T, self._modes = tentative(of_unknown, fine, modes, threads)
+        self._node, self._rows = None, T.columns.without_ghosts()
+        return smoothed(level, A, T, threads, self.most)

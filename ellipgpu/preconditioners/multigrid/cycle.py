@@ -8,24 +8,33 @@ from ..chebyshev import Chebyshev
 from .repeated import Transfer
 
 
+class Matrices(NamedTuple):
+    """A coarse level's, as the back end stores them: with no exchange between ranks."""
+
+    A: Linear
+    R: Linear
+    P: Linear
+
+
 class Level(NamedTuple):
     """A smoother, which holds the level's A, and the maps from and to the level above."""
 
     smoother: Chebyshev
     restrict: Linear = IDENTITY
     prolong: Linear = IDENTITY
-    #: What an update needs of those maps, if one may follow.
-    transfer: Transfer | None = None
+    #: What an update builds on, if one may follow.
+    reusable: tuple[Matrices, Transfer] | None = None
 
 
-def smoother(A: Linear, D: Linear, finest_rows: int) -> Chebyshev:
+def smoother(A: Linear, D: Linear, share: float) -> Chebyshev:
     """DA has no eigenvalue above 1, so every error shrinks, and the cycle is positive definite.
 
-    Small levels afford more steps, which keep the iterations from growing with the depth.
+    Levels with a small `share` of the finest one's rows afford more steps, which keep the
+    iterations from growing with the depth.
     """
-    if A.rows == finest_rows:
+    if share == 1:
         return Chebyshev(A, D, upper=1.0, steps=2, ratio=10)
-    if 10 * A.rows > finest_rows:
+    if share > 0.1:
         return Chebyshev(A, D, upper=1.0, steps=2, ratio=7)
     return Chebyshev(A, D, upper=1.0, steps=4, ratio=20)
 
@@ -46,6 +55,8 @@ class VCycle(Linear):
         s[out] = self._cycle(s, 0, v)
 
     def _cycle(self, s: Sweep, depth: int, b: Vector) -> Expression:
+        if depth and not b.size:
+            return b  # this rank has left the deeper levels to others
         if depth + 1 == len(self.levels):
             return self.coarsest @ b
         S = IDENTITY if depth else self.scale

@@ -12,16 +12,19 @@ from ...arrays import HostArray
 from ...backends.contract import Backend, Hints
 from ...backends.formats.ordering import inverse
 from ...backends.formats.slices import Slices
+from ...backends.functions import zero
 from ...backends.stages import KernelMatrix
-from ...backends.sweep import IDENTITY, Linear
+from ...backends.sweep import IDENTITY, Linear, composed
 from ...native import CompileError
 from ...operators import Sparse
 from ..contract import Ingredients
 from .coarsening import Coarsening, Galerkin, Scalar
-from .cycle import Level, VCycle, smoother
+from .cycle import Level, Matrices, VCycle, smoother
 from .level import HostLevel
-from .repeated import Transfer
+from .repeated import AcrossRanks, OnKnownPattern, Transfer
 from .search.near_null import Finest
+from .spread import Block, Unknowns
+from .spread.borders import collection, extension
 
 T = TypeVar("T")
 
@@ -36,40 +39,48 @@ class Descent:
     def __init__(self, given: Ingredients, finest: Finest, A: Linear) -> None:
         self._given, self._backend = given, given.workspace.backend
         self._host, self._scale = finest.level, finest.scale
+        self._space, self._total = self._host.unknowns.space, self._host.unknowns.total
         # An empty row's residual is zero in a consistent system, and must not be hidden otherwise.
         D = finest.level.D if finest.scale is None else finest.level.D * finest.scale**2
-        D = np.where(D > 0, D, D.max() or 1)
-        self._levels = [Level(smoother(A, self._finest_diagonal(D), A.rows))]
+        D = np.where(D > 0, D, self._space.peak(D) or 1)
+        self._levels = [Level(smoother(A, self._finest_diagonal(D), share=1))]
 
     def coarsen(self, coarsening: Coarsening) -> None:
         reusable = coarsening if self._given.lasting and isinstance(coarsening, Galerkin) else None
         while step := self._try(coarsening.step):
-            P, R, self._host = step
+            (P, columns), R, self._host = step
             del step
             prolong = _store(self._backend, P, ROUNDED)
             P = self._kept(P, prolong, reusable)
             restrict = _store(self._backend, R, ROUNDED)
             R = self._kept(R, restrict, reusable)
             A = self._store_level(None)
-            transfer = Transfer(reusable, P, R, self._host.A, self._slices(A)) if reusable else None
-            self._add(A, restrict, prolong, transfer)
+            transfer: Transfer | None = None
+            if reusable and columns.alone:
+                transfer = OnKnownPattern(reusable, P, R, self._host.A, self._slices(A))
+            elif reusable:
+                transfer = AcrossRanks(reusable, Block(P, columns), R)
+            self._add(Matrices(A, restrict, prolong), columns, transfer)
 
-    def repeat(self, earlier: list[Level]) -> None:
+    def repeat(self, earlier: list[tuple[Matrices, Transfer]]) -> None:
         """Go down as these coarse levels did, for a matrix of the same pattern."""
-        for old, restrict, prolong, transfer in earlier:
-            if transfer is None or (coarse := self._try(transfer.coarser)) is None:
+        for old, transfer in earlier:
+            if (found := self._try(transfer.coarser)) is None:
                 return
-            self._host = coarse
-            self._add(self._store_level(old.A), restrict, prolong, transfer)
+            self._host, columns = found
+            self._add(old._replace(A=self._store_level(old.A)), columns, transfer)
 
     def cycle(self) -> VCycle:
-        levels, scale = self._levels, self._scale
+        levels, scale, last = self._levels, self._scale, self._host.unknowns
         coarsest: Linear = levels[-1].smoother
-        if coarsest.rows <= DIRECT:
+        is_direct = last.total <= DIRECT and last.on_one_rank
+        if is_direct and last.own:
             matrix = self._host.pseudo_inverse()
             if len(levels) == 1 and scale is not None:
                 matrix *= np.outer(scale, scale)
             coarsest = _store(self._backend, matrix, Hints(irregular=True))
+        elif is_direct:
+            coarsest = IDENTITY  # on no rows
         elif self._given.optional and len(levels) == 1:
             raise ValueError("A does not coarsen")
         S = IDENTITY if scale is None else self._finest_diagonal(scale)
@@ -90,25 +101,36 @@ class Descent:
 
     def _slices(self, stored: Linear) -> Slices | None:
         """Those of a complex solve hold the real matrix of twice the size."""
-        is_real = self._backend.dtype.kind != "c"
-        return stored.slices if isinstance(stored, KernelMatrix) and is_real else None
+        serve = self._backend.dtype.kind != "c" and self._host.unknowns.alone
+        return stored.slices if isinstance(stored, KernelMatrix) and serve else None
 
     def _store_level(self, earlier: Linear | None) -> Linear:
         """`earlier` is the same level of an earlier matrix, and may have been rounded."""
         diagonal = self._host.diagonal
-        fits = bool(diagonal.min(where=diagonal > 0, initial=1) > 1e-25 and diagonal.max() < 1e25)
+        least, greatest = diagonal.min(where=diagonal > 0, initial=1), diagonal.max(initial=1)
+        fits = bool(least > 1e-25 and greatest < 1e25)
         hints = Hints(may_round=fits, irregular=True, like=earlier if fits else None)
         return _store(self._backend, self._host.A, hints)
 
-    def _add(self, A: Linear, restrict: Linear, prolong: Linear, transfer: Transfer | None) -> None:
-        D, n = _diagonal(self._backend, self._host.D), self._levels[0].smoother.rows
-        self._levels.append(Level(smoother(A, D, n), restrict, prolong, transfer))
-        self._given.narrate(f"multigrid: level {len(self._levels)} has {A.rows:,} unknowns")
+    def _add(self, stored: Matrices, columns: Unknowns, transfer: Transfer | None) -> None:
+        """`columns` are P's."""
+        backend, unknowns = self._backend, self._host.unknowns
+        A, D = composed(stored.A, extension(backend, unknowns)), _diagonal(backend, self._host.D)
+        level = Level(
+            smoother(A, D, share=unknowns.total / self._total),
+            restrict=composed(collection(backend, columns), stored.R),
+            prolong=composed(stored.P, extension(backend, columns)),
+            reusable=(stored, transfer) if transfer else None,
+        )
+        self._levels.append(level)
+        self._given.narrate(f"multigrid: level {len(self._levels)} has {unknowns.total:,} unknowns")
 
     def _try(self, step: Callable[[HostLevel], T]) -> T | None:
         """The set-up has no portable path. Without its loops, the cycle ends where it has got."""
+        self._space.sums([])  # a rank's failure before the step is not to be passed over
         try:
-            return step(self._host)
+            with self._space.ranks.together():
+                return step(self._host)
         except CompileError as error:
             if self._given.optional:
                 raise
@@ -122,5 +144,7 @@ def _diagonal(backend: Backend, entries: HostArray) -> Linear:
 
 
 def _store(backend: Backend, matrix: csr_array | HostArray, hints: Hints) -> Linear:
+    if 0 in matrix.shape:  # a rank may have no part in a level
+        return zero(backend, matrix.shape[0])
     entries = Sparse(csr_array(matrix), "M").at(backend.place, backend.dtype)
     return backend.store(entries, hints)

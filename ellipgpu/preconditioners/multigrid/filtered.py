@@ -4,23 +4,22 @@ The step is taken with A filtered: each weak entry is moved to the diagonal. So 
 strong couplings alone, and the coarse matrix stays sparse.
 """
 
-from scipy.sparse import csr_array
-
 from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.kernels import Integers, Reals
+from .aggregation import Aggregates
 from .rows import Accumulator, Rows, add, build_rows
+from .spread import Block
 from .weights import append_weights
 
 OMEGA = 0.75
 
 
-def smoothed_indicators(
-    A: csr_array, thresholds: Reals, aggregate: Integers, count: int, threads: int
-) -> csr_array:
-    given = (Csr.of(A), thresholds, aggregate)
-    shape = (len(aggregate), count)
-    return build_rows(_weights, lambda: (*given, Accumulator.of(count)), shape, threads)
+def smoothed_indicators(A: Block, thresholds: Reals, aggregates: Aggregates, threads: int) -> Block:
+    aggregate, coarse = aggregates
+    given, shape = (Csr.of(A.matrix), thresholds, aggregate), (A.columns.own, coarse.width)
+    P = build_rows(_weights, lambda: (*given, Accumulator.of(coarse.width)), shape, threads)
+    return Block(P, coarse)
 
 
 @Loop

@@ -17,18 +17,23 @@ RATE, POOREST = 0.75, 0.003
 RISK, EVEN = 4, 0.6
 #: The search for a near-null vector makes the set-up about this many times as long.
 SEARCH = 1.8
+#: Across ranks, each product on each level waits for its ghosts.
+SWEEPS_ACROSS_RANKS = 30
 
 
 def forecast(given: Features) -> Forecast | None:
     if not isinstance(A := given.matrix, Sparse):
         return None
-    cycle = 5 * given.iteration + 20 * given.costs.vector + 6 * given.costs.sweep
+    ranks = given.ranks
+    sweeps = 6 if ranks.size == 1 else SWEEPS_ACROSS_RANKS
+    cycle = 5 * given.iteration + 20 * given.costs.vector + sweeps * given.costs.sweep
     # The triple product's terms grow as the square of a row's length, until P's rows are full.
-    length = max(A.stored / A.size, 5)
-    at_best = Forecast(2e7 + min(25 * length**2, 700 + 70 * length) * A.size, cycle, RATE)
+    length = max(given.stored / given.size, 5)
+    per_row = min(25 * length**2, 700 + 70 * length)
+    at_best = Forecast(2e7 * ranks.size + per_row * given.size, cycle, RATE)
     if given.sample:
         return _doubted(at_best, given.sample)
-    if A.place.is_host:
+    if A.place.is_host or ranks.distributed:
         return at_best
     return replace(at_best, refine=lambda: _doubted(at_best, RowSample(given.on_host().entries)))
 

@@ -10,6 +10,7 @@ from ...operators import as_sparse
 from ...scaling import Power
 from .coarsening import Step
 from .level import HostLevel
+from .spread import Block
 
 
 class _Level(Protocol):
@@ -38,8 +39,8 @@ class Foreign:
             if P.shape != (level.A.shape[0], A.shape[0]) or A.shape[0] != A.shape[1]:
                 shapes = f"{level.A.shape}, {P.shape} and {A.shape}"
                 raise ValueError(f"M is malformed: an A, its P and the next A have shapes {shapes}")
-            R = P.T.conj().tocsr()
-            return Step(P, R, level.coarser(A, R, power=2))
+            R, RAP = P.T.conj().tocsr(), Block.whole(A)
+            return Step(Block(P, RAP.columns), R, level.coarser(RAP, R, RAP.columns, power=2))
         return None
 
 

@@ -8,10 +8,21 @@ from scipy.sparse import csr_array
 from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.kernels import Argument, Integers
-from .rows import Accumulator, Rows, add, append, build_rows, take
+from .rows import Accumulator, Rows, add, append, build_rows, joined, real_parts, take
+from .spread import Block
 
 #: A matrix's `indices` and `indptr`.
 Pattern: TypeAlias = tuple[Integers, Integers]
+
+
+def galerkin_product(R: csr_array, A: Block, P: Block, threads: int, most: float = np.inf) -> Block:
+    """Return this rank's rows of RAP, where R is the transpose of its rows of P.
+
+    Each rank multiplies out its own rows of A, and sends the coarse rows' owners its share of them.
+    """
+    whole_P, columns = P.with_ghost_rows(A.columns)
+    parts = (triple_product(R, part, whole_P, threads, most) for part in real_parts(A.matrix))
+    return Block(joined(*parts), columns).assembled(P.columns, threads)
 
 
 def triple_product(
@@ -19,7 +30,7 @@ def triple_product(
 ) -> csr_array:
     """Return RAP, whose pattern depends on theirs alone. Raise TooDense beyond `most` entries."""
     n, width = P.shape
-    terms = int(np.diff(R.indptr).max()) * int(np.diff(A.indptr).max())
+    terms = int(np.diff(R.indptr).max(initial=0)) * int(np.diff(A.indptr).max(initial=0))
     matrices = tuple(map(Csr.of, (R, A, P)))
 
     def arguments() -> tuple[Argument, ...]:

@@ -11,23 +11,26 @@ from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from ...backends.formats.csr import Csr
 from ...native import Loop
 from ...native.kernels import Integers, Reals
-from .rows import Accumulator, Rows, add, build_rows
+from .rows import Accumulator, Arguments, Rows, add, build_rows
+from .spread import Block, Unknowns
 from .weights import append_weights
 
 
-def interpolation(
-    A: csr_array, thresholds: Reals, coarse: NDArray[np.bool], threads: int
-) -> csr_array:
-    numbers = np.where(coarse, np.cumsum(coarse, dtype=np.int32) - 1, np.int32(-1))
-    shape = (len(coarse), int(np.count_nonzero(coarse)))
-    given = (Csr.of(A), thresholds, numbers)
-    C = Csr.of(build_rows(_strong_and_coarse, lambda: given, shape, threads))
-    return build_rows(_weights, lambda: (*given, C, Accumulator.of(C.cols)), shape, threads)
+def interpolation(A: Block, thresholds: Reals, coarse: NDArray[np.bool], threads: int) -> Block:
+    fine, csr = A.columns, Csr.of(A.matrix)
+    columns = Unknowns.counted(int(np.count_nonzero(coarse)), fine.space)
+    numbers = fine.extended(np.where(coarse, columns.first + np.cumsum(coarse) - 1, -1))
+
+    def build(loop: Loop, columns: Unknowns, more: Arguments) -> Block:
+        given, shape = (csr, thresholds, columns.local(numbers)), (fine.own, columns.width)
+        return Block(build_rows(loop, lambda: (*given, *more()), shape, threads), columns)
+
+    C, columns = build(_strong_and_coarse, columns.reaching(numbers), tuple).with_ghost_rows(fine)
+    return build(_weights, columns, lambda: (Csr.of(C), Accumulator.of(columns.width)))
 
 
 @Loop

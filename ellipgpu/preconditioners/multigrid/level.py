@@ -11,6 +11,7 @@ from ...backends.formats.csr import Csr
 from ...native import CompileError, Loop, shared_out
 from ...native.kernels import Reals
 from .rows import for_loops, with_values
+from .spread import Block, Unknowns
 
 #: The finest level's entries are taken to be this many roundings off.
 ROUNDINGS = 8
@@ -23,23 +24,24 @@ class HostLevel:
     out, or the cycle would magnify the residual's own rounding errors along them.
     """
 
-    def __init__(self, A: csr_array, diagonal: Reals, noise: Reals, threads: int) -> None:
-        self.A, self.noise, self.threads = A, noise, threads
+    def __init__(self, block: Block, diagonal: Reals, noise: Reals, threads: int) -> None:
+        self.block, self.noise, self.threads = block, noise, threads
+        self.A, self.unknowns = block
         #: The noise that the next level takes over.
         self.passed_on = noise
         #: Zero in the rows that are null.
         self.diagonal = np.where(diagonal > noise, diagonal, 0)
-        #: They scale A to a unit diagonal.
-        self.weights = reciprocal(np.sqrt(self.diagonal))
+        #: They scale A to a unit diagonal. Unlike the other vectors, they extend to the ghosts.
+        self.weights = self.unknowns.extended(reciprocal(np.sqrt(self.diagonal)))
         # D = 1/Σⱼ|aᵢⱼ|√(aᵢᵢ/aⱼⱼ), so by Gershgorin DA has no eigenvalue above 1. An estimate of
         # the largest could fall short, and leave the cycle indefinite.
-        sums = magnitudes_times(A, self.weights, threads)
+        sums = magnitudes_times(self.A, self.weights, threads)
         sums[sums == 0] = np.inf
-        self.D = np.divide(self.weights, sums, out=sums)
+        self.D = np.divide(self.weights[: len(sums)], sums, out=sums)
 
     @classmethod
-    def finest(cls, A: csr_array, eps: float, threads: int) -> "HostLevel":
-        diagonal = _diagonal(A, threads)
+    def finest(cls, A: Block, eps: float, threads: int) -> "HostLevel":
+        diagonal = _diagonal(A.matrix, threads)
         return cls(A, diagonal, ROUNDINGS * eps * diagonal, threads)
 
     def allow_for_interpolation(self, sums: Reals, eps: float) -> None:
@@ -51,10 +53,10 @@ class HostLevel:
         """
         self.passed_on = self.noise + eps**0.25 * np.minimum(abs(sums), self.diagonal)
 
-    def coarser(self, RAP: csr_array, R: csr_array, power: int) -> "HostLevel":
+    def coarser(self, RAP: Block, R: csr_array, rows: Unknowns, power: int) -> "HostLevel":
         """Noise is summed with R's entries to this `power`: that which makes P's rows sum to 1."""
-        noise = magnitudes_times(R, self.passed_on, self.threads, power)
-        return HostLevel(RAP, _diagonal(RAP, self.threads), noise, self.threads)
+        noise = rows.collected(magnitudes_times(R, self.passed_on, self.threads, power))
+        return HostLevel(RAP, _diagonal(RAP.matrix, self.threads), noise, self.threads)
 
     def pseudo_inverse(self) -> HostArray:
         weights = reciprocal(np.sqrt(self.noise)) * (self.diagonal > 0)

@@ -7,9 +7,10 @@ from ...backends.formats.csr import Csr
 from ...native import Loop, shared_out
 from ...native.intrinsics import sqrt
 from ...native.kernels import Integers, Reals
-from .aggregation import membership
+from .aggregation import Aggregates, membership
 from .level import HostLevel, reciprocal
-from .rows import Accumulator, Rows, add, append, build_rows
+from .rows import Accumulator, Rows, add, append, build_rows, pointers
+from .spread import Block, Unknowns
 from .strength import hubs
 
 OMEGA = 1.6
@@ -18,20 +19,26 @@ DEPENDENT = 1e-10
 
 
 def tentative(
-    aggregate: Integers, count: int, modes: Reals, threads: int
-) -> tuple[csr_array, Reals]:
-    """Return T and the coarse modes, whose product is `modes` wherever there is an aggregate."""
-    n, m = modes.shape
-    inside = aggregate >= 0
-    members = membership(aggregate, count, np.ones(n)).T.tocsr()
-    Q, coarse_modes = np.multiply(modes, inside[:, None], order="C"), np.zeros((count * m, m))
+    aggregates: Aggregates, fine: Unknowns, modes: Reals, threads: int
+) -> tuple[Block, Reals]:
+    """Return T and the coarse modes, whose product is `modes` wherever there is an aggregate.
+
+    `aggregates` has one for each of our `fine` unknowns. Its owner is lent all its members' rows.
+    """
+    (aggregate, coarse), (n, m) = aggregates, modes.shape
+    ours = Block(membership(aggregate, coarse, np.ones(n)).matrix.T.tocsr(), fine.without_ghosts())
+    members, lent = ours.assembled(coarse, threads)
+    is_member = np.zeros((lent.width, 1), bool)
+    is_member[members.indices] = True
+    Q = np.multiply(lent.extended(modes), is_member, order="C")
+    coarse_modes = np.zeros((coarse.own * m, m))
     arguments = (members.indptr, members.indices, m, Q, coarse_modes)
-    shared_out(threads, count, _orthonormalise, *arguments, size=n // count * m)
+    shared_out(threads, coarse.own, _orthonormalise, *arguments, size=n // (coarse.own or 1) * m)
     columns = m * aggregate.clip(min=0)[:, None] + np.arange(m, dtype=np.int32)
-    rows = np.arange(0, n * m + 1, m, dtype=np.int32 if n * m < 2**31 else np.int64)
-    T = csr_array((Q.ravel(), columns.ravel(), rows), (n, count * m))
+    parts = (lent.collected(Q).ravel(), columns.ravel(), pointers(np.full(n, m), n * m))
+    T = csr_array(parts, (n, coarse.width * m))
     T.eliminate_zeros()
-    return T, coarse_modes
+    return Block(T, coarse.times(m)), coarse_modes
 
 
 @Loop
@@ -63,7 +70,7 @@ def _dot(members: Integers, start: int, stop: int, m: int, Q: Reals, u: int, v: 
     return total
 
 
-def smoothed(level: HostLevel, A: csr_array, T: csr_array, threads: int, most: float) -> csr_array:
+def smoothed(level: HostLevel, A: Block, T: Block, threads: int, most: float) -> Block:
     """Return P, given the real part A of the level's matrix.
 
     For elasticity the smoother's D is safe but too small, and 1/2aᵢᵢ too large. Their geometric
@@ -71,8 +78,10 @@ def smoothed(level: HostLevel, A: csr_array, T: csr_array, threads: int, most: f
     """
     steps = OMEGA * np.sqrt(level.D * reciprocal(2 * level.diagonal))
     steps[hubs(A)] = 0
-    given = (Csr.of(A), steps, Csr.of(T))
-    return build_rows(_smooth, lambda: (*given, Accumulator.of(T.shape[1])), T.shape, threads, most)
+    whole_T, coarse = T.with_ghost_rows(A.columns)
+    given, shape = (Csr.of(A.matrix), steps, Csr.of(whole_T)), (len(steps), coarse.width)
+    P = build_rows(_smooth, lambda: (*given, Accumulator.of(coarse.width)), shape, threads, most)
+    return Block(P, coarse)
 
 
 @Loop

@@ -1,5 +1,7 @@
 """Coarsens a matrix as an earlier one of the same pattern was. Any P gives a definite cycle."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -7,14 +9,42 @@ from ...backends.formats.csr import Csr
 from ...backends.formats.slices import Slices, indices_of, of_single_rows
 from ...native.kernels import Integers
 from .coarsening import Galerkin, Scalar
+from .galerkin import galerkin_product
 from .grouped import grouped_triple_product
 from .level import HostLevel
 from .rows import joined, real_parts
 from .sliced import sliced_triple_product
+from .spread import Block, Unknowns
 
 
-class Transfer:
-    """What an update needs of one step down. Where the cycle's own slices serve, it has no copy."""
+class Transfer(ABC):
+    """What an update needs of one step down."""
+
+    def __init__(self, coarsening: Galerkin) -> None:
+        self.scalar = isinstance(coarsening, Scalar)
+        self._noise_power, self._group = coarsening.noise_power, coarsening.group
+
+    @abstractmethod
+    def coarser(self, level: HostLevel) -> tuple[HostLevel, Unknowns]:
+        """Return the level below, and P's columns."""
+
+
+class AcrossRanks(Transfer):
+    """The product is formed as it first was, and so gets the same pattern."""
+
+    def __init__(self, coarsening: Galerkin, P: Block, R: csr_array) -> None:
+        super().__init__(coarsening)
+        self._P, self._R = P, R
+
+    def coarser(self, level: HostLevel) -> tuple[HostLevel, Unknowns]:
+        (P, old), R = self._P, self._R
+        columns = Unknowns(level.unknowns.space, old.starts, old.ghosts)  # on the new A's ranks
+        RAP = galerkin_product(R, level.block, Block(P, columns), level.threads)
+        return level.coarser(RAP, R, columns, self._noise_power), columns
+
+
+class OnKnownPattern(Transfer):
+    """Where the cycle's own slices serve, it has no copy."""
 
     def __init__(
         self,
@@ -24,14 +54,13 @@ class Transfer:
         RAP: csr_array,
         stored_RAP: Slices | None,
     ) -> None:
+        super().__init__(coarsening)
         self._P, self._R, self._indptr = P, R, RAP.indptr
-        self.scalar = isinstance(coarsening, Scalar)
-        self._noise_power, self._group = coarsening.noise_power, coarsening.group
         self._indices: Integers | Slices = RAP.indices
         if stored_RAP:
             self._indices = stored_RAP._replace(values=np.empty(0))
 
-    def coarser(self, level: HostLevel) -> HostLevel:
+    def coarser(self, level: HostLevel) -> tuple[HostLevel, Unknowns]:
         indices, threads, matrices = self._indices, level.threads, real_parts(level.A)
         if isinstance(indices, Slices):
             indices = indices_of(indices, self._indptr, threads)
@@ -39,11 +68,12 @@ class Transfer:
         if self._group > 1:
             settings = (self._group, threads)
             products = [grouped_triple_product(pattern, R, A, P, *settings) for A in matrices]
-            return level.coarser(joined(*products), R, self._noise_power)
+            RAP = Block.whole(joined(*products))
+            return level.coarser(RAP, R, RAP.columns, self._noise_power), RAP.columns
         R, P, noise = _sliced(R), _sliced(P), (level.passed_on, self._noise_power)
         found = [sliced_triple_product(pattern, R, A, P, *noise, threads) for A in matrices]
-        RAP = joined(*(part.A for part in found))
-        return HostLevel(RAP, found[0].diagonal, found[0].noise, threads)
+        RAP = Block.whole(joined(*(part.A for part in found)))
+        return HostLevel(RAP, found[0].diagonal, found[0].noise, threads), RAP.columns
 
 
 def _sliced(matrix: csr_array | Slices) -> Slices:

@@ -58,7 +58,7 @@ class Accumulator(NamedTuple):
 
 def for_loops(A: csr_array) -> csr_array:
     """Return A in the one form that the loops are compiled for, with no copy if it has it."""
-    if A.shape[0] >= 2**31:
+    if A.shape[1] >= 2**31:
         raise ValueError('M="amg" takes fewer than 2³¹ unknowns: spread them over MPI ranks')
     stored = int(A.indptr[-1])
     index = np.int32 if stored < 2**31 else np.int64
@@ -130,10 +130,11 @@ def build_rows(
         for array in (columns, values):
             array[total : total + size] = array[start : start + size]
         total += size
-    return csr_array((values[:total], columns[:total], _pointers(lengths, total)), shape)
+    return csr_array((values[:total], columns[:total], pointers(lengths, total)), shape)
 
 
-def _pointers(lengths: Integers, total: int) -> Integers:
+def pointers(lengths: Integers, total: int) -> Integers:
+    """Return the `indptr` of rows with these lengths, and this `total` of entries."""
     indptr: Integers = np.zeros(len(lengths) + 1, np.int32 if total < 2**31 else np.int64)
     np.cumsum(lengths, out=indptr[1:])
     return indptr
@@ -166,18 +167,18 @@ def append(rows: Rows, used: int, i: int, row: Accumulator, count: int) -> int:
 def permuted(A: csr_array, order: Integers, threads: int) -> csr_array:
     """Return A with row and column order[i] as row and column i."""
     order = order.astype(np.int32, copy=False)
-    indptr = _pointers(np.diff(A.indptr)[order], A.nnz)
+    indptr = pointers(np.diff(A.indptr)[order], A.nnz)
     B = Csr(indptr, np.empty(A.nnz, np.int32), np.empty(A.nnz), *A.shape)
     shared_out(threads, len(order), _permute, Csr.of(A), order, inverse(order), B)
     return csr_array((B.data, B.indices, indptr), A.shape)
 
 
 def rescaled(A: csr_array, scale: Reals, threads: int) -> csr_array:
-    """Return SAS, where S has the diagonal `scale`."""
+    """Return SAS, where S has the diagonal `scale`: an entry for each of A's columns."""
     parts = []
     for part in real_parts(A):
         values = np.empty(A.nnz)
-        shared_out(threads, len(scale), _rescale, Csr.of(part), scale, values)
+        shared_out(threads, A.shape[0], _rescale, Csr.of(part), scale, values)
         parts.append(with_values(A, values))
     return joined(*parts)
 

@@ -8,7 +8,9 @@ import numpy as np
 from ... import arrays
 from ...arrays import Array
 from ...native.kernels import Reals
+from ...space import Space
 from .search.nodes import Nodes, interleaved
+from .spread import Unknowns
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +24,8 @@ class Multigrid:
     modes : array of shape (n,) or (n, k), optional
         Vectors that A nearly annihilates. They take the place of the constants, and are added to
         those of `coordinates`.
+
+    With a `DistributedMatrix`, each rank passes those of its own rows.
 
     Examples
     --------
@@ -61,21 +65,28 @@ class Multigrid:
                 f"{n} rows"
             )
 
-    def near_null_space(self, n: int, found: Nodes | None) -> tuple[Nodes, Reals] | None:
-        """Return the nodes and the modes, or None for a scalar problem with no modes given."""
-        nodes, columns = found, []
+    def near_null_space(self, rows: Unknowns, found: Nodes | None) -> tuple[Nodes, Reals] | None:
+        """Return the nodes and the modes, or None for a scalar problem with no modes given.
+
+        A rank that has been given fewer modes than another has zeros for the rest.
+        """
+        nodes, columns, n = found, [], rows.own
+        centre = _centre(self.coordinates, rows.space)
         if self.coordinates is not None:
             d = self.coordinates.shape[1]
             fits = found is not None and (found.count, found.size) == self.coordinates.shape
             nodes = found if found and fits else interleaved(n, d)
-            columns += [_translations(nodes), *_rotations(nodes, self.coordinates)]
+            columns += [_translations(nodes), *_rotations(nodes, self.coordinates - centre[:d])]
         if self.modes is not None:
             nodes = nodes or interleaved(n, 1)
             # The hierarchy is real. Between them, the two parts span a complex mode.
             columns += [self.modes.real, self.modes.imag][: 1 + np.iscomplexobj(self.modes)]
-        if nodes is None:
+        if not rows.space.any(nodes):
             return None
-        return nodes, np.column_stack(columns or [_translations(nodes)])
+        nodes = nodes or interleaved(n, 1)
+        modes = np.column_stack(columns or [_translations(nodes)])
+        lacking = max(rows.space.ranks.gather(modes.shape[1])) - modes.shape[1]
+        return nodes, np.pad(modes, ((0, 0), (0, lacking))) if lacking else modes
 
 
 def _table(given: Array, name: str) -> Reals:
@@ -92,8 +103,16 @@ def _translations(nodes: Nodes) -> Reals:
     return np.eye(nodes.size)[nodes.component]
 
 
-def _rotations(nodes: Nodes, coordinates: Reals) -> list[Reals]:
-    centred = (coordinates - coordinates.mean(axis=0))[nodes.node]
+def _centre(coordinates: Reals | None, space: Space) -> Reals:
+    """Return the mean position in three dimensions. All ranks must rotate about the same point."""
+    ours = np.zeros((0, 3)) if coordinates is None else coordinates
+    sums = np.pad(ours.sum(axis=0), (0, 3 - ours.shape[1]))
+    count, *totals = space.sums([len(ours), *sums.tolist()])
+    return np.array(totals) / (count or 1)
+
+
+def _rotations(nodes: Nodes, about_centre: Reals) -> list[Reals]:
+    centred = about_centre[nodes.node]
     return [
         (nodes.component == j) * centred[:, i] - (nodes.component == i) * centred[:, j]
         for i, j in combinations(range(nodes.size), 2)

@@ -2,32 +2,36 @@
 
 An unknown's weight is the number that depend on it, plus a random fraction. In each round, those
 that outweigh all their undecided neighbours become coarse, and whoever depends on one becomes fine.
-A round reads nothing that it changes, so the threads' timing does not matter.
+A round reads nothing that it changes, so it does not matter how threads or ranks share the rows.
 """
 
 from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from ...backends.formats.csr import Csr
 from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
+from .spread import Block
 
 # The order matters: a CHOSEN unknown counts as undecided in its own round, and then as coarse.
 FINE, UNDECIDED, CHOSEN, COARSE = range(4)
 
 
-def coarse_unknowns(A: csr_array, thresholds: Reals, threads: int) -> NDArray[np.bool]:
-    n = A.shape[0]
-    weights, states = np.random.default_rng(0).random(n), np.empty(n, np.int8)
-    given = (Csr.of(A), thresholds, weights, states)
+def coarse_unknowns(A: Block, thresholds: Reals, threads: int) -> NDArray[np.bool]:
+    unknowns, n = A.columns, A.columns.own
+    random = np.random.Generator(np.random.PCG64(0).advance(unknowns.first))
+    weights, states = random.random(unknowns.width), np.empty(unknowns.width, np.int8)
+    given = (Csr.of(A.matrix), thresholds, weights, states)
     undecided = sum(shared_out(threads, n, _weigh, *given))
-    while undecided:
+    unknowns.refresh(weights)
+    while unknowns.space.any(undecided):
+        unknowns.refresh(states)
         shared_out(threads, n, _choose, *given)
+        unknowns.refresh(states)
         undecided = sum(shared_out(threads, n, _follow, *given))
-    return states == COARSE
+    return states[:n] == COARSE
 
 
 @Loop

@@ -7,11 +7,11 @@ from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from ...backends.formats.csr import Csr
 from ...native import Loop, shared_out
 from ...native.kernels import Reals
+from .spread import Block
 
 #: Just over the usual ¼, which is what the corners of stretched bilinear elements have.
 THETA = 0.27
@@ -21,15 +21,17 @@ SLIGHT = 0.1
 HUB = 20
 
 
-def hubs(A: csr_array) -> NDArray[np.bool]:
+def hubs(A: Block) -> NDArray[np.bool]:
     """Mark the unknowns that must not be interpolated: each neighbour would walk their long row."""
-    return np.diff(A.indptr) > HUB * max(A.nnz / A.shape[0], 5)
+    mean = A.columns.space.total(A.matrix.nnz) / A.columns.total
+    return np.diff(A.matrix.indptr) > HUB * max(mean, 5)
 
 
-def thresholds(A: csr_array, diagonal: Reals, threads: int) -> Reals:
-    """Return each row's threshold: inf if it depends on nothing, or its `diagonal` is zero."""
-    result = np.empty(A.shape[0])
-    shared_out(threads, len(result), _thresholds, Csr.of(A), diagonal, result)
+def thresholds(A: Block, diagonal: Reals, threads: int) -> Reals:
+    """Return each row's and ghost's: inf if it depends on nothing, or its `diagonal` is zero."""
+    result = np.empty(A.columns.width)
+    shared_out(threads, len(diagonal), _thresholds, Csr.of(A.matrix), diagonal, result)
+    A.columns.refresh(result)
     return result
 
 

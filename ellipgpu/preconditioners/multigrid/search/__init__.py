@@ -1,1 +1,1 @@
-"""Finds in A's entries what it nearly annihilates: a scaled constant, or a system's translations."""
+"""Finds what A nearly annihilates: a constant with signs and sizes, or translations of nodes."""

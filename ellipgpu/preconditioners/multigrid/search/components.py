@@ -15,6 +15,7 @@ from ....backends.formats.csr import Csr
 from ....native import Loop, side_by_side
 from ....native.kernels import Integers, Reals
 from ..rows import shares
+from ..spread import Block
 
 #: Within a whole node, rows are at least this alike, and `CONTRAST` times as much as at its ends.
 ALIKE, CONTRAST = 0.25, 1.2
@@ -39,7 +40,7 @@ def likeness_of(A: csr_array, rows: Integers, threads: int) -> Reals:
     """
     likeness, parts = np.zeros(len(rows)), shares(len(rows), threads)
     given = (Csr.of(A), rows, len(rows), likeness)
-    side_by_side([_compare.bind(*given, np.full(A.shape[0], -2, np.int32), *its) for its in parts])
+    side_by_side([_compare.bind(*given, np.full(A.shape[1], -2, np.int32), *its) for its in parts])
     return likeness
 
 
@@ -55,27 +56,30 @@ def of_whole_nodes(likeness: Reals, size: int) -> Integers:
     return component
 
 
-def components(A: csr_array, size: int, threads: int) -> Integers:
-    n, csr = A.shape[0], Csr.of(A)
-    component = of_whole_nodes(likeness_of(A, np.arange(n), threads), size)
-    rest = np.flatnonzero(component < 0)
+def components(A: Block, size: int, threads: int) -> Integers:
+    """Return each row's component, and each ghost's."""
+    unknowns, csr, n = A.columns, Csr.of(A.matrix), A.columns.own
+    component = of_whole_nodes(likeness_of(A.matrix, np.arange(n), threads), size)
+    rest, component = np.flatnonzero(component < 0), unknowns.extended(component)
     for rows, margin in ((rest, 0.0), (np.arange(n), MARGIN), (rest, 0.0)):
         # All vote at once. In turn, one that erred would carry its neighbours on a face with it.
         votes, pulls = np.empty(len(rows), np.int32), np.empty(size)
         for _ in range(ROUNDS):
             _vote(csr, _Labels(component, size), rows, len(rows), margin, pulls, votes)
-            if np.array_equal(component[rows], votes):
+            if not unknowns.space.any(np.any(component[rows] != votes)):
                 break
             component[rows] = votes
+            unknowns.refresh(component)
     return component.clip(min=0)
 
 
-def misfit(A: csr_array, component: Integers, size: int, threads: int) -> int:
+def misfit(A: Block, component: Integers, size: int, threads: int) -> int:
     """Count the rows on which another component's translation pulls, and no support explains it."""
-    given, parts = (Csr.of(A), _Labels(component, size)), shares(len(component), threads)
+    labels = _Labels(A.columns.extended(component), size)
+    given, parts = (Csr.of(A.matrix), labels), shares(len(component), threads)
     pulls = (np.empty(size + 16)[:size] for _ in parts)  # each in a cache line of its own
     loops = [_misfit.bind(*given, own, *rows) for own, rows in zip(pulls, parts, strict=True)]
-    return sum(side_by_side(loops))
+    return A.columns.space.total(sum(side_by_side(loops)))
 
 
 @Loop

@@ -4,16 +4,16 @@ If A nearly annihilates another vector v, the levels are built for SAS, where S 
 diagonal. One pass over the rows shows whether v's signs or its sizes need to be sought.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....backends.formats.csr import Csr
 from ....native import CompileError, Loop, shared_out
 from ....native.kernels import Reals
 from ..level import HostLevel
-from ..rows import real_parts, rescaled
+from ..rows import real_parts
 from .signs import tree_signs
 from .sizes import positive_vector
 
@@ -34,19 +34,19 @@ class Finest(NamedTuple):
 
 def like_a_laplacian(level: HostLevel, eps: float) -> Finest:
     finest = Finest(level)
-    with suppress(CompileError):  # the first step down reports it
+    with level.unknowns.space.ranks.suppress(CompileError):  # the first step down reports it
         rows = _Rows(level)
         if rows.suggest_signs():
             flipped = _rescaled(finest, tree_signs(level), eps)
             flipped_rows = _Rows(flipped.level)
-            if flipped_rows.positive.sum() < FEWER_POSITIVE * rows.positive.sum():
+            if flipped_rows.positive < FEWER_POSITIVE * rows.positive:
                 finest, rows = flipped, flipped_rows
         if rows.suggest_sizes():
             scaled = _rescaled(finest, positive_vector(finest.level, least=eps**2), eps)
             scaled_rows = _Rows(scaled.level)
             helps = scaled_rows.negative <= FEWER_NEGATIVE * rows.negative
             # With positive couplings there may be no such vector, and a wrong one does harm.
-            if helps or not rows.has_positive.any():
+            if helps or not rows.with_positive:
                 finest, rows = scaled, scaled_rows
         A = finest.level.A
         is_complex = A.dtype.kind == "c"
@@ -55,8 +55,8 @@ def like_a_laplacian(level: HostLevel, eps: float) -> Finest:
 
 
 def _rescaled(finest: Finest, v: Reals, eps: float) -> Finest:
-    A, threads = finest.level.A, finest.level.threads
-    level = HostLevel.finest(rescaled(A, v, threads), eps, threads)
+    A, threads = finest.level.block, finest.level.threads
+    level = HostLevel.finest(A.rescaled(v, threads), eps, threads)
     return Finest(level, v if finest.scale is None else v * finest.scale)
 
 
@@ -68,26 +68,33 @@ class _Rows:
     """
 
     def __init__(self, level: HostLevel) -> None:
-        self._diagonal, n = level.diagonal, len(level.diagonal)
-        self.sums, self.positive = np.empty(n), np.empty(n)
-        given = (Csr.of(real_parts(level.A)[0]), level.weights, self.sums, self.positive)
+        self._diagonal, self._space, n = level.diagonal, level.unknowns.space, len(level.diagonal)
+        self.sums, self._positive = np.empty(n), np.empty(n)
+        given = (Csr.of(real_parts(level.A)[0]), level.weights, self.sums, self._positive)
         shared_out(level.threads, n, _sum_up, *given)
-        self.has_positive = self.positive > NEGLIGIBLE
+        self._has_positive = self._positive > NEGLIGIBLE
+        self.with_positive = self._count(self._has_positive)
+
+    def _count(self, rows: NDArray[np.bool]) -> int:
+        return self._space.total(int(np.count_nonzero(rows)))
+
+    @property
+    def positive(self) -> float:
+        return self._space.sums([float(self._positive.sum())])[0]
 
     @property
     def negative(self) -> int:
-        return int(np.count_nonzero(self.sums < -LARGE * self._diagonal))
+        return self._count(self.sums < -LARGE * self._diagonal)
 
     def suggest_signs(self) -> bool:
         """Tell whether most of the rows with positive couplings are far from summing to zero."""
-        rows = self.has_positive
+        rows = self._has_positive
         far = abs(self.sums[rows]) > LARGE * self._diagonal[rows]
-        return bool(2 * np.count_nonzero(far) > len(far))
+        return 2 * self._count(far) > self.with_positive
 
     def suggest_sizes(self) -> bool:
         """Tell whether more rows have negative sums than positive couplings can explain."""
-        negative = self.sums < -NEGLIGIBLE * self._diagonal
-        return bool(4 * np.count_nonzero(negative) > np.count_nonzero(self.has_positive))
+        return 4 * self._count(self.sums < -NEGLIGIBLE * self._diagonal) > self.with_positive
 
 
 @Loop

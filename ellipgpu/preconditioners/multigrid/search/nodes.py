@@ -4,14 +4,13 @@ A rigid translation costs no energy. So in each row, the entries that belong to 
 cancel, though they are not small. That is a matter of values, and holds with zeros dropped too.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ....native import CompileError
 from ....native.kernels import Integers, Reals
+from ..spread import Block
 from .components import components, likeness_of, misfit, of_whole_nodes
 
 SIZES = (2, 3, 4, 5, 6)
@@ -38,9 +37,9 @@ class Nodes:
         return Nodes(self.node[order], self.component[order], self.size)
 
 
-def interleaved(n: int, size: int) -> Nodes:
-    """A node's unknowns are adjacent."""
-    node, component = np.divmod(np.arange(n, dtype=np.int32), size)
+def interleaved(n: int, size: int, first: int = 0) -> Nodes:
+    """A node's unknowns are adjacent. A rank's `first` may lie in the middle of one."""
+    node, component = np.divmod(np.arange(n, dtype=np.int32) + first % size, size)
     return Nodes(node, component, size)
 
 
@@ -52,37 +51,39 @@ def uneven(component: Integers, size: int) -> Nodes:
 
 def stacked(n: int, size: int) -> Nodes:
     """All the first components come first."""
-    component, node = np.divmod(np.arange(n, dtype=np.int32), n // size)
+    component, node = np.divmod(np.arange(n, dtype=np.int32), max(n // size, 1))
     return Nodes(node, component, size)
 
 
-def find_nodes(A: csr_array, threads: int = 1) -> Nodes | None:
-    """Return None for a scalar problem."""
-    n, sample = A.shape[0], _Sample(A)
+def find_nodes(A: Block, threads: int = 1) -> Nodes | None:
+    """Return None for a scalar problem. All ranks find nodes of one size, or none do."""
+    unknowns, sample = A.columns, _Sample(A)
     if not sample.has_positive_couplings:
         return None  # with entries of one sign, nothing cancels
-    i, j = sample.i, sample.j
+    i, j = unknowns.numbers(sample.i), unknowns.numbers(sample.j)
     for size in SIZES:
         if sample.cancelling(i % size, j % size, size) > MOST:
-            return _mended(interleaved(n, size), A, sample, threads)
-    if nodes := _stacked(sample, n) or _uneven(A, sample, threads):
+            return _mended(interleaved(unknowns.own, size, unknowns.first), A, sample, threads)
+    if nodes := _stacked(A, sample) or _uneven(A, sample, threads):
         return nodes
     # Shells and frames also have rotations, which cancel nothing. But their blocks are full.
     for size in reversed(SIZES):
-        if n % size == 0 and _fullness(A, sample.rows, size) > 0.95:
-            return interleaved(n, size)
+        if unknowns.total % size == 0 and _fullness(A, sample.rows, size) > 0.95:
+            return interleaved(unknowns.own, size, unknowns.first)
     return None
 
 
 class _Sample:
-    """Some `rows` of A. Their entries lie in the rows i and the columns j."""
+    """Some `rows` of A on each rank. Their entries lie in the rows i and the columns j."""
 
-    def __init__(self, A: csr_array, size: int = SAMPLE) -> None:
-        self.rows = np.unique(np.random.default_rng(0).integers(A.shape[0], size=size))
-        self._entries = entries = A[self.rows].tocoo()
+    def __init__(self, A: Block, size: int = SAMPLE) -> None:
+        n, self._space = A.columns.own, A.columns.space
+        self.rows = np.unique(np.random.default_rng(0).integers(n, size=size if n else 0))
+        self._entries = entries = A.matrix[self.rows].tocoo()
         self.i, self.j = self.rows[entries.row], entries.col
         couplings = entries.data[self.i != self.j]
-        self.has_positive_couplings = np.sum(couplings.clip(min=0)) > 0.02 * np.sum(abs(couplings))
+        positive, every = self._space.sums([couplings.clip(min=0).sum(), abs(couplings).sum()])
+        self.has_positive_couplings = positive > 0.02 * every
 
     def cancelling(self, own: Integers, other: Integers, size: int) -> float:
         """Of the rows with entries in other components, return the share in which they cancel."""
@@ -98,63 +99,83 @@ class _Sample:
         terms = by_component(abs(foreign)).sum(axis=1)
         whole = by_component(abs(entries.data)).sum(axis=1)
         coupled = terms > 0.02 * whole
-        cancelling = coupled & (left < 1e-3 * terms)
-        return float(cancelling.sum() / max(coupled.sum(), len(whole) / 5))
+        counts = [np.sum(coupled & (left < 1e-3 * terms)), coupled.sum(), len(whole)]
+        cancelling, with_others, rows = self._space.sums([*map(float, counts)])
+        return cancelling / max(with_others, rows / 5)
 
 
-def _stacked(sample: _Sample, n: int) -> Nodes | None:
-    """A wrong size can cancel too, but spreads a row's entries over more nodes."""
-    i, j, spreads = sample.i, sample.j, {}
-    for size in SIZES:
-        length = n // size
-        if n % size == 0 and sample.cancelling(i // length, j // length, size) > MOST:
-            spreads[size] = len(np.unique(i * length + j % length)) * 1.05**size
-    return stacked(n, min(spreads, key=spreads.__getitem__)) if spreads else None
+def _stacked(A: Block, sample: _Sample) -> Nodes | None:
+    """Each rank's rows are stacked on their own.
+
+    A wrong size can cancel too, but spreads a row's entries over more nodes.
+    """
+    unknowns, heights, spreads = A.columns, np.diff(A.columns.starts), {}
+
+    def split(local: Integers, size: int) -> tuple[Integers, Integers]:
+        numbers = unknowns.numbers(local)
+        owners = unknowns.owners(numbers)
+        component, node = np.divmod(numbers - unknowns.starts[owners], heights[owners] // size)
+        return component, node + unknowns.starts[owners]
+
+    for size in (size for size in SIZES if not np.any(heights % size)):
+        (own, _), (other, nodes) = split(sample.i, size), split(sample.j, size)
+        if sample.cancelling(own, other, size) > MOST:
+            spreads[size] = unknowns.space.total(_distinct(sample.i, nodes)) * 1.05**size
+    return stacked(unknowns.own, min(spreads, key=spreads.__getitem__)) if spreads else None
 
 
-def _mended(regular: Nodes, A: csr_array, sample: _Sample, threads: int) -> Nodes:
+def _distinct(i: Integers, j: Integers) -> int:
+    """Count the distinct pairs."""
+    return len(np.unique(i.astype(np.int64) * (j.max(initial=0) + 1) + j))
+
+
+def _mended(regular: Nodes, A: Block, sample: _Sample, threads: int) -> Nodes:
     """Where a few components are missing, regular nodes are right only in part."""
 
     def misfits(nodes: Nodes) -> int:
         return misfit(A, nodes.component, nodes.size, threads)
 
-    with suppress(CompileError):
+    with A.columns.space.ranks.suppress(CompileError):
         wrong = misfits(regular)
-        if wrong or A.shape[0] % regular.size:
+        if wrong or A.columns.total % regular.size:
             nodes = _uneven(A, sample, threads)
             return nodes if nodes and misfits(nodes) <= wrong else regular
     return regular
 
 
-def _uneven(A: csr_array, sample: _Sample, threads: int) -> Nodes | None:
-    with suppress(CompileError):  # the first step down reports it
+def _uneven(A: Block, sample: _Sample, threads: int) -> Nodes | None:
+    with A.columns.space.ranks.suppress(CompileError):  # the first step down reports it
         if size := _size_of_whole_nodes(A):
             found = components(A, size, threads)
             if sample.cancelling(found[sample.i], found[sample.j], size) > SOME:
-                return uneven(found, size)
+                return uneven(found[: A.columns.own], size)
     return None
 
 
-def _size_of_whole_nodes(A: csr_array) -> int | None:
+def _size_of_whole_nodes(A: Block) -> int | None:
     """Look around a few rows alone, so that a scalar problem pays next to nothing."""
     sample, reach = _Sample(A, FEW), max(SIZES)
     near = np.unique(np.unique(sample.j)[:, None] + np.arange(-reach, reach + 1))
-    near = near[(near >= 0) & (near < A.shape[0])]
-    likeness = likeness_of(A, near, 1)
+    near = near[(near >= 0) & (near < A.columns.own)]
+    likeness = likeness_of(A.matrix, near, 1)
     i, j = np.searchsorted(near, [sample.i, sample.j])
     shares = {}
     for size in SIZES:
-        found = of_whole_nodes(likeness, size)
+        found = np.append(of_whole_nodes(likeness, size), -1)  # the last is for the ghosts
         own = found[i].clip(min=0)
         other = np.where((found[i] >= 0) & (found[j] >= 0), found[j], own)
-        shares[size] = sample.cancelling(own, other, size) * np.mean(found >= 0)
+        in_nodes, rows = A.columns.space.sums([float(np.sum(found >= 0)), len(near)])
+        shares[size] = sample.cancelling(own, other, size) * in_nodes / (rows or 1)
     size = max(shares, key=shares.__getitem__)
     return size if shares[size] > SOME / 4 else None
 
 
-def _fullness(A: csr_array, rows: Integers, size: int) -> float:
+def _fullness(A: Block, rows: Integers, size: int) -> float:
     """Return how full the blocks of these rows' nodes are."""
-    members = (np.unique(rows // size)[:, None] * size + np.arange(size)).ravel()
-    entries = A[members].tocoo()
-    pairs = members[entries.row] // size * A.shape[0] + entries.col // size
-    return entries.nnz / max(1, len(np.unique(pairs)) * size * size)
+    unknowns = A.columns
+    firsts = np.unique(unknowns.numbers(rows) // size) * size - unknowns.first
+    firsts = firsts[(firsts >= 0) & (firsts + size <= unknowns.own)]
+    entries = A.matrix[(firsts[:, None] + np.arange(size)).ravel()].tocoo()
+    blocks = _distinct(entries.row // size, unknowns.numbers(entries.col) // size)
+    filled, places = unknowns.space.sums([entries.nnz, blocks * size * size])
+    return filled / max(1, places)

@@ -16,6 +16,8 @@ from ..rows import real_parts
 
 #: The classes' lower ends, for |aᵢⱼ|/√(aᵢᵢaⱼⱼ).
 CLASSES = (0.2, 0.1, 0.05, 0.01, 0.0)
+#: A label crosses one border in a round. There are at most so many more rounds than ranks.
+ROUNDS = 100
 
 
 class _Forest(NamedTuple):
@@ -30,7 +32,35 @@ def tree_signs(level: HostLevel) -> Reals:
     for least in CLASSES:
         if trees > 1:
             trees -= _link(A, weights, least, forest)
-    return forest.sign.astype(float)
+    signs = forest.sign.astype(float)
+    return signs if level.unknowns.alone else signs * _across_ranks(level, forest)
+
+
+def _across_ranks(level: HostLevel, forest: _Forest) -> Reals:
+    """Return the signs that make the ranks' trees agree.
+
+    Each tree has a label, at first its root's number. In a round, it takes over the least label
+    among its neighbours, with the sign that its couplings to that label's unknowns favour.
+    """
+    A, unknowns, weights = real_parts(level.A)[0], level.unknowns, level.weights
+    crossing = np.flatnonzero(A.indices >= unknowns.own)
+    i, j = np.searchsorted(A.indptr, crossing, "right") - 1, A.indices[crossing]
+    pulls = -A.data[crossing] * weights[i] * weights[j] * forest.sign[i]
+    i, j, pulls = i[pulls != 0], j[pulls != 0] - unknowns.own, pulls[pulls != 0]
+    labels, signs = unknowns.first + np.arange(unknowns.own), np.ones(unknowns.own)
+    shared = unknowns.halo.shared
+    roots, tree = np.unique(forest.parent[i], return_inverse=True)
+    for _ in range(ROUNDS + len(unknowns.starts)):
+        their_labels = unknowns.swap(labels[forest.parent[shared]])[j]
+        their_signs = unknowns.swap(signs[forest.parent[shared]] * forest.sign[shared])[j]
+        least = labels[roots]
+        np.minimum.at(least, tree, their_labels)
+        votes = np.bincount(tree, pulls * their_signs * (their_labels == least[tree]), len(roots))
+        joins = least < labels[roots]
+        if not unknowns.space.any(joins.any()):
+            break
+        labels[roots], signs[roots[joins]] = least, np.copysign(1, votes[joins])
+    return signs[forest.parent]
 
 
 @Loop

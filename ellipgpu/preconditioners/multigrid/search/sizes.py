@@ -8,16 +8,15 @@ multiply v, which so stays positive, as Horton and Leutenegger (1994) do for Mar
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ....backends.formats.csr import Csr
 from ....native import Loop, shared_out
 from ....native.kernels import Reals
 from ...chebyshev import coefficients
 from ..aggregation import aggregates, membership
-from ..galerkin import triple_product
+from ..galerkin import galerkin_product
 from ..level import HostLevel
-from ..rows import real_parts, rescaled
+from ..spread import Block
 from ..strength import thresholds
 
 #: Chebyshev's polynomial damps fastest. But where the diagonal dominates it leaves v rough and of
@@ -36,7 +35,7 @@ COARSEST, STALLED = 20, 0.8
 def positive_vector(level: HostLevel, least: float) -> Reals:
     """Return v, with each vᵢ√aᵢᵢ between `least` and 1."""
     if level.A.dtype.kind == "c":
-        level = _level(real_parts(level.A)[0], level.threads)
+        level = _level(level.block.real(), level.threads)
     # The first guess is the constants, of A as it is or with a unit diagonal.
     guesses = (np.ones(len(level.diagonal)), _unit_scale(level))
     v = _relaxed(level, min(guesses, key=lambda guess: _energy(level, guess)))
@@ -54,46 +53,52 @@ def positive_vector(level: HostLevel, least: float) -> Reals:
 
 def _correction(level: HostLevel, v: Reals) -> tuple[Reals, float]:
     """Return factors for v that are constant on aggregates, and the share of jumps among them."""
-    n, threads = len(v), level.threads
-    A = rescaled(level.A, v, threads)
-    aggregate, count = aggregates(A, thresholds(A, level.diagonal * v * v, threads), threads)
-    if n <= COARSEST or not 0 < count <= STALLED * n:
-        return np.ones(n), 0.0
-    T = membership(aggregate, count, np.ones(n))
-    coarse = _level(triple_product(T.T.tocsr(), A, T, threads), threads)
+    fine, space, threads = level.unknowns, level.unknowns.space, level.threads
+    A = level.block.rescaled(v, threads)
+    aggregate, columns = aggregates(A, thresholds(A, level.diagonal * v * v, threads), threads)
+    if fine.total <= COARSEST or not 0 < columns.total <= STALLED * fine.total:
+        return np.ones(fine.own), 0.0
+    aggregate = aggregate[: fine.own]
+    T = membership(aggregate, columns, np.ones(fine.own))
+    coarse = _level(galerkin_product(T.matrix.T.tocsr(), A, T, threads), threads)
     del A, T
-    factors = _relaxed(coarse, np.ones(count))
+    factors = _relaxed(coarse, np.ones(columns.own))
     factors = _relaxed(coarse, factors * _correction(coarse, factors)[0])
-    factors = np.maximum(factors / factors.max(), LEAST_FACTOR)
+    factors = np.maximum(factors / space.peak(factors), LEAST_FACTOR)
     own = np.repeat(factors, np.diff(coarse.A.indptr))
-    jumps = np.mean(own > JUMP * factors[coarse.A.indices])
-    return np.where(aggregate >= 0, factors[aggregate], factors.min()), float(jumps)
+    jumps = own > JUMP * coarse.unknowns.extended(factors)[coarse.A.indices]
+    share = space.total(int(np.count_nonzero(jumps))) / space.total(len(jumps))
+    # The last is for the rows with no aggregate.
+    return np.append(columns.extended(factors), space.least(factors))[aggregate], share
 
 
-def _level(A: csr_array, threads: int) -> HostLevel:
+def _level(A: Block, threads: int) -> HostLevel:
     return HostLevel.finest(A, np.finfo(float).eps, threads)
 
 
 def _unit_scale(level: HostLevel) -> Reals:
-    return np.where(level.diagonal > 0, level.weights, 1)
+    return np.where(level.diagonal > 0, level.weights[: level.unknowns.own], 1)
 
 
 def _energy(level: HostLevel, v: Reals) -> float:
     """Return the Rayleigh quotient, against the diagonal."""
-    return float(v @ (level.A @ v) / (v @ (level.diagonal * v) or 1))
+    Av = level.A @ level.unknowns.extended(v)
+    energy, size = level.unknowns.space.sums([float(v @ Av), float(v @ (level.diagonal * v))])
+    return energy / (size or 1)
 
 
 def _relaxed(level: HostLevel, v: Reals) -> Reals:
     """Return v after relaxing Av = 0: positive, and with a largest vᵢ√aᵢᵢ of 1."""
-    A = Csr.of(level.A)
+    A, unknowns = Csr.of(level.A), level.unknowns
     for steps in RELAXATION:
-        v, before = v.copy(), np.zeros(len(v))
+        v, before = unknowns.extended(v.copy()), np.zeros(unknowns.width)
         for step in steps:
-            shared_out(level.threads, len(v), _step, A, level.D, _Step(*step), v, before)
+            shared_out(level.threads, A.rows, _step, A, level.D, _Step(*step), v, before)
             v, before = before, v
-        v = abs(v)
+            unknowns.refresh(v)
+        v = abs(v[: A.rows])
     unit = _unit_scale(level)
-    return np.maximum(v / (np.max(v / unit) or 1), LEAST_SIZE * unit)
+    return np.maximum(v / (unknowns.space.peak(v / unit) or 1), LEAST_SIZE * unit)
 
 
 class _Step(NamedTuple):
