@@ -198,7 +198,7 @@ class _Neighbours(Halo):
         requests = [self._comm.Irecv(received[part], rank) for rank, part in incoming]
         requests += [self._comm.Isend(values[part], rank) for rank, part in outgoing]
 
-        def wait() -> NDArray[Entry]:
+        def wait() -> "NDArray[Entry]":  # to evaluate that would outlast a short message
             self._MPI.Request.Waitall(requests)
             return received
 

@@ -36,11 +36,16 @@ def block(n, empty=False):
 def solved(A, b, empty=False, **settings):
     rows = block(len(b), empty)
     solution = ellipgpu.solve(DistributedMatrix(A[rows], WORLD), b[rows], **settings)
-    reports = WORLD.allgather(
-        (solution.status, solution.iterations, solution.residual_norm, solution.fun)
-    )
-    assert len(set(reports)) == 1 and solution.x.shape == b[rows].shape
-    return solution, np.concatenate(WORLD.allgather(solution.x))
+    assert solution.x.shape == b[rows].shape
+    return solution, agreed_x(solution)
+
+
+def agreed_x(solution):
+    """Check that all ranks report alike, and return the whole of x."""
+    figures = (solution.iterations, solution.matvecs, solution.residual_norm, solution.fun)
+    words = (solution.status, solution.method, solution.preconditioner, solution.message)
+    assert len(set(WORLD.allgather((figures, words)))) == 1
+    return np.concatenate(WORLD.allgather(solution.x))
 
 
 def answers():
@@ -167,7 +172,9 @@ def compiler_fails_on_one_rank():
     from ellipgpu.native import CompileError
 
     placement.FUSED_WORK, compile = 0, FusedCpu.compile
-    for sound in range(6):
+    order = np.random.default_rng(0).permutation(len(B))
+    # With no order to its rows, a product is compiled only when it is first needed.
+    for matrix, sound in [(A, k) for k in range(3)] + [(A[order][:, order], k) for k in range(6)]:
         calls = []
 
         def failing(backend, sweep, calls=calls, sound=sound):
@@ -178,8 +185,8 @@ def compiler_fails_on_one_rank():
 
         FusedCpu.compile = failing
         with pytest.warns(RuntimeWarning, match="planted"):
-            solution, x = solved(A, B)
-        assert solution.backend.startswith("portable") and relative_residual(A, x, B) <= 1e-5
+            solution, x = solved(matrix, B, method="cme", M="jacobi")
+        assert solution.backend.startswith("portable") and relative_residual(matrix, x, B) <= 1e-5
 
 
 def collection():
@@ -356,8 +363,30 @@ def failures():
     assert relative_residual(A, solved(A, B)[1], B) <= 1e-5  # nothing is left over
 
 
-if __name__ == "__main__":
+def asymmetry_across_a_border():
+    """Each block is symmetric by itself."""
+    rows, far = block(len(B)), ([0, 399, 1, 398], [399, 0, 398, 1])
+    for values, is_hermitian in [
+        ([-0.1, -0.1, 0.0, -0.0], True),
+        ([0.1j, -0.1j, 0.1, 0.1], True),
+        ([0.1j, 0.1j, 0, 0], False),
+        ([0.1, -0.1, 0.1, -0.1], False),
+        ([0.1, 0.2, 0.2, 0.1], False),
+        ([0.1, 0, 0, 0.1], False),
+    ]:
+        matrix = (A + scipy.sparse.coo_array((values, far), A.shape)).tocsr()
+        assert DistributedMatrix(matrix[rows]).has_hermitian_coupling() == is_hermitian
+        for kernels in () if is_hermitian else ("fused", "portable"):
+            with pytest.raises(ValueError, match=r"not (symmetric|Hermitian)"):
+                solved(matrix, B, kernels=kernels)
+
+
+def main(checks):
     warnings.simplefilter("error", ellipgpu.ConvergenceWarning)
     new_vectors_hold_nan(pytest.MonkeyPatch())
-    globals()[sys.argv[1]]()
+    checks[sys.argv[1]]()
     print("passed")
+
+
+if __name__ == "__main__":
+    main(globals())

@@ -7,8 +7,8 @@ import pytest
 from .helpers import mpiexec, run
 
 
-def launch(ranks, check):
-    done = run(*mpiexec(ranks), sys.executable, "-m", "mpi4py", "-m", "tests.mpi_program", check)
+def launch(ranks, check, program="mpi_program"):
+    done = run(*mpiexec(ranks), sys.executable, "-m", "mpi4py", "-m", f"tests.{program}", check)
     assert done.stdout.count("passed") == ranks
 
 
@@ -19,7 +19,7 @@ def test_ranks(check, ranks):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("check", ["products", "any_split"])
+@pytest.mark.parametrize("check", ["products", "any_split", "asymmetry_across_a_border"])
 def test_splits(check, ranks):
     launch(ranks, check)
 

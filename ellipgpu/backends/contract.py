@@ -89,8 +89,10 @@ class Survey(NamedTuple):
         """Take in what the other ranks have found of their own blocks."""
         if not space.ranks.distributed:
             return self
-        leasts, peaks = zip(*space.ranks.gather((self.least, self.peak)), strict=True)
-        return Survey(self.diagonal, min(leasts), max(peaks))
+        found = space.ranks.gather((self.least, self.peak, self.gap))
+        leasts, peaks, gaps = zip(*found, strict=True)
+        gap = 0.0 if set(gaps) == {0} else None
+        return Survey(self.diagonal, min(leasts), max(peaks), gap)
 
     def scaled(self, power: Power) -> "Survey":
         if not power.exponent:

@@ -46,6 +46,8 @@ class RowBlock(Sparse):
         return block
 
     def scaled(self, power: Power) -> Self:
+        if not power.exponent:
+            return self
         return self._with(self._own.scaled(power), power.apply(self.coupling))
 
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
@@ -88,6 +90,21 @@ class RowBlock(Sparse):
         ghosts = self.halo.start(columns[self.halo.shared].astype(np.uint8))()
         own = self._own.with_columns_cleared(columns, diagonal)
         return self._with(own, self.coupling.multiply(ghosts == 0).tocsr())
+
+    def has_hermitian_coupling(self) -> bool:
+        """Tell whether, to the last bit, each entry across a border has its mirror image.
+
+        The two then have the same hash, and so all ranks' hashes cancel.
+        """
+        entries, ranks = self.coupling.tocoo(), self.space.ranks
+        i = self.halo.starts[ranks.rank] + self.boundary[entries.row]
+        j, values = self.halo.ghosts[entries.col], entries.data.astype(complex)
+        upper = np.where(i < j, values, values.conj()) + 0.0  # which leaves no −0
+        hashes = np.zeros(len(values), np.uint64)
+        for word in (np.minimum(i, j), np.maximum(i, j), upper.real, upper.imag):
+            hashes = (hashes ^ word.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+            hashes ^= hashes >> np.uint64(29)
+        return not np.bitwise_xor.reduce(ranks.gather(np.bitwise_xor.reduce(hashes)))
 
     def total(self) -> float:
         return super().total() + Sparse(self.coupling, self.name).total()

@@ -55,6 +55,8 @@ def examine(backend: Backend, A: Matrix, inputs: Inputs) -> Examined:
 def probe_symmetry(backend: Backend, A: Matrix) -> tuple[Survey, Symmetry]:
     """Refuse unsound indices and entries. Return the survey, and how symmetric A is."""
     survey = backend.survey(A).over(A.space)
+    if isinstance(A, RowBlock) and survey.gap == 0 and not A.has_hermitian_coupling():
+        survey = survey._replace(gap=None)
     if (gap := survey.gap) == 0:
         return survey, Symmetry.EXACT
     if gap is None:

@@ -180,7 +180,8 @@ def looks_first(system: StoredSystem) -> tuple[bool, bool, bool]:
     """
     costly = system.costly_preconditioner
     if system.space.ranks.distributed:
-        return False, costly, costly
+        # Beside a cycle or a factor's solve, one more reduction is nothing.
+        return system.choice.source.costly, costly, costly
     if isinstance(system.A, Stored):
         return costly, costly, costly
     always = costly or not system.inputs.strict

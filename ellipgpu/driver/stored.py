@@ -115,7 +115,6 @@ class StoredSystem(System):
         self.start_over(choice.method, choice.M or IDENTITY)
         if choice.source.operator is None:
             self.scaling.note_M(inverts_A=self.M is not IDENTITY)
-        self.costly_preconditioner = self.space.any(not self.M.pointwise)
 
     def scaled_product(self, v: Array) -> Array:
         """Return a fresh Av for the scaled A, by the caller's own library or code."""

@@ -21,8 +21,10 @@ CANCELLATION = 1000
 
 def cg(system: System) -> Recurrence:
     if system.backend.gains_from_batching or system.space.ranks.distributed:
-        _, p, q, u = system.vectors("x p q u", unset=True)  # clearing them would cost an iteration
-        return conjugate_steps(system, p, q, u, afresh=True)
+        # Clearing these would cost an iteration, but less than planning a costly M's sweep twice.
+        unset = not system.costly_preconditioner
+        _, p, q, u = system.vectors("x p q u", unset=unset)
+        return conjugate_steps(system, p, q, u, afresh=unset)
     p, q = system.vectors("p q")
     return textbook_cg(system, p, q)
 

@@ -65,6 +65,7 @@ class System(Workspace):
         """Take this method and M. Sweeps and vectors were made for the last ones."""
         self.forget(x=self.x, r=self.r)
         self.method, self.M, self.form, A, backend = method, M, None, self.A, self.backend
+        self.costly_preconditioner = self.space.any(not M.pointwise)
         self.maps = {"A": A, "M": M, "1/M": M.inverse or M}
         # Any other map expands into steps that hold numbers of its own.
         if isinstance(M, (Identity, Stored, External)) and not self.space.ranks.distributed:

@@ -1,94 +1,161 @@
-"""Keeps a sweep to one pass over memory when its matrix is spread over ranks.
+"""Keeps a chain of stages to one pass over memory when their matrix is spread over ranks.
 
 If only the rows at the two ends of a rank's block have to do with other ranks, those ends are
-seams like the ones between threads. Stage k leaves k·lag rows undone at each. They are filled in
-afterwards, stage by stage, as the ghosts arrive.
+seams like the ones between threads. The stage of a chain's k-th product leaves k·lag rows undone
+at each. They are filled in afterwards, stage by stage, as the ghosts arrive.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from ..contract import Program
 from ..formats.padding import zeros
 from ..halo import Coupled
-from ..instructions import Multiply
+from ..instructions import Load, Sum
 from ..stages import Plan, Stage
 from ..sweep import Call, Sweep, Vector
 from .lanes import LANES, padded
 from .program import Blueprint, Pass, Piece, extents, in_turn
-from .schedule import Task, schedule, widest
+from .schedule import Phase, Task, schedule, widest
 from .vectors import CpuVectors
 
 
+class _Link(NamedTuple):
+    """A stage and, if it has a product with A, the vector whose ghosts it needs."""
+
+    stage: Stage
+    operand: Vector | None
+
+
 def around_edges(backend: CpuVectors, sweep: Sweep) -> Program | None:
-    """Return the program of such a sweep, or None if it is not one."""
-    calls = {step.linear for step in sweep.steps if isinstance(step, Call)}
-    if len(calls) != 1 or not isinstance(A := calls.pop(), Coupled):
+    """Return the program of a sweep with such a matrix, or None if it has none."""
+    calls = (step.linear for step in sweep.steps if isinstance(step, Call))
+    A = next((linear for linear in calls if isinstance(linear, Coupled)), None)
+    if A is None or 4 * A.edge > A.rows:
         return None
-    if any(getattr(step, "linear", None) is A.own for step in sweep.steps):
-        return None  # a preconditioner of this block alone
-    stages = _stages(backend, _uncoupled(sweep, A, None))
-    shapes = extents(stages, backend.width)
-    rows = padded(A.rows * backend.width)
-    # The far end is counted back from the last group's end, and so has to cover its padding too.
-    edge = rows - (A.rows - A.edge) * backend.width
-    lag = padded(max(edge, sum(widest([shape.reach for shape in shapes]))))
-    operands = [_operands(stage, A) for stage in stages]
-    products = [len(vectors) for vectors in operands]
-    chained = len(stages) > 1 and products == [0] + [1] * (len(stages) - 1)
-    if not chained or 2 * lag * len(stages) > rows or any(s.size != A.rows for s in stages):
-        return None
+    return _Edges(backend, A).program(sweep)
 
-    def inner(task: Task) -> Task:
-        margin = lag * np.maximum(task[:, :1], 1)
-        return np.hstack([task[:, :1], np.clip(task[:, 1:], margin, rows - margin)])
 
-    phases = [list(map(inner, phase)) for phase in schedule(shapes, backend.threads)]
-    interior = Pass(stages, Blueprint(stages, phases, backend.real, backend.threads))
+class _Edges:
+    def __init__(self, backend: CpuVectors, A: Coupled) -> None:
+        self._backend, self._A = backend, A
+        self._rows = padded(A.rows * backend.width)
+        #: The ghosts' share of a product. Its pages are touched at the ends alone.
+        self._foreign = Vector(A.rows, zeros(self._rows, backend.real, LANES))
 
-    def ends(stage: Stage, first: int, end: int) -> Pass:
-        task = np.array([(0, first, end), (0, rows - end, rows - first)])
-        return Pass([stage], Blueprint([stage], [[task]], backend.real, 1))
+    def program(self, sweep: Sweep) -> Program:
+        pieces: list[Piece] = []
+        for are_calls, run in groupby(self._planned(sweep), lambda step: isinstance(step, Call)):
+            steps = list(run)
+            pieces += [step.run for step in steps if isinstance(step, Call)]
+            if not are_calls:
+                for chain in self._chains([step for step in steps if isinstance(step, _Link)]):
+                    pieces += self._pieces(chain)
+        return in_turn(pieces, sweep.batch)
 
-    # Its pages are touched at the ends alone.
-    ghosts = Vector(A.rows, zeros(rows, backend.real, LANES))
-    with_ghosts = _stages(backend, _uncoupled(sweep, A, ghosts))
+    def _planned(self, sweep: Sweep) -> Iterator[_Link | Call]:
+        """Rewrite each product as that of the own columns, plus the ghosts' share."""
+        A, backend, local = self._A, self._backend, Sweep()
+        local.pairs, nothing = sweep.pairs, backend.vector(0)
+        for step in sweep.steps:
+            if isinstance(step, Call) and step.linear is A:
+                local.add(Call(nothing, A, step.v))  # it only marks where a stage must begin
+                local[step.out] = A.own @ step.v + self._foreign
+            else:
+                local.add(step)
+        operand = None
+        for piece in Plan(local).bind(local.operands, backend.scratch, backend.vector):
+            if isinstance(piece, Stage):
+                yield _Link(piece, operand)
+                operand = None
+            elif piece.linear is A:
+                operand = piece.v
+            else:
+                yield piece
 
-    def product(v: Vector, meanwhile: Pass, then: Pass) -> Piece:
+    def _chains(self, links: list[_Link]) -> list[list[_Link]]:
+        """In a chain, each stage but perhaps the first has a product with A."""
+        chains: list[list[_Link]] = []
+        for link in links:
+            if chains and link.operand and self._lag([*chains[-1], link]):
+                chains[-1].append(link)
+            else:
+                chains.append([link])
+        return chains
+
+    def _lag(self, chain: list[_Link]) -> int | None:
+        """Return None if the ends would meet."""
+        A, width, stages = self._A, self._backend.width, [link.stage for link in chain]
+        reach = widest([shape.reach for shape in extents(stages, width)])
+        # The far end is counted back from the last group's end, and so covers the padding too.
+        edge = self._rows - (A.rows - A.edge) * width
+        lag = padded(max(edge, sum(reach), 1))
+        fits = 2 * lag * len(chain) <= self._rows and all(s.size == A.rows for s in stages)
+        return lag if fits else None
+
+    def _pieces(self, chain: list[_Link]) -> list[Piece]:
+        (first, operand), lag = chain[0], self._lag(chain)
+        if len(chain) == 1 and not (operand and lag):
+            whole = self._pass([first], self._phases([first]))
+            return [self._product(operand, None, whole) if operand else whole]
+        assert lag is not None
+        depths = np.cumsum([link.operand is not None for link in chain])
+        interior = self._interior([link.stage for link in chain], lag * np.maximum(depths, 1))
+        pieces: list[Piece] = []
+        for (stage, operand), depth in zip(chain, depths.tolist(), strict=True):
+            outermost = self._ends(stage, 0, lag)
+            if operand is None:
+                pieces.append(outermost)
+            else:
+                meanwhile = interior if depth == 1 else self._ends(stage, lag, depth * lag)
+                pieces.append(self._product(operand, meanwhile, outermost))
+        return pieces
+
+    def _product(self, v: Vector, meanwhile: Pass | None, then: Pass) -> Piece:
+        read, exchange, foreign = self._backend.read, self._A.block.exchange, self._foreign
+
         def piece(parameters: Sequence[float], batch: list[float]) -> None:
-            wait = A.block.exchange(backend.read(v))
-            meanwhile(parameters, batch)
-            boundary, foreign = wait()
-            backend.read(ghosts)[boundary] = foreign
+            wait = exchange(read(v))
+            if meanwhile:
+                meanwhile(parameters, batch)
+            boundary, share = wait()
+            read(foreign)[boundary] = share
             then(parameters, batch)
 
         return piece
 
-    pieces: list[Piece] = [ends(stages[0], 0, lag)]
-    for k in range(1, len(stages)):
-        meanwhile = interior if k == 1 else ends(stages[k], lag, k * lag)
-        pieces.append(product(operands[k][0], meanwhile, ends(with_ghosts[k], 0, lag)))
-    return in_turn(pieces, sweep.batch)
+    def _interior(self, stages: list[Stage], margins: Task) -> Pass:
+        def inner(task: Task) -> Task:
+            margin = margins[task[:, :1]]
+            return np.hstack([task[:, :1], np.clip(task[:, 1:], margin, self._rows - margin)])
+
+        phases = [list(map(inner, phase)) for phase in self._phases(stages)]
+        return self._pass([_without(self._foreign, stage) for stage in stages], phases)
+
+    def _ends(self, stage: Stage, first: int, end: int) -> Pass:
+        task = np.array([(0, first, end), (0, self._rows - end, self._rows - first)])
+        return Pass([stage], Blueprint([stage], [[task]], self._backend.real, 1))
+
+    def _phases(self, stages: list[Stage]) -> list[Phase]:
+        return schedule(extents(stages, self._backend.width), self._backend.threads)
+
+    def _pass(self, stages: list[Stage], phases: list[Phase]) -> Pass:
+        return Pass(stages, Blueprint(stages, phases, self._backend.real, self._backend.threads))
 
 
-def _stages(backend: CpuVectors, local: Sweep) -> list[Stage]:
-    planned = Plan(local).bind(local.operands, backend.scratch, backend.vector)
-    return [stage for stage in planned if isinstance(stage, Stage)]
-
-
-def _uncoupled(sweep: Sweep, A: Coupled, ghosts: Vector | None) -> Sweep:
-    """Rewrite each product as that of the own columns, plus `ghosts` if they are given."""
-    local = Sweep()
-    local.pairs = sweep.pairs
-    for step in sweep.steps:
-        if isinstance(step, Call):
-            local[step.out] = A.own @ step.v if ghosts is None else A.own @ step.v + ghosts
-        else:
-            local.add(step)
-    return local
-
-
-def _operands(stage: Stage, A: Coupled) -> list[Vector]:
-    products = (step for step in stage.code if isinstance(step, Multiply))
-    return [stage.vectors[p.vector] for p in products if stage.matrices[p.matrix] is A.own]
+def _without(zero: Vector, stage: Stage) -> Stage:
+    """Leave a vector out of the stage's sums, so that it is not read."""
+    if zero not in stage.vectors:
+        return stage
+    value = stage.code.index(Load(stage.vectors.index(zero)))
+    code = (
+        Sum(tuple(term for term in step.terms if term.value != value))
+        if isinstance(step, Sum)
+        else step
+        for step in stage.code
+    )
+    return replace(stage, code=tuple(code))

@@ -89,10 +89,12 @@ def _grown(A: Block, thresholds: Reals, cores: _Labels, threads: int) -> Aggrega
     coarse = Unknowns.counted(end - fine.first, fine.space)
     if fine.alone:
         return Aggregates(labels, coarse)
-    shifts = np.append(coarse.starts - fine.starts, 0)  # the last is for −1, which has no owner
-    numbers = labels + shifts[fine.owners(labels)]
-    coarse = coarse.reaching(numbers)
-    return Aggregates(coarse.local(numbers), coarse)
+    # A label is the global number that an aggregate would have if each rank had one for each row.
+    labelled = fine.without_ghosts().reaching(labels)
+    of_row, foreign = labelled.local(labels), labelled.ghosts
+    of_row[of_row >= fine.own] -= fine.own - coarse.own
+    ghosts = foreign + (coarse.starts - fine.starts)[fine.owners(foreign)]
+    return Aggregates(of_row, coarse.reaching(ghosts))
 
 
 @Loop

@@ -1,6 +1,6 @@
 """The coarse matrix RAP, a row of RA at a time, so that no product of two is ever stored."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,32 +15,55 @@ from .spread import Block
 Pattern: TypeAlias = tuple[Integers, Integers]
 
 
+class _Factors(NamedTuple):
+    """P's rows are in two parts, to spare a copy: a rank's own, and then its ghosts'."""
+
+    R: Csr
+    A: Csr
+    P: Csr
+    ghost_P: Csr
+    #: What is added to RAP.
+    C: Csr
+
+
 def galerkin_product(R: csr_array, A: Block, P: Block, threads: int, most: float = np.inf) -> Block:
     """Return this rank's rows of RAP, where R is the transpose of its rows of P.
 
-    Each rank multiplies out its own rows of A, and sends the coarse rows' owners its share of them.
+    The pattern depends on the factors' alone. Raise TooDense beyond `most` entries.
     """
-    whole_P, columns = P.with_ghost_rows(A.columns)
-    parts = (triple_product(R, part, whole_P, threads, most) for part in real_parts(A.matrix))
-    return Block(joined(*parts), columns).assembled(P.columns, threads)
+    coarse, (ghost_P, columns) = P.columns, P.ghost_rows(A.columns)
+
+    def product(R: csr_array, C: csr_array) -> csr_array:
+        parts = zip(
+            real_parts(A.matrix), real_parts(C.astype(A.matrix.dtype, copy=False)), strict=True
+        )
+        factors = (_Factors(*map(Csr.of, (R, A, P.matrix, ghost_P, C))) for A, C in parts)
+        return joined(*(_product(given, threads, most) for given in factors))
+
+    if coarse.alone:
+        return Block(product(R, csr_array((coarse.own, coarse.own))), coarse)
+    # Our rows of A have a share in other ranks' coarse rows, as theirs have in ours.
+    for_others = product(R[coarse.own :], csr_array((len(coarse.ghosts), columns.width)))
+    from_others, columns = Block(for_others, columns).sent_to_owners(coarse)
+    return Block(product(R, from_others), columns).over(columns.without_ghosts())
 
 
-def triple_product(
-    R: csr_array, A: csr_array, P: csr_array, threads: int, most: float = np.inf
-) -> csr_array:
-    """Return RAP, whose pattern depends on theirs alone. Raise TooDense beyond `most` entries."""
-    n, width = P.shape
+def _product(factors: _Factors, threads: int, most: float) -> csr_array:
+    """Return as many rows as C has."""
+    R, A, *_, C = factors
     terms = int(np.diff(R.indptr).max(initial=0)) * int(np.diff(A.indptr).max(initial=0))
-    matrices = tuple(map(Csr.of, (R, A, P)))
 
     def arguments() -> tuple[Argument, ...]:
-        return *matrices, Accumulator.of(n, terms), Accumulator.of(width)
+        return *factors, Accumulator.of(A.cols, terms), Accumulator.of(C.cols)
 
-    return build_rows(_triple_product, arguments, (R.shape[0], width), threads, most)
+    return build_rows(_triple_product, arguments, (C.rows, C.cols), threads, most)
 
 
 @Loop
-def _triple_product(R: Csr, A: Csr, P: Csr, RA: Accumulator, RAP: Accumulator, rows: Rows) -> int:
+def _triple_product(
+    R: Csr, A: Csr, P: Csr, ghost_P: Csr, C: Csr, RA: Accumulator, RAP: Accumulator, rows: Rows
+) -> int:
+    """A function for the four inner loops would make it a fifth slower."""
     used = 0
     for turn in range(rows.first, rows.end):
         row, met, count = turn * rows.step, 0, 0
@@ -51,7 +74,13 @@ def _triple_product(R: Csr, A: Csr, P: Csr, RA: Accumulator, RAP: Accumulator, r
         for f in range(met):
             j = RA.found[f]
             entry = take(RA, j)
-            for p in range(P.indptr[j], P.indptr[j + 1]):
-                count = add(RAP, count, P.indices[p], entry * P.data[p])
+            if j < P.rows:
+                for p in range(P.indptr[j], P.indptr[j + 1]):
+                    count = add(RAP, count, P.indices[p], entry * P.data[p])
+            else:
+                for p in range(ghost_P.indptr[j - P.rows], ghost_P.indptr[j - P.rows + 1]):
+                    count = add(RAP, count, ghost_P.indices[p], entry * ghost_P.data[p])
+        for k in range(C.indptr[row], C.indptr[row + 1]):
+            count = add(RAP, count, C.indices[k], C.data[k])
         used = append(rows, used, row, RAP, count)
     return used

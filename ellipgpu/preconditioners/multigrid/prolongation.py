@@ -26,8 +26,10 @@ def tentative(
     `aggregates` has one for each of our `fine` unknowns. Its owner is lent all its members' rows.
     """
     (aggregate, coarse), (n, m) = aggregates, modes.shape
-    ours = Block(membership(aggregate, coarse, np.ones(n)).matrix.T.tocsr(), fine.without_ghosts())
-    members, lent = ours.assembled(coarse, threads)
+    ours = membership(aggregate, coarse, np.ones(n)).matrix.T.tocsr()
+    theirs, lent = Block(ours[coarse.own :], fine.without_ghosts()).sent_to_owners(coarse)
+    ours.resize(theirs.shape)
+    members = ours + theirs
     is_member = np.zeros((lent.width, 1), bool)
     is_member[members.indices] = True
     Q = np.multiply(lent.extended(modes), is_member, order="C")

@@ -3,23 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from ....arrays import HostArray
-from ....backends.formats.csr import Csr
 from ....backends.halo import RowBlock
-from ....native import Loop
-from ....native.kernels import Integers, Reals
+from ....native.kernels import Reals
 from ....operators import Matrix
 from ....ranks import Lengths
 from ..rows import (
-    Accumulator,
-    Rows,
-    add,
-    append,
-    build_rows,
     for_loops,
-    joined,
     pointers,
     real_parts,
     rescaled,
@@ -66,36 +58,36 @@ class Block(NamedTuple):
         A.indices[moved] = columns.local(numbers)
         return Block(csr_array((A.data, A.indices, A.indptr), (A.shape[0], columns.width)), columns)
 
+    def ghost_rows(self, rows: Unknowns) -> "Block":
+        """Fetch the rows of the ghosts of `rows`. Their columns are ours, and further ghosts."""
+        if rows.alone:
+            return Block(csr_array((0, self.columns.width)), self.columns)
+        return Block(self.matrix[rows.halo.shared], self.columns)._swapped(rows, backwards=False)
+
     def with_ghost_rows(self, rows: Unknowns) -> "Block":
-        """Append the rows that belong to the ghosts of `rows`. Their columns may be new ghosts."""
         if rows.alone:
             return self
-        A = self.matrix
-        theirs, columns = self._swap(A[rows.halo.shared], rows, backwards=False)
-        values = np.concatenate([A.data, theirs.data])
-        indices = np.concatenate([A.indices, theirs.indices])
-        _renumber(indices[: A.nnz], self.columns, columns)
-        indptr = pointers(np.concatenate([np.diff(A.indptr), np.diff(theirs.indptr)]), len(values))
-        return Block(csr_array((values, indices, indptr), (rows.width, columns.width)), columns)
+        A, (theirs, columns) = self.matrix, self.ghost_rows(rows)
+        ours = csr_array((A.data, A.indices, A.indptr), (rows.own, columns.width))
+        return Block(for_loops(vstack([ours, theirs], format="csr")), columns)
 
-    def assembled(self, rows: Unknowns, threads: int) -> "Block":
-        """Add the rows that belong to the ghosts of `rows` to their owners', and keep our own.
+    def sent_to_owners(self, rows: Unknowns) -> "Block":
+        """Send off these rows, one for each ghost of `rows`, and return what arrives for our own.
 
-        The pattern depends on the ranks' patterns alone. This block is used up.
+        A row has the entries from each neighbour in turn, so a column may come more than once.
         """
         if rows.alone:
-            return self
-        A = self.matrix
-        theirs, columns = self._swap(A[rows.own :], rows, backwards=True)
-        _renumber(A.indices, self.columns, columns)
-        additions = _stacked(theirs, rows.halo.shared, rows.own)
-        shape = (rows.own, columns.width)
-        parts = zip(real_parts(A), real_parts(additions), strict=True)
-        total = joined(*(_sum(ours, added, shape, threads) for ours, added in parts))
-        return Block(total, columns).over(columns.without_ghosts())
+            return Block(csr_array((rows.own, self.columns.width)), self.columns)
+        (theirs, columns), targets = self._swapped(rows, backwards=True), rows.halo.shared
+        lengths = np.zeros(rows.own, np.int64)
+        np.add.at(lengths, targets, np.diff(theirs.indptr))
+        theirs = theirs[np.argsort(targets, kind="stable")]
+        parts = (theirs.data, theirs.indices, pointers(lengths, theirs.nnz))
+        return Block(csr_array(parts, (rows.own, columns.width)), columns)
 
-    def _swap(self, sent: csr_array, rows: Unknowns, backwards: bool) -> "Block":
-        """Send some of our rows, and return those that arrive."""
+    def _swapped(self, rows: Unknowns, backwards: bool) -> "Block":
+        """Send these rows to the neighbours, and return those that arrive."""
+        sent = self.matrix
         ours = np.diff(sent.indptr).astype(np.int64)
         theirs = rows.swap(ours, backwards=backwards)
         numbers, values = (
@@ -105,35 +97,3 @@ class Block(NamedTuple):
         columns = self.columns.reaching(numbers)
         parts = (values, columns.local(numbers), pointers(theirs, len(values)))
         return Block(csr_array(parts, (len(theirs), columns.width)), columns)
-
-
-def _renumber(indices: Integers, old: Unknowns, wider: Unknowns) -> None:
-    ghosts = np.flatnonzero(indices >= old.own)
-    indices[ghosts] = wider.local(old.numbers(indices[ghosts]))
-
-
-def _stacked(A: csr_array, targets: Integers, rows: int) -> csr_array:
-    """Return a matrix whose row i has, one after the other, the rows of A whose target is i."""
-    lengths = np.zeros(rows, np.int64)
-    np.add.at(lengths, targets, np.diff(A.indptr))
-    A = A[np.argsort(targets, kind="stable")]
-    return csr_array((A.data, A.indices, pointers(lengths, A.nnz)), (rows, A.shape[1]))
-
-
-def _sum(A: csr_array, B: csr_array, shape: tuple[int, int], threads: int) -> csr_array:
-    """SciPy's sum would drop the entries that cancel."""
-    given = (Csr.of(A), Csr.of(B))
-    return build_rows(_add_rows, lambda: (*given, Accumulator.of(shape[1])), shape, threads)
-
-
-@Loop
-def _add_rows(A: Csr, B: Csr, row: Accumulator, rows: Rows) -> int:
-    used = 0
-    for turn in range(rows.first, rows.end):
-        i, count = turn * rows.step, 0
-        for k in range(A.indptr[i], A.indptr[i + 1]):
-            count = add(row, count, A.indices[k], A.data[k])
-        for k in range(B.indptr[i], B.indptr[i + 1]):
-            count = add(row, count, B.indices[k], B.data[k])
-        used = append(rows, used, i, row, count)
-    return used

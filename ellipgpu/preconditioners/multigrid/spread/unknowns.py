@@ -19,8 +19,9 @@ FEW = 1000
 
 
 class Unknowns:
-    """Rank k owns those from starts[k] up to starts[k + 1]. `ghosts` are sorted global numbers.
+    """Rank k owns those from starts[k] up to starts[k + 1]. `ghosts` are global numbers.
 
+    Values can be exchanged only if those are in order, as `reaching` leaves them the first time.
     Whatever involves other ranks is collective, and first hears of any rank's failure.
     """
 
@@ -57,23 +58,26 @@ class Unknowns:
         """Return the local numbers of these. Here and in `reaching`, −1 stands for no unknown."""
         if self.alone:
             return numbers.astype(np.int32, copy=False)
-        local, foreign = (numbers - self.first).astype(np.int32), self._foreign(numbers)
-        local[foreign] = self.own + np.searchsorted(self.ghosts, numbers[foreign])
+        local, foreign = (numbers - self.first).astype(np.int32, copy=False), self._foreign(numbers)
+        order = np.argsort(self.ghosts)
+        local[foreign] = self.own + order[np.searchsorted(self.ghosts[order], numbers[foreign])]
         local[numbers < 0] = -1
         return local
 
     def reaching(self, numbers: Integers) -> "Unknowns":
-        """Return the same unknowns, with ghosts for these too."""
+        """Return the same unknowns, with further ghosts for these. Local numbers stay valid."""
         if self.alone:
             return self
-        ghosts = np.union1d(self.ghosts, numbers[self._foreign(numbers)])
-        return Unknowns(self.space, self.starts, ghosts)
+        further = np.setdiff1d(numbers[self._foreign(numbers)], self.ghosts)
+        return Unknowns(self.space, self.starts, np.concatenate([self.ghosts, further]))
 
     def without_ghosts(self) -> "Unknowns":
         return Unknowns(self.space, self.starts)
 
-    def _foreign(self, numbers: Integers) -> NDArray[np.bool]:
-        return (numbers >= 0) & ((numbers < self.first) | (numbers >= self.first + self.own))
+    def _foreign(self, numbers: Integers) -> Integers:
+        """Return the places of those that are other ranks'."""
+        places = np.flatnonzero((numbers < self.first) | (numbers >= self.first + self.own))
+        return places[numbers[places] >= 0]
 
     def times(self, size: int) -> "Unknowns":
         """Take each of these as a node, and return the nodes' unknowns."""
@@ -119,7 +123,7 @@ class Unknowns:
         if np.array_equal(self.starts, new.starts):
             return v
         numbers = new.first + np.arange(new.own)
-        source = self.reaching(numbers)
+        source = self.without_ghosts().reaching(numbers)
         return source.extended(v)[source.local(numbers)]
 
     def turns(self) -> Iterator[bool]:
