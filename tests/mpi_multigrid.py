@@ -171,6 +171,9 @@ def scaled_unknowns():
     grid = poisson_2d(80).A.tocsr()
     matrices = [rescaled(grid, random_scale(6400, how)) for how in ("sizes", "signs", "both")]
     matrices += [shuffled(matrices[1]), *(workload(k, 0.03).A for k in ("normalised", "effects"))]
+    # The first ranks have vertices alone, whose couplings among themselves are positive.
+    P2 = workload("tets-p2", 0.03).A
+    matrices.append(rescaled(P2, random_scale(P2.shape[0], "signs")))
     for number, A in enumerate(matrices):
         b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
         with warnings.catch_warnings(action="ignore", category=ellipgpu.AccuracyWarning):
@@ -203,8 +206,9 @@ def systems():
     assert iterations(stacked, b, rows, M=Multigrid(coordinates=points[nodes])) <= with_rotations
 
     K, _, free = on_rollers((20, 10, 10), "dropped")
-    A, b = K[free][:, free], noise(K)[free]
-    assert iterations(A, b, block(len(b))) <= allowed(A, b)
+    # The bracket's vertices come before its edges, so that most of their neighbours are ghosts.
+    for A in (K[free][:, free], workload("bracket", 0.03).A):
+        assert iterations(A, noise(A), block(A.shape[0])) <= allowed(A, noise(A))
 
 
 def own_hierarchies():
@@ -369,7 +373,9 @@ def growth():
         return np.max(WORLD.allgather(ours), axis=0)
 
     few, many = busiest(WORLD.Split(WORLD.rank // 4)), busiest(WORLD)
-    assert many[0] <= 1.15 * few[0] and many[1] / many[2] <= 1.25 * few[1] / few[2], (few, many)
+    assert many[0] <= 1.1 * few[0] and many[2] <= few[2] + 1
+    # One more level is spread, which takes ten exchanges with two neighbours.
+    assert 0 < many[1] <= few[1] + 20
 
 
 def on_the_stand_in():

@@ -182,3 +182,10 @@ def test_rigid_body_modes_for_condensed_rollers():
 
 def test_quadratic_triangles_on_rollers():
     assert iterations(*workload("bracket", 0.05)[:2]) <= 60
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_signs_on_a_grid_are_not_taken_for_nodes(seed):
+    """Two neighbours in a line then cancel in half of the rows."""
+    A = rescaled(poisson_2d(60).A, random_scale(3600, "signs", seed))
+    assert find_nodes(Block.whole(for_loops(A))) is None

@@ -17,8 +17,8 @@ SIZES = (2, 3, 4, 5, 6)
 #: This many rows are looked at, and the nodes around a few.
 SAMPLE, FEW = 500, 60
 #: The share of rows that must cancel for regular nodes, and for those that were found row by row.
-#: In a thin body, most rows have lost an entry to the rollers.
-MOST, SOME = 0.5, 0.1
+#: On a grid with random signs, half do. In a thin body, most have lost an entry to the rollers.
+MOST, SOME = 0.6, 0.1
 
 
 @dataclass(frozen=True)
@@ -154,16 +154,20 @@ def _uneven(A: Block, sample: _Sample, threads: int) -> Nodes | None:
 
 def _size_of_whole_nodes(A: Block) -> int | None:
     """Look around a few rows alone, so that a scalar problem pays next to nothing."""
-    sample, reach = _Sample(A, FEW), max(SIZES)
-    near = np.unique(np.unique(sample.j)[:, None] + np.arange(-reach, reach + 1))
-    near = near[(near >= 0) & (near < A.columns.own)]
+    sample, reach, n = _Sample(A, FEW), max(SIZES), A.columns.own
+    numbers = A.columns.numbers(sample.j)
+    met = A.columns.without_ghosts().reaching(numbers)
+    columns, asked = met.local(numbers), met.shared
+    near = np.union1d(columns[columns < n], asked)[:, None] + np.arange(-reach, reach + 1)
+    near = np.unique(near[(near >= 0) & (near < n)])
     likeness = likeness_of(A.matrix, near, 1)
-    i, j = np.searchsorted(near, [sample.i, sample.j])
+    i, j = np.searchsorted(near, sample.i), np.searchsorted(near, columns) + (columns - n).clip(0)
     shares = {}
     for size in SIZES:
-        found = np.append(of_whole_nodes(likeness, size), -1)  # the last is for the ghosts
-        own = found[i].clip(min=0)
-        other = np.where((found[i] >= 0) & (found[j] >= 0), found[j], own)
+        found = of_whole_nodes(likeness, size)
+        known = np.append(found, met.swap(found[np.searchsorted(near, asked)]))
+        own = known[i].clip(min=0)
+        other = np.where((known[i] >= 0) & (known[j] >= 0), known[j], own)
         in_nodes, rows = A.columns.space.sums([float(np.sum(found >= 0)), len(near)])
         shares[size] = sample.cancelling(own, other, size) * in_nodes / (rows or 1)
     size = max(shares, key=shares.__getitem__)

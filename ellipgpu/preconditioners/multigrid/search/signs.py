@@ -28,39 +28,61 @@ class _Forest(NamedTuple):
 def tree_signs(level: HostLevel) -> Reals:
     A, weights = Csr.of(real_parts(level.A)[0]), level.weights
     forest = _Forest(np.arange(A.rows, dtype=np.int32), np.ones(A.rows, np.int8))
-    trees = A.rows
+    trees, borders = A.rows, None if level.unknowns.alone else _Borders(level)
     for least in CLASSES:
         if trees > 1:
             trees -= _link(A, weights, least, forest)
-    signs = forest.sign.astype(float)
-    return signs if level.unknowns.alone else signs * _across_ranks(level, forest)
+        if borders:
+            borders.link(least, forest)
+    return borders.signs if borders else forest.sign.astype(float)
 
 
-def _across_ranks(level: HostLevel, forest: _Forest) -> Reals:
-    """Return the signs that make the ranks' trees agree.
+class _Borders:
+    """Joins trees across ranks. Unknowns that have been joined share a label, and agree in sign.
 
-    Each tree has a label, at first its root's number. In a round, it takes over the least label
-    among its neighbours, with the sign that its couplings to that label's unknowns favour.
+    In a round, each tree takes over the least label among its neighbours, with the sign that its
+    couplings to that label's unknowns favour.
     """
-    A, unknowns, weights = real_parts(level.A)[0], level.unknowns, level.weights
-    crossing = np.flatnonzero(A.indices >= unknowns.own)
-    i, j = np.searchsorted(A.indptr, crossing, "right") - 1, A.indices[crossing]
-    pulls = -A.data[crossing] * weights[i] * weights[j] * forest.sign[i]
-    i, j, pulls = i[pulls != 0], j[pulls != 0] - unknowns.own, pulls[pulls != 0]
-    labels, signs = unknowns.first + np.arange(unknowns.own), np.ones(unknowns.own)
-    shared = unknowns.halo.shared
-    roots, tree = np.unique(forest.parent[i], return_inverse=True)
-    for _ in range(ROUNDS + len(unknowns.starts)):
-        their_labels = unknowns.swap(labels[forest.parent[shared]])[j]
-        their_signs = unknowns.swap(signs[forest.parent[shared]] * forest.sign[shared])[j]
-        least = labels[roots]
-        np.minimum.at(least, tree, their_labels)
-        votes = np.bincount(tree, pulls * their_signs * (their_labels == least[tree]), len(roots))
-        joins = least < labels[roots]
-        if not unknowns.space.any(joins.any()):
-            break
-        labels[roots], signs[roots[joins]] = least, np.copysign(1, votes[joins])
-    return signs[forest.parent]
+
+    def __init__(self, level: HostLevel) -> None:
+        A, self._unknowns, n = real_parts(level.A)[0], level.unknowns, level.unknowns.own
+        crossing = np.flatnonzero(A.indices >= n)
+        i, j = np.searchsorted(A.indptr, crossing, "right") - 1, A.indices[crossing]
+        self._couplings = (i, j - n, -A.data[crossing] * level.weights[i] * level.weights[j])
+        self._labels, self.signs = self._unknowns.first + np.arange(n), np.ones(n)
+
+    def link(self, least: float, forest: _Forest) -> None:
+        """Join along the couplings of more than `least`, and then merge trees of one label."""
+        root, labels, signs = forest.parent, self._labels.copy(), self.signs.copy()
+        np.minimum.at(labels, root, self._labels)
+        leading = self._labels == labels[root]
+        signs[root[leading]] = (self.signs * forest.sign)[leading]
+        self._spread(labels, signs, least, forest)
+        self._labels, self.signs = labels[root], signs[root] * forest.sign
+
+        roots = np.flatnonzero(root == np.arange(len(root)))
+        _, firsts, which = np.unique(labels[roots], return_index=True, return_inverse=True)
+        new_root = np.empty_like(root)
+        new_root[roots] = roots[firsts][which]
+        forest.parent[:] = new_root[root]
+        forest.sign[:] = self.signs * self.signs[forest.parent]
+
+    def _spread(self, labels: Integers, signs: Reals, least: float, forest: _Forest) -> None:
+        """`labels` and `signs` are the trees', at their roots."""
+        unknowns, shared = self._unknowns, self._unknowns.shared
+        i, ghost, pulls = (part[abs(self._couplings[2]) > least] for part in self._couplings)
+        roots, tree = np.unique(forest.parent[i], return_inverse=True)
+        for _ in range(ROUNDS + len(unknowns.starts)):
+            their_labels = unknowns.swap(labels[forest.parent[shared]])[ghost]
+            their_signs = unknowns.swap(signs[forest.parent[shared]] * forest.sign[shared])[ghost]
+            lowest = labels[roots]
+            np.minimum.at(lowest, tree, their_labels)
+            joins = lowest < labels[roots]
+            if not unknowns.space.any(joins.any()):
+                return
+            votes = pulls * forest.sign[i] * their_signs * (their_labels == lowest[tree])
+            labels[roots] = lowest
+            signs[roots[joins]] = np.copysign(1, np.bincount(tree, votes, len(roots))[joins])
 
 
 @Loop

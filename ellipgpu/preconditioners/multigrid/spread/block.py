@@ -62,7 +62,7 @@ class Block(NamedTuple):
         """Fetch the rows of the ghosts of `rows`. Their columns are ours, and further ghosts."""
         if rows.alone:
             return Block(csr_array((0, self.columns.width)), self.columns)
-        return Block(self.matrix[rows.halo.shared], self.columns)._swapped(rows, backwards=False)
+        return Block(self.matrix[rows.shared], self.columns)._swapped(rows, backwards=False)
 
     def with_ghost_rows(self, rows: Unknowns) -> "Block":
         if rows.alone:
@@ -78,7 +78,7 @@ class Block(NamedTuple):
         """
         if rows.alone:
             return Block(csr_array((rows.own, self.columns.width)), self.columns)
-        (theirs, columns), targets = self._swapped(rows, backwards=True), rows.halo.shared
+        (theirs, columns), targets = self._swapped(rows, backwards=True), rows.shared
         lengths = np.zeros(rows.own, np.int64)
         np.add.at(lengths, targets, np.diff(theirs.indptr))
         theirs = theirs[np.argsort(targets, kind="stable")]

@@ -42,6 +42,11 @@ class Unknowns:
         return self.space.ranks.halo(self.starts, self.ghosts)
 
     @property
+    def shared(self) -> Integers:
+        """The own unknowns that are other ranks' ghosts, neighbour by neighbour."""
+        return self.ghosts if self.alone else self.halo.shared
+
+    @property
     def on_one_rank(self) -> bool:
         return int(np.count_nonzero(np.diff(self.starts))) <= 1
 
@@ -99,23 +104,23 @@ class Unknowns:
         self, values: NDArray[T], *, backwards: bool = False, lengths: Lengths | None = None
     ) -> NDArray[T]:
         """Exchange values with the neighbours, as `Halo.start` does."""
+        if self.alone:
+            return values  # there are none
         halo = self.halo
         self.space.sums([])  # or a rank that has failed would keep its neighbours waiting
         return halo.start(values, backwards=backwards, lengths=lengths)()
 
     def extended(self, v: NDArray[T]) -> NDArray[T]:
         """Return the own unknowns' values, followed by the ghosts'."""
-        return v if self.alone else np.concatenate([v, self.swap(v[self.halo.shared])])
+        return v if self.alone else np.concatenate([v, self.swap(v[self.shared])])
 
     def refresh(self, v: NDArray[T]) -> None:
         """Bring the ghosts' values in an extended vector up to date."""
-        if not self.alone:
-            v[self.own :] = self.swap(v[self.halo.shared])
+        v[self.own :] = self.swap(v[self.shared])
 
     def collected(self, v: NDArray[T], combine: np.ufunc = np.add) -> NDArray[T]:
         """Combine the ghosts' values with their owners', in place, and return the own ones."""
-        if not self.alone:
-            combine.at(v, self.halo.shared, self.swap(v[self.own :], backwards=True))
+        combine.at(v, self.shared, self.swap(v[self.own :], backwards=True))
         return v[: self.own]
 
     def handed_over(self, v: NDArray[T], new: "Unknowns") -> NDArray[T]:
