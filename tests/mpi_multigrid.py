@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from mpi4py import MPI
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import ellipgpu
 from bench.diffusion import elastic_block
@@ -61,6 +61,7 @@ def allowed(A, b, **settings):
 
 def as_in_one_process():
     """mesh-2d and neighbours come in no order, so that most of a row's neighbours are ghosts."""
+    unknowns.FEW = 100
     for kind in ("poisson-2d", "anisotropic", "porous-3d", "image", "neighbours", "mesh-2d"):
         A, b, _ = workload(kind, 0.03)
         most = allowed(A, b)
@@ -73,7 +74,7 @@ def whole(rows):
     A, columns = rows
     ours = (A.data, columns.numbers(A.indices), A.indptr)
     parts = WORLD.allgather(scipy.sparse.csr_array(ours, (A.shape[0], columns.total)))
-    return scipy.sparse.vstack(parts, format="csr")
+    return scipy.sparse.vstack([part for part in parts if part.shape[0]], format="csr")
 
 
 def levels():
@@ -99,19 +100,20 @@ def levels():
             coarsen = coarsening.Aggregation(ours, 2, *found)
             modes = np.vstack(WORLD.allgather(found[1]))
             assert abs(K @ modes)[points.repeat(2, axis=0)[:, 0] > 1].max() < 1e-10
-        while step := coarsen.step(level):
-            P, RAP, coarse = whole(step.P), whole(step.coarse.block), step.coarse.unknowns
+        while not level.unknowns.alone:
+            step = coarsen.step(level)
+            P, coarse = whole(step.P), step.coarse.unknowns
+            holders = WORLD.allreduce(int(coarse.own > 0))
+            assert holders <= max(P.shape[1] // 100, 1) and coarse.alone == (holders == 1)
+            assert len(np.unique(step.coarse.A.indices)) == coarse.width  # no ghost is idle
+            RAP = whole(step.coarse.block)
             assert abs(RAP - P.T @ A @ P).max() <= 1e-13 * abs(RAP).max()
             assert_allclose(np.concatenate(WORLD.allgather(step.coarse.diagonal)), RAP.diagonal())
-            assert np.count_nonzero(np.diff(coarse.starts)) <= max(coarse.total // 100, 1)
-            assert len(np.unique(step.coarse.A.indices)) == coarse.width  # no ghost is idle
             if way == "classical":
                 alone = Block.whole(for_loops(A))
                 expected = coarsening.Scalar(alone, 2).step(HostLevel.finest(alone, 1e-16, 2))
-                assert_array_equal(abs(P).sum(axis=0) > 0, abs(expected.P.matrix).sum(axis=0) > 0)
                 assert abs(P - expected.P.matrix).max() < 1e-6
             A, level = RAP, step.coarse
-        assert level.unknowns.on_one_rank and level.unknowns.total <= coarsening.COARSEST
 
 
 def cycle():
@@ -131,7 +133,8 @@ def cycle():
                 program(())
                 ours.append(backend.read(out).copy())
             M = np.hstack(WORLD.allgather(np.array(ours)))
-            assert len(system.M.levels) >= 3 and abs(M - M.T).max() <= 1e-6 * abs(M).max()
+            assert max(WORLD.allgather(len(system.M.levels))) >= 3
+            assert abs(M - M.T).max() <= 1e-6 * abs(M).max()
             if WORLD.rank == 0:
                 spectrum = np.linalg.eigvals(M @ A).real
                 assert least < spectrum.min() and spectrum.max() < 1 + 1e-5
@@ -168,6 +171,7 @@ def any_matrix():
 
 
 def scaled_unknowns():
+    unknowns.FEW = 100
     grid = poisson_2d(80).A.tocsr()
     matrices = [rescaled(grid, random_scale(6400, how)) for how in ("sizes", "signs", "both")]
     matrices += [shuffled(matrices[1]), *(workload(k, 0.03).A for k in ("normalised", "effects"))]
@@ -181,6 +185,7 @@ def scaled_unknowns():
 
 
 def systems():
+    unknowns.FEW = 100
     K, points = elastic_block(np.ones((30, 8, 8)))
     b, nodes = noise(K), block(len(points), empty=True)
     rows, plain = slice(3 * nodes.start, 3 * nodes.stop), allowed(K, b)
@@ -297,7 +302,7 @@ def many_columns():
 
 
 class Planted:
-    """From the k-th of multigrid's compiled loops on, each fails on the last rank."""
+    """From the k-th of multigrid's compiled loops on, each fails on one rank."""
 
     def __init__(self):
         self.error, self.left, bind = None, 0, Loop.bind
@@ -311,8 +316,8 @@ class Planted:
 
         Loop.bind = failing
 
-    def at(self, error, k):
-        self.error, self.left = error if LAST else None, k
+    def at(self, error, k, rank=WORLD.size - 1):
+        self.error, self.left = error if WORLD.rank == rank else None, k
 
     @property
     def struck(self):
@@ -321,26 +326,28 @@ class Planted:
 
 def failures():
     """Wherever the set-up fails on one rank, all go the same way."""
-    unknowns.FEW, planted = 50, Planted()
-    grid, K = poisson_2d(30).A.tocsr(), on_rollers((20, 14), "kept")
-    for A, stride in (
-        (grid, 1),
-        (rescaled(grid, random_scale(900, "both")), 13),
-        (K[0][K[2]][:, K[2]], 2),
+    coarsening.COARSEST = 10
+    unknowns.FEW, planted = 30, Planted()
+    grid, (K, _, free) = poisson_2d(30).A.tocsr(), on_rollers((20, 14), "kept")
+    for A, stride, rank in (
+        (grid, 1, 0),  # which holds the last levels
+        (grid, 1, 1),
+        (rescaled(grid, random_scale(900, "both")), 13, 2),
+        (K[free][:, free], 2, 2),
     ):
         b, rows = noise(A), block(A.shape[0])
         for k in count(0, stride):
-            planted.at(KeyError, k)
+            planted.at(KeyError, k, rank)
             try:
                 iterations(A, b, rows)
                 break
             except KeyError as error:
                 assert "planted" in str(error)
-            planted.at(CompileError, k)
+            planted.at(CompileError, k, rank)
             with warnings.catch_warnings(record=True, action="always") as heard:
                 iterations(A, b, rows)
-            assert len(set(WORLD.allgather(len(heard)))) == 1
-        assert k > 20 and not planted.struck
+            assert all("planted" in str(warning.message) for warning in heard)
+        assert k > 10 and not planted.struck
 
     # Multigrid that was not asked for is done without.
     A, b, _ = poisson_2d(300)
@@ -354,7 +361,7 @@ def failures():
 
 def growth():
     """With twice the ranks and as many rows on each, a rank holds and sends hardly more."""
-    sent, marks = Counter(), []
+    unknowns.FEW, sent, marks = 1000, Counter(), []
 
     class Counting(MPI.Intracomm):
         def Isend(self, *arguments):

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...native.kernels import Integers, Reals
+from ...native.kernels import Reals
 from .aggregation import Aggregates, aggregates, nodal_aggregates
 from .filtered import smoothed_indicators
 from .galerkin import galerkin_product
@@ -66,6 +66,10 @@ class Galerkin(ABC):
     @abstractmethod
     def prolongation(self, A: Block, level: HostLevel) -> Block: ...
 
+    def gathered(self, P: Block) -> Block:
+        """Give the coarse unknowns to fewer ranks, if they have grown few."""
+        return P.over(P.columns.on_fewer_ranks())
+
     def step(self, level: HostLevel) -> Step | None:
         fine = level.unknowns
         if fine.total <= COARSEST and fine.on_one_rank:
@@ -75,7 +79,7 @@ class Galerkin(ABC):
                 P = self.prolongation(level.block.real(), level)
                 if not 0 < P.columns.total <= STALLED * fine.total:
                     return None
-                P = P.over(P.columns.on_fewer_ranks())
+                P = self.gathered(P)
                 R = P.matrix.T.tocsr()
                 RAP = galerkin_product(R, level.block, P, self.threads, self.most)
         except TooDense:
@@ -113,21 +117,22 @@ class Aggregation(Galerkin):
 
     def __init__(self, A: Block, threads: int, nodes: Nodes, modes: Reals) -> None:
         super().__init__(A, threads)
-        self._node: Integers | None = nodes.node
-        #: The modes, and whose rows they are.
-        self._modes, self._rows = modes, A.columns
+        self._node, self._modes = nodes.node, modes
         self.group = next(size for size in (3, 2, 1) if modes.shape[1] % size == 0)
 
     def prolongation(self, A: Block, level: HostLevel) -> Block:
         fine, threads = A.columns, self.threads
-        modes = self._rows.handed_over(self._modes, fine)
-        node = interleaved(*modes.shape).node if self._node is None else self._node
-        of_node, coarse = nodal_aggregates(A, level.diagonal, node, threads)
+        of_node, coarse = nodal_aggregates(A, level.diagonal, self._node, threads)
         if not coarse.total:
             return Block(csr_array((fine.own, 0)), coarse)
         # A row that fixes a value would stiffen its whole aggregate, and needs no correction.
         free = magnitudes_times(A.matrix, np.ones(fine.width), threads) > 1.01 * level.diagonal
-        of_unknown = Aggregates(np.where(free, of_node[node], np.int32(-1)), coarse)
-        T, self._modes = tentative(of_unknown, fine, modes, threads)
-        self._node, self._rows = None, T.columns.without_ghosts()
+        of_unknown = Aggregates(np.where(free, of_node[self._node], np.int32(-1)), coarse)
+        T, self._modes = tentative(of_unknown, fine, self._modes, threads)
         return smoothed(level, A, T, threads, self.most)
+
+    def gathered(self, P: Block) -> Block:
+        result = super().gathered(P)
+        self._modes = P.columns.handed_over(self._modes, result.columns)
+        self._node = interleaved(*self._modes.shape).node
+        return result

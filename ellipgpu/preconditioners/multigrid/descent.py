@@ -39,10 +39,10 @@ class Descent:
     def __init__(self, given: Ingredients, finest: Finest, A: Linear) -> None:
         self._given, self._backend = given, given.workspace.backend
         self._host, self._scale = finest.level, finest.scale
-        self._space, self._total = self._host.unknowns.space, self._host.unknowns.total
+        self._total = self._host.unknowns.total
         # An empty row's residual is zero in a consistent system, and must not be hidden otherwise.
         D = finest.level.D if finest.scale is None else finest.level.D * finest.scale**2
-        D = np.where(D > 0, D, self._space.peak(D) or 1)
+        D = np.where(D > 0, D, self._host.unknowns.space.peak(D) or 1)
         self._levels = [Level(smoother(A, self._finest_diagonal(D), share=1))]
 
     def coarsen(self, coarsening: Coarsening) -> None:
@@ -51,9 +51,9 @@ class Descent:
             (P, columns), R, self._host = step
             del step
             prolong = _store(self._backend, P, ROUNDED)
-            P = self._kept(P, prolong, reusable)
+            P = self._kept(P, prolong, reusable, columns)
             restrict = _store(self._backend, R, ROUNDED)
-            R = self._kept(R, restrict, reusable)
+            R = self._kept(R, restrict, reusable, columns)
             A = self._store_level(None)
             transfer: Transfer | None = None
             if reusable and columns.alone:
@@ -92,17 +92,17 @@ class Descent:
         return _diagonal(self._backend, entries if order is None else entries[inverse(order)])
 
     def _kept(
-        self, matrix: csr_array, stored: Linear, reusable: Galerkin | None
+        self, matrix: csr_array, stored: Linear, reusable: Galerkin | None, columns: Unknowns
     ) -> csr_array | Slices | None:
         """Return what an update needs of P or R. Only scalar weights outlast their rounding."""
-        if isinstance(reusable, Scalar):
+        if isinstance(reusable, Scalar) and columns.alone:
             return self._slices(stored) or matrix
         return matrix if reusable else None
 
     def _slices(self, stored: Linear) -> Slices | None:
         """Those of a complex solve hold the real matrix of twice the size."""
-        serve = self._backend.dtype.kind != "c" and self._host.unknowns.alone
-        return stored.slices if isinstance(stored, KernelMatrix) and serve else None
+        is_real = self._backend.dtype.kind != "c"
+        return stored.slices if isinstance(stored, KernelMatrix) and is_real else None
 
     def _store_level(self, earlier: Linear | None) -> Linear:
         """`earlier` is the same level of an earlier matrix, and may have been rounded."""
@@ -117,19 +117,20 @@ class Descent:
         backend, unknowns = self._backend, self._host.unknowns
         A, D = composed(stored.A, extension(backend, unknowns)), _diagonal(backend, self._host.D)
         level = Level(
-            smoother(A, D, share=unknowns.total / self._total),
+            smoother(A, D, share=columns.total / self._total),
             restrict=composed(collection(backend, columns), stored.R),
             prolong=composed(stored.P, extension(backend, columns)),
             reusable=(stored, transfer) if transfer else None,
         )
         self._levels.append(level)
-        self._given.narrate(f"multigrid: level {len(self._levels)} has {unknowns.total:,} unknowns")
+        self._given.narrate(f"multigrid: level {len(self._levels)} has {columns.total:,} unknowns")
 
     def _try(self, step: Callable[[HostLevel], T]) -> T | None:
         """The set-up has no portable path. Without its loops, the cycle ends where it has got."""
-        self._space.sums([])  # a rank's failure before the step is not to be passed over
+        ranks = self._host.unknowns.space.ranks
+        ranks.sum([])  # a rank's failure before the step is not to be passed over
         try:
-            with self._space.ranks.together():
+            with ranks.together():
                 return step(self._host)
         except CompileError as error:
             if self._given.optional:

@@ -54,8 +54,12 @@ class HostLevel:
         self.passed_on = self.noise + eps**0.25 * np.minimum(abs(sums), self.diagonal)
 
     def coarser(self, RAP: Block, R: csr_array, rows: Unknowns, power: int) -> "HostLevel":
-        """Noise is summed with R's entries to this `power`: that which makes P's rows sum to 1."""
+        """Noise is summed with R's entries to this `power`: that which makes P's rows sum to 1.
+
+        `rows` are R's. From a level that is all on one rank, that rank goes on alone.
+        """
         noise = rows.collected(magnitudes_times(R, self.passed_on, self.threads, power))
+        RAP = Block.whole(RAP.matrix) if rows.on_one_rank else RAP
         return HostLevel(RAP, _diagonal(RAP.matrix, self.threads), noise, self.threads)
 
     def pseudo_inverse(self) -> HostArray:

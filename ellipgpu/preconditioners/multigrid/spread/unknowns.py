@@ -15,7 +15,7 @@ from ....space import LOCAL, Space
 T = TypeVar("T", bound=np.generic)
 
 #: Ranks are merged until each has about this many unknowns. With fewer, messages outlast the work.
-FEW = 1000
+FEW = 4000
 
 
 class Unknowns:
