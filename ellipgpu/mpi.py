@@ -16,10 +16,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, sparray
 
 from . import arrays
-from .backends.halo import RowBlock
 from .extras import require
 from .native.kernels import Integers
-from .operators import as_sparse
+from .operators import RowBlock, as_sparse
 from .ranks import Entry, Halo, Lengths, Ranks
 from .solution import Breakdown
 from .space import Space

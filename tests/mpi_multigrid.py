@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from contextlib import suppress
 from itertools import count
 
 import numpy as np
@@ -17,6 +18,7 @@ from bench.kinds import workload
 from bench.parts import graph
 from ellipgpu import Multigrid
 from ellipgpu.backends.sweep import Sweep
+from ellipgpu.driver import placement
 from ellipgpu.mpi import DistributedMatrix
 from ellipgpu.native import CompileError
 from ellipgpu.native.kernels import Loop
@@ -138,6 +140,22 @@ def cycle():
             if WORLD.rank == 0:
                 spectrum = np.linalg.eigvals(M @ A).real
                 assert least < spectrum.min() and spectrum.max() < 1 + 1e-5
+
+
+def one_pass():
+    """Blocks long enough that the finest level's stages are fused around their ends."""
+    placement.thread_count = lambda neighbours: 2
+    for kind in ("poisson-2d", "porous-3d"):
+        A, b, _ = workload(kind, 0.15)
+        rows = block(len(b))
+        for method, load in (("cg", b), ("cme", b), ("cg", (1 + 2j) * b)):
+            settings = {"method": method, "M": "amg", "rtol": 0, "maxiter": 2}
+            with pytest.warns(ellipgpu.ConvergenceWarning):
+                x, expected = (
+                    agreed_x(ellipgpu.solve(DistributedMatrix(A[rows]), load[rows], **settings | k))
+                    for k in ({"kernels": "fused"}, {"kernels": "portable"})
+                )
+            assert abs(x - expected).max() <= 1e-4 * abs(expected).max()
 
 
 def any_matrix():
@@ -349,6 +367,14 @@ def failures():
             assert all("planted" in str(warning.message) for warning in heard)
         assert k > 10 and not planted.struck
 
+    # One rank could go on after its error, but not after the other's.
+    for k in range(12):
+        planted.at(KeyError if LAST else CompileError, k, WORLD.rank)
+        outcome = "raised"
+        with warnings.catch_warnings(action="ignore"), suppress(KeyError):
+            outcome = iterations(A, b, rows)
+        assert len(set(WORLD.allgather(outcome))) == 1
+
     # Multigrid that was not asked for is done without.
     A, b, _ = poisson_2d(300)
     A, b, rows = A.tocsr(), noise(A), block(len(b))
@@ -395,6 +421,12 @@ def on_the_stand_in():
         assert iterations(grid, noise(grid), block(1600), device="cuda") <= 11
         rows, M = slice(2 * nodes.start, 2 * nodes.stop), Multigrid(coordinates=points[nodes])
         assert iterations(K, noise(K), rows, M=M, device="cuda") <= 20
+
+        placement.FUSED_WORK, (A, b, _) = 0, workload("image", 0.01)
+        rows = block(len(b))
+        solution = ellipgpu.solve(DistributedMatrix(A[rows]), b[rows], rtol=1e-8, device="cuda")
+        assert solution.preconditioner == "amg"
+        assert relative_residual(A, agreed_x(solution), b) <= 1e-8
 
         rows, B = block(1600), np.random.default_rng(0).standard_normal((1600, 5))
         solver = ellipgpu.Solver(DistributedMatrix(grid[rows]), M="amg", device="cuda")

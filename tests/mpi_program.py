@@ -303,6 +303,9 @@ def failures():
 
         return callback
 
+    def stopping(iterate):
+        raise StopIteration
+
     def failing_M(v):
         calls.append(1)
         return v[1:] if LAST and len(calls) > 3 else v
@@ -342,6 +345,8 @@ def failures():
         ):
             given = {name: odd} if LAST else {}
             cases[f"ranks differ in .*{name}"] = partial(ellipgpu.solve, matrix, b, **given)
+        either = raising(KeyError("hidden"), lambda i: True) if LAST else stopping
+        cases["hidden"] = partial(ellipgpu.solve, matrix, b, callback=either)
     for cause, case in cases.items():
         with pytest.raises(Exception, match=cause):
             case()

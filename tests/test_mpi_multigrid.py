@@ -11,6 +11,7 @@ from .test_mpi import launch
         *(("as_in_one_process", ranks) for ranks in (2, 3, 8)),
         *(("levels", ranks) for ranks in (2, 5)),
         ("cycle", 4),
+        ("one_pass", 3),
         ("any_matrix", 4),
         ("scaled_unknowns", 4),
         ("systems", 3),

@@ -9,8 +9,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array
 from ..backends.contract import Backend, Survey
-from ..backends.halo import RowBlock
-from ..operators import Matrix
+from ..operators import Matrix, RowBlock
 from ..preconditioners import NONE
 from .fixed_rows import FixedRows, find_fixed_rows, without_identity_rows
 from .inputs import Inputs

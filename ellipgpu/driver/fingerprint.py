@@ -3,8 +3,7 @@
 from .. import arrays
 from ..arrays import Array
 from ..backends.contract import Backend
-from ..backends.halo import RowBlock
-from ..operators import Matrix, Operator, Sparse
+from ..operators import Matrix, Operator, RowBlock, Sparse
 from .fixed_rows import FixedRows
 
 

@@ -6,11 +6,11 @@ from ..arrays import Array, DType, Place, cast, copy
 from ..auto import Choice, Selector
 from ..backends.contract import Hints, Survey
 from ..backends.functions import ScaledFunction
-from ..backends.halo import Coupled, RowBlock, own_part
+from ..backends.halo import Coupled, own_part
 from ..backends.sweep import IDENTITY, Linear
 from ..controls import Narrator
 from ..methods.system import System
-from ..operators import Changed, Matrix, Sparse
+from ..operators import Changed, Matrix, RowBlock, Sparse
 from ..preconditioners import AUTOMATIC
 from ..preconditioners.contract import Builder, Ingredients
 from ..scaling import Scaling

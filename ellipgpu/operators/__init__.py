@@ -10,6 +10,7 @@ from . import cupy_sparse, jax_sparse, scipy_sparse, torch_tensors
 from .base import Changed, Matrix, Operator, side_of
 from .dense import Dense
 from .function import ComplexProduct, Function
+from .row_block import RowBlock
 from .sparse import Sparse
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Function",
     "Matrix",
     "Operator",
+    "RowBlock",
     "Sparse",
     "as_operator",
     "as_sparse",

@@ -49,12 +49,15 @@ class _Edges:
 
     def program(self, sweep: Sweep) -> Program:
         pieces: list[Piece] = []
-        for are_calls, run in groupby(self._planned(sweep), lambda step: isinstance(step, Call)):
+        for _, run in groupby(self._planned(sweep), lambda step: isinstance(step, Call)):
             steps = list(run)
             pieces += [step.run for step in steps if isinstance(step, Call)]
-            if not are_calls:
-                for chain in self._chains([step for step in steps if isinstance(step, _Link)]):
-                    pieces += self._pieces(chain)
+            chains = self._chains([step for step in steps if isinstance(step, _Link)])
+            for exchanges, alike in groupby(chains, lambda chain: chain[-1].operand is not None):
+                if exchanges:
+                    pieces += [piece for chain in alike for piece in self._pieces(chain)]
+                else:
+                    pieces.append(self._whole([chain[0].stage for chain in alike]))
         return in_turn(pieces, sweep.batch)
 
     def _planned(self, sweep: Sweep) -> Iterator[_Link | Call]:
@@ -98,11 +101,10 @@ class _Edges:
         return lag if fits else None
 
     def _pieces(self, chain: list[_Link]) -> list[Piece]:
-        (first, operand), lag = chain[0], self._lag(chain)
-        if len(chain) == 1 and not (operand and lag):
-            whole = self._pass([first], self._phases([first]))
-            return [self._product(operand, None, whole) if operand else whole]
-        assert lag is not None
+        if (lag := self._lag(chain)) is None:
+            ((stage, operand),) = chain
+            assert operand is not None
+            return [self._product(operand, None, self._whole([stage]))]
         depths = np.cumsum([link.operand is not None for link in chain])
         interior = self._interior([link.stage for link in chain], lag * np.maximum(depths, 1))
         pieces: list[Piece] = []
@@ -127,6 +129,9 @@ class _Edges:
             then(parameters, batch)
 
         return piece
+
+    def _whole(self, stages: list[Stage]) -> Pass:
+        return self._pass(stages, self._phases(stages))
 
     def _interior(self, stages: list[Stage], margins: Task) -> Pass:
         def inner(task: Task) -> Task:

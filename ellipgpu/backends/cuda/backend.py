@@ -7,10 +7,9 @@ import numpy as np
 
 from ... import arrays
 from ...arrays import Array, DType, Place
-from ...operators import Dense, Matrix, Operator, Sparse
+from ...operators import Dense, Matrix, Operator, RowBlock, Sparse
 from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
 from ..functions import external, with_blocks
-from ..halo import RowBlock
 from ..scratch import Scratch
 from ..stages import Plan
 from ..sweep import External, Linear, Operand, Sweep, Vector

@@ -34,16 +34,17 @@ def galerkin_product(R: csr_array, A: Block, P: Block, threads: int, most: float
     coarse, (ghost_P, columns) = P.columns, P.ghost_rows(A.columns)
 
     def product(R: csr_array, C: csr_array) -> csr_array:
-        parts = zip(
-            real_parts(A.matrix), real_parts(C.astype(A.matrix.dtype, copy=False)), strict=True
-        )
+        parts = zip(real_parts(A.matrix), real_parts(C), strict=True)
         factors = (_Factors(*map(Csr.of, (R, A, P.matrix, ghost_P, C))) for A, C in parts)
         return joined(*(_product(given, threads, most) for given in factors))
 
+    def nothing(rows: int) -> csr_array:
+        return csr_array((rows, columns.width), dtype=A.matrix.dtype)
+
     if coarse.alone:
-        return Block(product(R, csr_array((coarse.own, coarse.own))), coarse)
+        return Block(product(R, nothing(coarse.own)), coarse)
     # Our rows of A have a share in other ranks' coarse rows, as theirs have in ours.
-    for_others = product(R[coarse.own :], csr_array((len(coarse.ghosts), columns.width)))
+    for_others = product(R[coarse.own :], nothing(len(coarse.ghosts)))
     from_others, columns = Block(for_others, columns).sent_to_owners(coarse)
     return Block(product(R, from_others), columns).over(columns.without_ghosts())
 

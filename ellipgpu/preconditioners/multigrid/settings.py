@@ -57,7 +57,8 @@ class Multigrid:
             raise ValueError(
                 f"coordinates has shape {(count, d)}, for {count * d} unknowns, but A has {n} rows."
                 " It needs a row for each node that is in A: leave out those that were condensed."
-                ' If single components were, pass `modes`: see "Rollers" in docs/recipes.md'
+                ' If single components were, pass `modes`: see "Rollers" in docs/recipes.md.'
+                " Under MPI, each rank passes its own nodes, and its rows must be whole nodes"
             )
         if self.modes is not None and len(self.modes) != n:
             raise ValueError(
