@@ -88,7 +88,7 @@ def iterations(arguments: argparse.Namespace) -> list[Row]:
 
 def growth(arguments: argparse.Namespace) -> list[Row]:
     """3-D Poisson with the same cube on each rank: the busiest one's memory, and its traffic."""
-    side, rows = 8 if arguments.quick else SIDE, []
+    side, rows = 8 if arguments.quick else 32, []
     for ranks in (8,) if arguments.quick else (8, 27, 64):
         say(f"{ranks} ranks")
         found = _launch(ranks, "counts", side)
@@ -127,5 +127,4 @@ def _launch(ranks: int, *call: Any) -> Row:
     return dict(json.loads(output))
 
 
-SIDE = 32
 PARTS = {"speed": speed, "iterations": iterations, "growth": growth}

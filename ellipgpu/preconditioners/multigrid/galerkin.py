@@ -75,7 +75,7 @@ def _triple_product(
         for f in range(met):
             j = RA.found[f]
             entry = take(RA, j)
-            if j < P.rows:
+            if ghost_P.rows == 0 or j < P.rows:  # so that a single process does not test j
                 for p in range(P.indptr[j], P.indptr[j + 1]):
                     count = add(RAP, count, P.indices[p], entry * P.data[p])
             else:
