@@ -118,13 +118,17 @@ def test_the_jacobi_step_on_a_scalar_problems_aggregates(A):
     assert_truncated(P.toarray(), numerators, divisors)
 
 
+def triple_product(R, A, P, threads, most=np.inf):
+    return galerkin.galerkin_product(R, Block.whole(A), Block.whole(P), threads, most).matrix
+
+
 def test_the_pattern_of_a_product_does_not_depend_on_its_values():
     """An update relies on that. Sums that cancel, and zeros of either sign, are entries too."""
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((300, 300), density=0.02, rng=rng, format="csr")
-    expected = galerkin.triple_product(A, A, A, 1)
+    expected = triple_product(A, A, A, 1)
     A.data = rng.choice([-1.0, -0.0, 0.0, 1.0], A.nnz)
-    found = galerkin.triple_product(A, A, A, 1)
+    found = triple_product(A, A, A, 1)
     assert_array_equal(found.indices, expected.indices)
     assert_array_equal(found.toarray(), (A @ A @ A).toarray())
 
@@ -136,9 +140,9 @@ def test_the_triple_product_when_the_sample_of_rows_misleads(threads):
     P = scipy.sparse.random_array((3000, 1500), density=0.002, rng=rng, format="csr")
     R = scipy.sparse.csr_array(P.T * (np.arange(1500) % rows.SAMPLE > 0)[:, None])
     R.eliminate_zeros()
-    assert abs(galerkin.triple_product(R, A, P, threads) - R @ A @ P).max() < 1e-14
+    assert abs(triple_product(R, A, P, threads) - R @ A @ P).max() < 1e-14
     with pytest.raises(rows.TooDense):
-        galerkin.triple_product(R, A, P, threads, most=(R @ A @ P).nnz - 1)
+        triple_product(R, A, P, threads, most=(R @ A @ P).nnz - 1)
 
 
 def test_renumbering(A):
