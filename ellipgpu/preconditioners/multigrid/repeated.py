@@ -22,7 +22,7 @@ class Transfer(ABC):
 
     def __init__(self, coarsening: Galerkin) -> None:
         self.scalar = isinstance(coarsening, Scalar)
-        self._noise_power, self._group = coarsening.noise_power, coarsening.group
+        self._noise_power = coarsening.noise_power
 
     @abstractmethod
     def coarser(self, level: HostLevel) -> tuple[HostLevel, Unknowns]:
@@ -55,7 +55,7 @@ class OnKnownPattern(Transfer):
         stored_RAP: Slices | None,
     ) -> None:
         super().__init__(coarsening)
-        self._P, self._R, self._indptr = P, R, RAP.indptr
+        self._P, self._R, self._indptr, self._group = P, R, RAP.indptr, coarsening.group
         self._indices: Integers | Slices = RAP.indices
         if stored_RAP:
             self._indices = stored_RAP._replace(values=np.empty(0))

@@ -70,7 +70,8 @@ class _Borders:
     def _spread(self, labels: Integers, signs: Reals, least: float, forest: _Forest) -> None:
         """`labels` and `signs` are the trees', at their roots."""
         unknowns, shared = self._unknowns, self._unknowns.shared
-        i, ghost, pulls = (part[abs(self._couplings[2]) > least] for part in self._couplings)
+        heavy = abs(self._couplings[2]) > least
+        i, ghost, pulls = (part[heavy] for part in self._couplings)
         roots, tree = np.unique(forest.parent[i], return_inverse=True)
         for _ in range(ROUNDS + len(unknowns.starts)):
             their_labels = unknowns.swap(labels[forest.parent[shared]])[ghost]
