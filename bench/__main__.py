@@ -57,7 +57,7 @@ def main(words: list[str]) -> None:
         try:
             arguments.out.mkdir(parents=True, exist_ok=True)
             if not os.access(arguments.out, os.W_OK):
-                raise ValueError(f"cannot write to {arguments.out} as user {os.getuid()}")
+                raise ValueError(f"cannot write to {arguments.out} as this user")
             arguments.run(arguments)
         except (OSError, ValueError, RuntimeError) as error:
             parser.exit(2, f"bench: error: {error}\n")

@@ -125,7 +125,7 @@ def markdown(rows: list[Row]) -> str:
 
 
 def write(path: Path, text: str) -> None:
-    with atomic(path, [path.suffix]) as file:
+    with atomic(path) as file:
         file.write(text.encode())
 
 

@@ -32,6 +32,7 @@ def pytest_configure(config):
     os.environ.setdefault("ELLIPGPU_CACHE_DIR", os.environ["ELLIPGPU_TEST_BUILDS"])
     # The workers fill the CPUs, so BLAS and PyTorch get one thread. Ours need two to be tested.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="2")
+    os.environ["MPIEXEC_TIMEOUT"] = "200"  # so that a deadlock ends
 
 
 def pytest_make_parametrize_id(val, argname):

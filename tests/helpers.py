@@ -72,11 +72,11 @@ def python(code, **settings):
 
 
 def mpiexec(ranks):
-    """The launcher that lies beside this Python, or else the system's. It ends a deadlock."""
+    """The launcher that lies beside this Python, or else the system's."""
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if not launcher or not importlib.util.find_spec("mpi4py"):
         pytest.skip("needs mpi4py and mpiexec")
-    return "env", "MPIEXEC_TIMEOUT=200", "OPENBLAS_NUM_THREADS=1", launcher, "-n", ranks
+    return launcher, "-n", ranks
 
 
 def solves(solver, A, b, **settings):

@@ -4,6 +4,8 @@ import json
 import os
 import signal
 import sys
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
 from bench.kinds import workload
-from ellipgpu.cli import main, runs
+from ellipgpu.backends import cuda
+from ellipgpu.cli import main, plots, runs
 from ellipgpu.io import output
 
 from .helpers import METHODS, laplacian, python, relative_residual, run
@@ -154,6 +157,83 @@ def test_the_b_inside_a_file_is_used_or_mentioned(command, name):
     assert relative_residual(A, np.load("x.npy"), B) <= 1e-5
 
 
+@pytest.mark.parametrize("name", ["b", "rhs", "f"])
+def test_a_b_that_does_not_fit_is_refused(command, name):
+    scipy.io.savemat("system.mat", {"K": A, name: B[1:]})
+    assert f"its {name} has shape (1, 29)" in command("solve system.mat", status=2).err
+
+
+def test_one_file_gives_A_b_x0_and_coordinates(command):
+    np.savez("all.npz", A=A.toarray(), b=B, x0=B + 1, coords=B[:, None] / 2)
+    command("solve all.npz --x0 all.npz --coordinates all.npz --maxiter 0 -o x.npy", status=1)
+    assert_array_equal(np.load("x.npy"), B + 1)
+    np.savez("two.npz", A=A.toarray(), b=B)
+    assert "no first iterate" in command("solve two.npz --x0 two.npz", status=2).err
+    assert "no coordinates" in command("solve two.npz --coordinates two.npz", status=2).err
+
+
+def test_names_reach_the_terminal_as_plain_text(command, capsys):
+    odd = "\x1b[2J\x9b\u202e\x7f"
+    np.savez("two.npz", **{odd: np.eye(2), "K": np.eye(2)})
+    np.savez("unused.npz", **{odd: np.ones(2), "A": np.eye(2)})
+    np.savez("used.npz", **{f"{odd}_b": np.ones(2), "A": np.eye(2)})
+    for line, status in (
+        ("solve two.npz", 2),
+        ("solve unused.npz", 0),
+        ("solve used.npz", 0),
+        ("compare used.npz --methods cg", 0),
+        (f"solve {odd}", 2),
+        (f"solve A.mtx -o {odd}", 2),
+    ):
+        shown = "".join(command(line, status))
+        assert "\\x1b[2J" in shown and shown.replace("\n", "").isprintable(), line
+    with pytest.raises(SystemExit):
+        main(["solve", "A.mtx", "b.txt", odd])
+    assert "\x1b" not in capsys.readouterr().err
+
+
+def test_x_and_the_report_outlive_a_failed_plot(command, monkeypatch):
+    monkeypatch.setattr(plots, "_figure", lambda *_: 1 / 0)
+    shown = command("solve A.mtx b.txt -o x.npy --plot history.png", status=2)
+    assert "Converged" in shown.out and "cannot draw history.png" in shown.err
+    assert relative_residual(A, np.load("x.npy"), B) <= 1e-5
+    assert sorted(os.listdir()) == ["A.mtx", "b.txt", "x.npy"]
+    assert " cg " in command("compare A.mtx --methods cg --plot all.png", status=2).out
+
+
+@pytest.mark.parametrize("line", ["negative.mtx b.txt --method cg", "A.mtx b.txt --maxiter 0"])
+def test_a_solve_that_makes_no_iteration_leaves_the_outputs_alone(command, line):
+    scipy.io.mmwrite("negative.mtx", -A)
+    for name in ("x.txt", "history.svg"):
+        Path(name).write_text("earlier")
+    shown = command(f"solve {line} -o x.txt --plot history.svg", status=1)
+    assert "x.txt is unchanged" in shown.err
+    assert Path("x.txt").read_text() == Path("history.svg").read_text() == "earlier"
+
+
+def test_without_a_driver_cupy_is_not_imported():
+    python("""
+        import ctypes, sys
+        from ellipgpu.cli import main
+
+        def load(name, *rest, real=ctypes.CDLL, **settings):
+            return real("missing" if "cuda" in str(name) else name, *rest, **settings)
+
+        ctypes.CDLL, tried = load, []
+        sys.addaudithook(lambda event, details: event == "import" and tried.append(details[0]))
+        assert main("solve --problem poisson-2d -n 100".split()) == 0 and "cupy" not in tried
+    """)
+
+
+def test_the_search_for_a_gpu_is_not_the_solves_time(monkeypatch, capsys):
+    searches = []
+    monkeypatch.setattr(cuda, "may_exist", lambda: True)
+    monkeypatch.setattr(cuda, "why_unavailable", lambda *_: searches.append(1) or "no GPU")
+    monkeypatch.setattr(time, "perf_counter", lambda: 100.0 * bool(searches))  # the first is slow
+    assert main(["solve", "--problem", "poisson-2d", "-n", "100", "--json"]) == 0
+    assert searches and json.loads(capsys.readouterr().out)["seconds"] == 0
+
+
 def test_a_header_of_0_is_suspected(command):
     np.savetxt("b.txt", np.append(0, B))
     assert "may be a header" in command("solve A.mtx b.txt", status=2).err
@@ -208,7 +288,9 @@ def test_legacy_encodings(encoding):
 
 
 def test_sigterm_leaves_no_draft(command, monkeypatch):
-    monkeypatch.setattr(runs, "timed", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setitem(
+        output.VECTOR_WRITERS, ".npy", lambda *_: signal.raise_signal(signal.SIGTERM)
+    )
     assert "terminated" in command("solve A.mtx -o x.npy", status=143).err
     assert sorted(os.listdir()) == ["A.mtx", "b.txt"]
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
@@ -225,7 +307,8 @@ def test_an_early_ctrl_c_prints_no_traceback(module):
         runpy.run_module("ellipgpu", run_name="__main__")
     """
     done = python(code, status=None)
-    assert done.returncode in (130, -signal.SIGINT) and "Traceback" not in done.stderr
+    by_the_system = 0xC000013A if os.name == "nt" else -signal.SIGINT
+    assert done.returncode in (130, by_the_system) and "Traceback" not in done.stderr
 
 
 def test_compiling_is_timed_apart(tmp_path):

@@ -3,10 +3,12 @@
 import re
 import shlex
 import sys
+import tomllib
 
 import numpy as np
 import pytest
 import scipy.io
+from packaging.requirements import Requirement
 
 import ellipgpu
 from ellipgpu.cli import main
@@ -64,9 +66,32 @@ def test_command_lines():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists(), name
+        titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
     assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
+
+
+def test_windows_is_given_the_same_two_commands():
+    for posix, windows in zip(
+        blocks(PAGES[0], "sh"), blocks(PAGES[0], "bat")[0].splitlines(), strict=True
+    ):
+        assert windows == posix.strip().replace("python3", "py").replace("/bin/", "\\Scripts\\")
+
+
+def test_an_intel_mac_is_asked_only_for_releases_that_have_wheels():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+
+    def allows(machine, name, version):
+        mac = {"sys_platform": "darwin", "platform_machine": machine}
+        own = [r for r in map(Requirement, listed) if r.name == name]
+        return all(version in r.specifier for r in own if not r.marker or r.marker.evaluate(mac))
+
+    for name, last, later in (("numba", "0.62.1", "0.63.0"), ("llvmlite", "0.45.1", "0.46.0")):
+        assert allows("x86_64", name, last) and not allows("x86_64", name, later)
+        assert allows("arm64", name, later)
 
 
 def test_every_public_name_is_in_the_manual():

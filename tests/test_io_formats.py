@@ -13,9 +13,9 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from ellipgpu import read_matrix, read_vector
-from ellipgpu.io import matrix_market, read_system, tables, text
+from ellipgpu.io import matrix_market, read_as, read_system, tables, text
 
-from .helpers import dense
+from .helpers import counted, dense
 from .test_io import B_FILE, BANNER, CLEAN, SPARSE, A, B, archive, saved
 
 
@@ -113,7 +113,10 @@ def test_a_file_with_A_and_b_whole_and_cut_short(file, name):
     for path in (file(content), file(gzip.compress(content), "packed")):
         assert_array_equal(dense(read_matrix(path)), A)
         assert_array_equal(read_vector(path), B)
-        assert_array_equal(read_system(path).b, B)
+        if name == "tar by content":
+            assert read_system(path)[1:] == (None, "load")
+        else:
+            assert_array_equal(read_system(path).b, B)
     for length in range(len(content) // 2, len(content), len(content) // 40 + 1):
         try:
             found = read_matrix(file(content[:length]))
@@ -169,6 +172,10 @@ def test_small_tables_that_could_be_either(file):
         (read_vector, archive({"x.mtx": CLEAN, "x_coord.mtx": B_FILE}), "no single right-hand"),
         (read_vector, "0 1.5\n2 -2.5\n7 3.5", "may be row numbers"),
         (read_vector, "1.5,0\n-2.5,1\n3.5,2", "last column may be row numbers"),
+        (read_vector, saved(np.savetxt, np.c_[1:4, B]), "first column may be row numbers"),
+        (read_vector, "node,b\n3,1.5\n1,2.5\n2,3.5", "not in the order of the column 'node'"),
+        (read_vector, "b,id\n1.5,2\n2.5,0\n3.5,1", "not in the order of the column 'id'"),
+        (read_vector, "node,axis,b\n1,1,0.5\n1,2,0.5\n2,1,0.5", "'node' repeats"),
         (read_vector, "u v\n1 5\n2 -2\n3 7", "may be row numbers"),
     ],
 )
@@ -195,6 +202,9 @@ LAYOUTS = {
     "pandas, no header": ("", "{k},{value}\n"),
     "R's table": ('"x"\n', '"{odd}" {value}\n'),
     "R's table, unquoted": ("x\n", "{next} {value}\n"),
+    "R's table, named": ('"x"\n', '"node {k}" {value}\n'),
+    "savetxt, headed": ("# node load\n", "{next:.18e} {value}\n"),
+    "Ansys": ("Node Number,load\n", "{odd}.0,{value}\n"),
     "R's csv2": ('"";"x"\n', '"{next}";{comma}\n'),
     "decimal commas": ("load\r\n", "{comma}\r\n"),
 }
@@ -208,17 +218,69 @@ def test_row_numbers_are_not_data(file, monkeypatch, layout, n):
         row.format(k=k, next=k + 1, odd=2 * k + 1, value=value, comma=str(value).replace(".", ","))
         for k, value in enumerate(b.tolist())
     )
-    parsed, parse = [], tables._parse
-    monkeypatch.setattr(tables, "_parse", lambda *a: parsed.append(len(a[0])) or parse(*a))
+    parsed = counted(monkeypatch, tables, "_number")
     monkeypatch.setattr(text, "PIECE", 999)
     assert_array_equal(read_vector(file(header + "".join(rows))), b, strict=True)
-    assert max(parsed) <= tables.SAMPLE or layout == "pandas, labelled", "NumPy reads the rest"
+    assert len(parsed) < 5 * tables.SAMPLE, "NumPy reads the rest"
 
 
 @pytest.mark.parametrize("cell", ["#N/A", "1,5", "1 2", '""'])
-def test_a_fault_far_down_a_long_vector_is_named(file, cell):
-    with pytest.raises(ValueError, match=r"line \d+"):
-        read_vector(file("1.5\n" * 500 + cell + "\n2.5\n"))
+@pytest.mark.parametrize("before", [500, 9000])
+def test_a_fault_far_down_a_long_vector_is_named(file, cell, before):
+    with pytest.raises(ValueError, match=f"line {1 if cell == '1,5' else before + 1}[: ]"):
+        read_vector(file("1.5\n" * before + cell + "\n2.5\n"))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["1", "2,5", "3"],
+        ["1,5", "2"],
+        ["b\n1,125", "0,5"],
+        ["1", "2.5", "# 7", "1.5D+00", ",,", "1+2j"],
+        [",b\nu,1.5", "#7,2.5", "v,3.5"],
+        [",1.5,", ",2.5,"],
+        ["1", "2.5", "3,5"],
+        ["1", "2,5", "3.5"],
+        [",1.5,", "1,2.5,"],
+    ],
+)
+def test_a_table_reads_the_same_in_blocks_as_in_one(file, monkeypatch, rows):
+    header, _, rows[0] = rows[0].rpartition("\n")
+    path = file(header + "\n" + "".join(f"{row}\n" * 200 for row in rows))
+
+    def outcome():
+        try:
+            return read_vector(path).tolist()
+        except ValueError:
+            return "refused"
+
+    whole = outcome()
+    monkeypatch.setattr(tables, "BLOCK", 30)
+    assert outcome() == whole
+    assert (whole == "refused") == (rows[-1] in ("3,5", "3.5", "1,2.5,"))
+
+
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [
+        ("x,y", "xy"),
+        ("y,x", "yx"),
+        ("# Y,X", "yx"),
+        ("node,y [m],x [m]", "nyx"),
+        ("coord_y,T,coord_x", "ynx"),
+        ("id,east,north", "nxy"),
+    ],
+)
+def test_coordinates_are_taken_by_their_names(file, header, order):
+    columns = {"n": [1, 2, 3, 4], "x": [0, 1, 2, 3], "y": [0.5, 0.25, 0.5, 0.75]}
+    rows = (",".join(str(columns[letter][k]) for letter in order) for k in range(4))
+    found = read_as("coordinates", file("\n".join([header, *rows])))
+    assert_array_equal(found.T, [columns["x"], columns["y"]])
+
+
+def test_columns_that_count_can_be_marked_as_data(file):
+    assert read_vector(file("1.0 0.5\n2.0 0.25\n3.0 0.5")).shape == (3, 2)
 
 
 @pytest.mark.parametrize("entry", ["1 1 1\n", "1 1 1D0\n"])

@@ -1,9 +1,22 @@
 """Finds a GPU that works, and touches no other."""
 
+import ctypes
+import sys
 from functools import cache
 
 from ..extras import UNFORKED
 from .places import Place, place_of
+
+
+def may_exist() -> bool:
+    """Look for NVIDIA's driver, since importing CuPy takes a second to find that there is none."""
+    if "cupy" in sys.modules:
+        return True
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def why_unavailable(index: int | None = None, turn: int = 0) -> str | None:

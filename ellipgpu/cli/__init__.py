@@ -3,9 +3,11 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 import ellipgpu
 
+from ..terminal import printable
 from .process import Terminated, orderly
 from .wording import with_flags
 
@@ -29,14 +31,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = with_flags(str(error)) or type(error).__name__
         if isinstance(error, OSError) and error.filename:
             cause = f"{error.filename}: {error.strerror}"
-        print(f"ellipgpu: error: {cause}", file=sys.stderr)
+        print(f"ellipgpu: error: {printable(cause)}", file=sys.stderr)
         return 2
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))  # it repeats the words that it was given
 
 
 def _parser() -> argparse.ArgumentParser:
     from . import compare, doctor, solve  # here, where Ctrl-C is handled
 
-    parser = argparse.ArgumentParser(prog="ellipgpu", description=ellipgpu.__doc__)
+    parser = _Parser(prog="ellipgpu", description=ellipgpu.__doc__)
     parser.add_argument("--version", action="version", version=f"ellipgpu {ellipgpu.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (solve, compare, doctor):

@@ -1,7 +1,6 @@
 """`ellipgpu compare`."""
 
 import argparse
-from contextlib import ExitStack
 from dataclasses import replace
 
 from ..controls import Controls, check_choice
@@ -28,13 +27,20 @@ def run(arguments: argparse.Namespace) -> int:
     names = [name.strip() for name in arguments.methods.split(",")] if arguments.methods else []
     for name in names:
         check_choice(name, "method", ("auto", *METHODS))
-    with ExitStack() as stack:
-        draw = plots.reserve(stack, arguments)
-        problem = inputs.load(arguments)
-        small = problem.A.shape[0] <= BFGS_LIMIT
-        names = names or [name for name in ("auto", *METHODS) if name != "bfgs" or small]
-        results = [_run_one(name, problem, arguments) for name in names]
-        draw(problem.name, results)
+    plots.check(arguments)
+    problem = inputs.load(arguments)
+    small = problem.A.shape[0] <= BFGS_LIMIT
+    names = names or [name for name in ("auto", *METHODS) if name != "bfgs" or small]
+    results = [_run_one(name, problem, arguments) for name in names]
+    try:
+        if arguments.plot:
+            plots.draw(arguments.plot, problem.name, results)
+    finally:
+        _report(problem, results, arguments)
+    return 0 if any(result.solution.converged for result in results) else 1
+
+
+def _report(problem: inputs.Loaded, results: list[runs.Run], arguments: argparse.Namespace) -> None:
     if arguments.json:
         rows = [{"name": result.label} | result.figures() for result in results]
         runs.print_json(problem, {"budget": arguments.budget, "results": rows})
@@ -43,7 +49,6 @@ def run(arguments: argparse.Namespace) -> int:
         _print_table(results)
         if compiling := sum(result.compiling for result in results):
             print(f"Compiling took a further {compiling:.3g} s.")
-    return 0 if any(result.solution.converged for result in results) else 1
 
 
 def _run_one(name: str, problem: inputs.Loaded, arguments: argparse.Namespace) -> runs.Run:

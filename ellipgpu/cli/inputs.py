@@ -4,8 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Callable, Collection
-from contextlib import ExitStack
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +12,12 @@ from .. import problems
 from ..arrays import HostArray
 from ..controls import Controls
 from ..driver.placement import KERNELS
-from ..io import read_matrix, read_system, read_vector
-from ..io.output import atomic
+from ..io import read_as, read_matrix, read_system, read_vector
+from ..io.output import check_writable
 from ..io.types import Content
-from ..io.variables import is_named_as_b
 from ..preconditioners import PRECONDITIONERS
 from ..preconditioners.multigrid import Multigrid
+from ..terminal import printable
 
 
 class BuiltIn(NamedTuple):
@@ -96,17 +95,19 @@ def load(arguments: argparse.Namespace) -> Loaded:
             A, b, rhs = _from_one_file(name)
     M = arguments.precond
     if arguments.coordinates:
-        M = Multigrid(coordinates=read_vector(arguments.coordinates))
-    return Loaded(A, b, read_vector(arguments.x0) if arguments.x0 else x0, name, rhs, M)
+        M = Multigrid(coordinates=read_as("coordinates", arguments.coordinates))
+    return Loaded(A, b, read_as("x0", arguments.x0) if arguments.x0 else x0, name, rhs, M)
 
 
 def _from_one_file(path: str) -> tuple[Content, HostArray, str]:
     A, b, name = read_system(path)
-    if b is not None and is_named_as_b(name):
-        return A, b, f"{name}, in {path}"
     if b is not None:
-        advice = "If that is b, give the file twice"
-        print(f"ellipgpu: {path} also holds {name}, which is not used. {advice}", file=sys.stderr)
+        return A, b, f"{name}, in {path}"
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be square, but {path} holds a matrix of shape {A.shape}")
+    if name:
+        mention = f"{path} also holds {name}, which is not used. If that is b, give the file twice"
+        print(f"ellipgpu: {printable(mention)}", file=sys.stderr)
     with np.errstate(all="ignore"):
         b = np.ravel(A @ np.ones(A.shape[1], np.result_type(A.dtype, np.float32)))
     # If A is not finite, let the solver say that of A.
@@ -122,11 +123,9 @@ def controls(arguments: argparse.Namespace) -> Controls:
     return Controls(rtol=rtol, atol=atol or 0.0, xtol=arguments.xtol, maxiter=arguments.maxiter)
 
 
-def open_output(
-    stack: ExitStack, arguments: argparse.Namespace, path: str, suffixes: Collection[str]
-) -> BinaryIO:
-    """Reserve an output file before the work begins. The first iterate's file may be reused."""
+def check_output(arguments: argparse.Namespace, path: str, suffixes: Collection[str]) -> None:
+    """Try an output file before the work begins. The first iterate's file may be reused."""
     for source in filter(None, (arguments.matrix, arguments.rhs, arguments.coordinates)):
         if os.path.realpath(source) == os.path.realpath(path):
             raise ValueError(f"cannot write {path}: it is an input")
-    return stack.enter_context(atomic(path, suffixes))
+    check_writable(path, suffixes)

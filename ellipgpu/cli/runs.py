@@ -8,9 +8,11 @@ from dataclasses import dataclass, field, replace
 
 from ..controls import Controls
 from ..driver import Inputs, SystemCache
+from ..driver.placement import start_gpu
 from ..native import Stopwatch
 from ..progress import progress_bar
 from ..solution import Solution
+from ..terminal import printable
 from .inputs import Loaded
 from .wording import with_flags
 
@@ -47,6 +49,7 @@ def timed(
     transient: bool = False,
 ) -> Run:
     """Solve, set-up included, and stop after the first iteration that ends past `budget`."""
+    start_gpu(device)
     trace: list[tuple[int, float, float]] = []
     start, compiled_before = time.perf_counter(), Stopwatch.seconds
 
@@ -97,4 +100,4 @@ def print_json(problem: Loaded, figures: dict[str, object]) -> None:
 
 def describe(problem: Loaded) -> str:
     size = f"n = {problem.A.shape[0]:,}, {problem.A.size:,} stored entries"
-    return f"problem   {problem.name}: {size}\nb         {problem.rhs}"
+    return f"problem   {printable(problem.name)}: {size}\nb         {printable(problem.rhs)}"

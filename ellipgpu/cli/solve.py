@@ -2,11 +2,12 @@
 
 import argparse
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 
-from ..io.output import VECTOR_WRITERS
+from ..io.output import VECTOR_WRITERS, atomic
 from ..methods import METHODS
+from ..solution import Solution
+from ..terminal import printable
 from . import inputs, plots, runs
 
 
@@ -20,25 +21,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve Ax = b, from files or a built-in problem."""
-    with ExitStack() as stack:
-        if arguments.output:
-            output = inputs.open_output(stack, arguments, arguments.output, VECTOR_WRITERS)
-        draw = plots.reserve(stack, arguments)
-        problem = inputs.load(arguments)
-        result = runs.timed(
-            arguments.method,
-            problem,
-            inputs.controls(arguments),
-            method=arguments.method,
-            M=problem.M,
-            device=arguments.device,
-            kernels=arguments.kernels,
-        )
-        solution = result.solution
-        if arguments.output:
-            VECTOR_WRITERS[Path(arguments.output).suffix.lower()](output, solution.x)
-        draw(problem.name, [result])
-    if arguments.json:
+    if arguments.output:
+        inputs.check_output(arguments, arguments.output, VECTOR_WRITERS)
+    plots.check(arguments)
+    problem = inputs.load(arguments)
+    result = runs.timed(
+        arguments.method,
+        problem,
+        inputs.controls(arguments),
+        method=arguments.method,
+        M=problem.M,
+        device=arguments.device,
+        kernels=arguments.kernels,
+    )
+    solution = result.solution
+    # x comes first, so that it is kept whatever becomes of the report and the plot.
+    if arguments.output and _may_write(arguments.output, solution):
+        with atomic(arguments.output) as file:
+            VECTOR_WRITERS[Path(arguments.output).suffix.lower()](file, solution.x)
+    try:
+        if arguments.plot and _may_write(arguments.plot, solution):
+            plots.draw(arguments.plot, problem.name, [result])
+    finally:
+        _report(problem, result, arguments.json)
+    return 0 if solution.converged else 1
+
+
+def _may_write(path: str, solution: Solution) -> bool:
+    """A solve that failed before its first iteration has only x0 to put in an earlier x's place."""
+    if solution.converged or solution.iterations or not Path(path).exists():
+        return True
+    print(f"ellipgpu: no iteration was made, so {printable(path)} is unchanged", file=sys.stderr)
+    return False
+
+
+def _report(problem: inputs.Loaded, result: runs.Run, as_json: bool) -> None:
+    solution = result.solution
+    if as_json:
         runs.print_json(problem, result.figures())
     else:
         with_M = f" with {solution.preconditioner}" if solution.preconditioner else ""
@@ -53,4 +72,3 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"ellipgpu: {solution.message}", file=sys.stderr)
     for caution in result.cautions:
         print(f"ellipgpu: warning: {caution}", file=sys.stderr)
-    return 0 if solution.converged else 1

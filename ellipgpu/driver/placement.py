@@ -31,6 +31,12 @@ def check_device(device: object) -> str | None:
     return str(device) if str(device).startswith("cuda") else str(device).removesuffix(":0")
 
 
+def start_gpu(device: str) -> None:
+    """Load CuPy and start the GPU that a solve would look for, so that its time leaves that out."""
+    if re.fullmatch(r"auto|cuda(:\d+)?", device) and cuda.may_exist():
+        cuda.why_unavailable(_index(device))
+
+
 def choose_place(
     device: str | None, kernels: str, operators: list[Operator], of_b: Place, dtype: DType
 ) -> Place:
@@ -61,7 +67,7 @@ def _for_matrices(device: str | None, A: Operator, of_b: Place) -> Place:
     if device == "cpu":
         return HOST
     if device == "auto":
-        has_gpu = place.on_cpu and not cuda.why_unavailable(None, turn)
+        has_gpu = place.on_cpu and cuda.may_exist() and not cuda.why_unavailable(None, turn)
         return cuda.place(None, turn) if has_gpu else place
     with_torch = of_b.is_torch or A.origin is not None
     if device == "mps" or (with_torch and cuda.why_unavailable(_index(device), turn)):

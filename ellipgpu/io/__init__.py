@@ -7,8 +7,9 @@ import numpy as np
 
 from ..arrays import HostArray
 from .formats import load
-from .sources import opened, require_memory
-from .types import Bundle, Content
+from .limits import require_memory
+from .sources import opened
+from .types import Bundle, Content, Role
 
 __all__ = ["read_matrix", "read_vector"]
 
@@ -23,7 +24,8 @@ def read_matrix(path: str | os.PathLike[str]) -> Content:
     Raises
     ------
     ValueError
-        If the file is damaged, ambiguous or in another format. The message names the cause.
+        If the file is damaged, ambiguous, too large or in another format. The message names the
+        cause.
     """
     with opened(path) as source:
         return _matrix(load(source, "A"))
@@ -35,14 +37,18 @@ def read_vector(path: str | os.PathLike[str]) -> HostArray:
     The file may be in any format of `read_matrix`. From one that holds a whole problem, the
     right-hand side is read.
     """
+    return read_as("b", path)
+
+
+def read_as(role: Role, path: str | os.PathLike[str]) -> HostArray:
     with opened(path) as source:
-        found = load(source, "b")
-        return _vector(found.choose("b") if isinstance(found, Bundle) else found)
+        found = load(source, role)
+        return _vector(found.choose(role) if isinstance(found, Bundle) else found)
 
 
 class System(NamedTuple):
     A: Content
-    #: What the same file holds that could be b, and its name there.
+    #: The b of the same file and its name there; or only the name of what could be b.
     b: HostArray | None = None
     name: str = ""
 
@@ -51,7 +57,8 @@ def read_system(path: str | os.PathLike[str]) -> System:
     with opened(path) as source:
         A = _matrix(found := load(source, "A"))
         if isinstance(found, Bundle) and (companion := found.companion(A.shape[0])):
-            return System(A, _vector(companion[1]), companion[0])
+            name, b = companion
+            return System(A, None if b is None else _vector(b), name)
         return System(A)
 
 

@@ -1,5 +1,6 @@
 """Tar and zip archives, which are read in place."""
 
+import itertools
 import tarfile
 import zipfile
 from collections.abc import Callable
@@ -9,11 +10,13 @@ from pathlib import PurePosixPath
 from typing import IO
 
 from .sources import Source
-from .types import Bundle, Content, Role
-from .variables import is_matrix, is_named_as_b
+from .types import Bundle, Companion, Content, Role
+from .variables import WANTED, Variables, held, is_matrix, is_named_as, listing
 
 #: Where names do not tell, up to this many members are read to see what they hold.
 FEW = 8
+#: A tar archive has no index, and a small compressed one can hold millions of empty members.
+MEMBERS = 100_000
 
 
 def is_archive(source: Source) -> bool:
@@ -34,49 +37,56 @@ class Archive(Bundle):
             sizes = {m.filename: m.file_size for m in self._archive.infolist() if not m.is_dir()}
         else:
             self._archive = tarfile.TarFile(fileobj=source.stream)
-            sizes = {m.name: m.size for m in self._archive if m.isfile()}
+            members = list(itertools.islice(self._archive, MEMBERS + 1))
+            if len(members) > MEMBERS:
+                raise ValueError(f"the archive has more than {MEMBERS:,} members")
+            sizes = {m.name: m.size for m in members if m.isfile()}
         if {"[Content_Types].xml", "mimetype"} & sizes.keys():
             raise ValueError("it is a spreadsheet or a document. Save it as CSV")
-        self._sizes = {name: size for name, size in sizes.items() if _is_data(name)}
+        self._sizes = {name: size for name, size in sizes.items() if is_data(name)}
         self._loaded: dict[tuple[str, Role], Content | Bundle] = {}
+        self._charged: set[str] = set()
 
     def choose(self, role: Role) -> Content:
-        names = self._matrices() if role == "A" else self._vectors()
+        names = self._matrices() if role == "A" else self._vectors(role)
         if len(names) == 1:
             return self._read(names[0], role)
         kind = "Matrix Market " * any(".mtx" in name for name in self._sizes)
-        wanted = f"{kind}matrix" if role == "A" else "right-hand side"
-        listing = ", ".join(list(self._sizes)[:FEW]) or "nothing"
-        raise ValueError(f"the archive has no single {wanted}; it holds {listing}")
+        wanted = f"{kind}matrix" if role == "A" else WANTED[role]
+        raise ValueError(f"the archive has no single {wanted}; it holds {listing([*self._sizes])}")
 
-    def companion(self, rows: int) -> tuple[str, Content] | None:
+    def companion(self, rows: int) -> Companion | None:
         (matrix,) = self._matrices()
-        if isinstance(inner := self._member(matrix, "A"), Bundle) and (b := inner.companion(rows)):
-            return b
-        for name in self._vectors() if len(self._sizes) > 1 else ():
-            if rows in (vector := self._read(name, "b")).shape:
-                return _stem(name), vector
-        return None
+        member = self._member(matrix, "A")
+        inner = member.companion(rows) if isinstance(member, Bundle) else None
+        if len(self._sizes) == 1 or (inner and inner.b is not None):
+            return inner
+        names = [name for name in self._vectors("b") if name != matrix]
+        if len({*map(stem, names)}) < len(names) and is_named_as("b", stem(names[0])):
+            raise ValueError(f"the archive has no single right-hand side, but {listing(names)}")
+        beside = {stem(name): held(self._read(name, "b")) for name in names}
+        return Variables(beside | {"A": held(self._read(matrix, "A"))}).companion(rows) or inner
 
     def _matrices(self) -> list[str]:
         """SuiteSparse names the matrix NAME.mtx, and what goes with it NAME_b.mtx and the like."""
         for group in ([name for name in self._sizes if ".mtx" in name.lower()], self._sizes):
-            stems = {name: _stem(name) for name in group if not is_named_as_b(_stem(name))}
-            for name, stem in stems.items():
-                if all(stems[other].startswith(f"{stem}_") for other in stems.keys() - {name}):
+            stems = {name: stem(name) for name in group if not is_named_as("b", stem(name))}
+            for name, own in stems.items():
+                if all(stems[other].startswith(f"{own}_") for other in stems if other != name):
                     return [name]
-        named = [name for name in self._sizes if _stem(name) == "A"]
+        named = [name for name in self._sizes if stem(name) == "A"]
         return named or self._holding("A", is_matrix)
 
-    def _vectors(self) -> list[str]:
-        named = [name for name in self._sizes if is_named_as_b(_stem(name))]
-        if named:
+    def _vectors(self, role: Role) -> list[str]:
+        if named := [name for name in self._sizes if is_named_as(role, stem(name))]:
             return named
-        # What SuiteSparse has beside NAME.mtx, other than NAME_b.mtx, is not b.
+        # What SuiteSparse has beside NAME.mtx says in its name what it is.
         matrices = self._holding("A", is_matrix)
-        extras = tuple(f"{_stem(name)}_" for name in matrices)
-        found = self._holding("b", lambda array: not is_matrix(array))
-        found = [name for name in found if not _stem(name).startswith(extras)]
+        extras = tuple(f"{stem(name)}_" for name in matrices)
+        found = self._holding(role, lambda array: not is_matrix(array))
+        found = [name for name in found if not stem(name).startswith(extras)]
+        if len(self._sizes) > 1:
+            found = [name for name in found if not is_named_as("b", stem(name))]
         return [k for k in found if k not in matrices or isinstance(self._member(k, "A"), Bundle)]
 
     def _holding(self, role: Role, fits: Callable[[Content], bool]) -> list[str]:
@@ -93,27 +103,35 @@ class Archive(Bundle):
 
     def _member(self, name: str, role: Role) -> Content | Bundle:
         if (name, role) not in self._loaded:
-            archive = self._archive
-            try:
-                stream: IO[bytes] | None
-                if isinstance(archive, zipfile.ZipFile):
-                    stream = archive.open(name)
-                else:
-                    stream = archive.extractfile(name)
-            except (RuntimeError, NotImplementedError) as error:
-                raise ValueError(f"the zip archive cannot be opened ({error})") from None
-            assert isinstance(stream, BufferedIOBase)  # the member is a regular file
-            member = Source(name, stream, self._sizes[name], self._source.depth + 1)
+            outer, size = self._source, self._sizes[name]
+            member = Source(name, self._open(name), size, outer.allowance, outer.depth + 1)
             self._loaded[name, role] = self._load(member, role)
         return self._loaded[name, role]
 
+    def _open(self, name: str) -> BufferedIOBase:
+        archive = self._archive
+        expands = isinstance(archive, zipfile.ZipFile) or archive.getmember(name).issparse()
+        if expands and name not in self._charged:
+            self._source.allowance.spend(self._sizes[name])
+            self._charged.add(name)
+        try:
+            stream: IO[bytes] | None
+            if isinstance(archive, zipfile.ZipFile):
+                stream = archive.open(name)
+            else:
+                stream = archive.extractfile(name)
+        except (RuntimeError, NotImplementedError) as error:
+            raise ValueError(f"the zip archive cannot be opened ({error})") from None
+        assert isinstance(stream, BufferedIOBase)  # the member is a regular file
+        return stream
 
-def _stem(name: str) -> str:
+
+def stem(name: str) -> str:
     """Return a file's name without its folder, its compression and its suffix."""
     path = PurePosixPath(name)
     return PurePosixPath(path.stem).stem if path.suffix in (".gz", ".bz2", ".xz") else path.stem
 
 
-def _is_data(name: str) -> bool:
+def is_data(name: str) -> bool:
     hidden = PurePosixPath(name).name.startswith(".") or "__MACOSX" in name
-    return not hidden and _stem(name).lower() not in ("readme", "license", "licence")
+    return not hidden and stem(name).lower() not in ("readme", "license", "licence")

@@ -6,6 +6,7 @@ from typing import NamedTuple, NoReturn
 from . import (
     archives,
     harwell_boeing,
+    hdf5,
     matlab,
     matrix_market,
     numpy_files,
@@ -35,8 +36,8 @@ FORMATS = (
     Format(numpy_files.is_npy, numpy_files.read_npy),
     Format(numpy_files.is_npz, numpy_files.read_npz),
     Format(archives.is_archive, lambda source: archives.Archive(source, load)),
-    Format(matlab.is_hdf5, matlab.read_hdf5),
-    Format(matlab.is_mat, matlab.read_mat),
+    Format(hdf5.recognises, hdf5.read),
+    Format(matlab.recognises, matlab.read),
     Format(petsc.recognises, petsc.read),
     # What is not text has been refused by here.
     Format(matrix_market.recognises, matrix_market.read),
@@ -59,4 +60,4 @@ def load(source: Source, role: Role) -> Content | Bundle:
         return text_matrix.read(source)
     if ".mtx" in source.name.lower()[-8:]:
         return matrix_market.read(source)
-    return tables.read_columns(source)
+    return tables.read_coordinates(source) if role == "coordinates" else tables.read_columns(source)

@@ -8,11 +8,12 @@ import scipy.sparse
 from ..arrays import HostArray
 from .sources import Source
 from .text import decode, head, with_plain_exponents
-from .variables import Variables, checked
+from .variables import Variables, checked, held, unreadable
 
 _HEADER = re.compile(r".*\n[ \d]+\n([rcpiq])([suhzr])([ae]) ([ \d]+)\n *(\(.*)\n", re.I)
 #: Fortran's format for a line: perhaps a scale, a count, and each field's letter and width.
 _FORMAT = re.compile(r"\((?:-?\d+P,?)?(\d*)\(?(?:\d+P)?[IEDFG]S?(\d+)[.\dE]*\)+", re.I)
+_SPARSE_SIDES = unreadable("only right-hand sides that are stored in full are read")
 
 
 def recognises(source: Source) -> bool:
@@ -44,10 +45,10 @@ def read(source: Source) -> Variables:
             raise ValueError("it says that it is symmetric, but stores entries in both triangles")
         mirror = (A - scipy.sparse.diags_array(A.diagonal())).T
         A = A + {"s": mirror, "h": mirror.conj(), "z": -mirror}[symmetry]
-    if not (has_b and (sides := re.match(r"f\S* +(\d+)", lines[4], re.I))):
-        return Variables({"A": A})
+    if not (has_b and (sides := re.match(r"f\D*(\d+)", lines[4], re.I))):
+        return Variables({"A": held(A)} | ({"b": _SPARSE_SIDES} if has_b else {}))
     b = cards.take(reals * rows * int(sides[1])).view(number).reshape(-1, rows).T
-    return Variables({"A": A, "b": b})
+    return Variables({"A": held(A), "b": held(b)})
 
 
 class _Cards:
@@ -65,7 +66,7 @@ class _Cards:
         lines = self._lines[first : self._next]
         words = " ".join(lines).split()
         if len(words) != count:  # the fields touch
-            places = range(0, per_line * width, width)
+            places = range(0, min(per_line * width, max(map(len, lines), default=0)), width)
             fields = (line[k : k + width].replace(" ", "") for line in lines for k in places)
             words = list(filter(None, fields))
         where = f"lines {first + 1} to {self._next}"

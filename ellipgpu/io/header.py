@@ -4,9 +4,12 @@ import re
 from typing import NamedTuple
 
 from ..arrays import HostArray
-from .sources import require_memory
+from .limits import require_entries, require_memory
 
-_BANNER = re.compile(r"\s*%+\s*matrix\s*market\b(.*)", re.I)
+#: The size line must come within so many characters.
+LONGEST = 10_000_000
+_BANNER = re.compile(r"^[^\S\n]*%+[^\S\n]*matrix[^\S\n]*market\b(.*)", re.I | re.M)
+_SIZE_LINE = re.compile(r"^[^\S\n]*([^%#\s][^%#\n]*)", re.M)
 #: The numbers in an entry's value. An integer file that holds fractions is taken at its numbers.
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
@@ -55,17 +58,22 @@ def plain_index(word: str) -> str:
 
 def parse_header(text: str, size: int | None, *, whole: bool) -> Header | None:
     """Parse the top of a file of `size` bytes. Return None if more than `text` is needed."""
+    text = text if whole else text[: text.rfind("\n") + 1]
+    sizes = _SIZE_LINE.search(text)
     header = None
-    for number, match in enumerate(re.finditer(r".*\n|.+", text), 1):
-        if not whole and not match[0].endswith("\n"):
-            break
-        if header is None and (banner := _BANNER.match(match[0])):
-            header = _banner(banner[1].lower().split(), number)
-        elif words := re.split("[%#]", match[0])[0].split():
-            return _sized(header, words, number, size)
+    if banner := _BANNER.search(text, 0, sizes.start() if sizes else len(text)):
+        header = _banner(banner[1].lower().split(), _line_of(banner))
+    if sizes:
+        return _sized(header, sizes[1].split(), _line_of(sizes), size)
+    if len(text) > LONGEST:
+        raise ValueError(f"there is no size line in its first {LONGEST:,} characters")
     if whole:
         raise ValueError("it is truncated: there is no size line")
     return None
+
+
+def _line_of(match: re.Match[str]) -> int:
+    return match.string.count("\n", 0, match.start()) + 1
 
 
 def _banner(words: list[str], number: int) -> Header:
@@ -108,6 +116,8 @@ def _sized(header: Header | None, words: list[str], number: int, size: int | Non
     entries = (count or 0) if header.sparse else rows * columns
     try:
         require_memory(8 * (max(rows, columns) + entries * (header.sparse + max(1, header.values))))
+        if count is not None:
+            require_entries((rows, columns), entries)
     except ValueError as error:
         raise ValueError(f"line {number} declares too large a matrix: {error}") from None
     return header._replace(shape=(rows, columns), entries=count, line=number)

@@ -1,25 +1,28 @@
-"""MATLAB's .mat: versions 4 to 7.2 by SciPy, and 7.3, which is HDF5, by h5py."""
+"""MATLAB's .mat, versions 4 to 7.2. We list the variables, and SciPy reads the one that is needed.
 
-import math
+SciPy's own listing fails on a string, a datetime or a table.
+"""
+
 import struct
+import zlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
-import scipy.sparse
 
-from ..extras import require
-from .sources import Source, require_memory
+from .sources import Source
 from .types import Content
-from .variables import Variables
+from .variables import Variable, Variables, held, unreadable
 
-if TYPE_CHECKING:
-    from h5py import Dataset, Group
+#: The type of a compressed element, and the classes of arrays.
+COMPRESSED, STRUCTS, NUMBERS, OPAQUE = 15, (2, 3), range(5, 16), 17
+#: An element's class, shape and name lie within so many bytes of its start.
+TOP = 2**12
+NOT_NUMBERS = unreadable("it is no array of numbers")
 
 
-def is_mat(source: Source) -> bool:
-    start = source.start
-    if start.startswith(b"MATLAB 5") or start[124:128] in (b"\0\1IM", b"\1\0MI"):
+def recognises(source: Source) -> bool:
+    if _is_version_5(start := source.start):
         return True
     # Version 4 has no mark. It begins with a type, a shape, a flag and the length of a name.
     for order, least in (("<", 0), (">", 1000)):
@@ -29,75 +32,87 @@ def is_mat(source: Source) -> bool:
     return False
 
 
-def read_mat(source: Source) -> Variables:
+def _is_version_5(start: bytes) -> bool:
+    """Versions 6 to 7.2 have its layout."""
+    return start.startswith(b"MATLAB 5") or start[124:128] in (b"\0\1IM", b"\1\0MI")
+
+
+def read(source: Source) -> Variables:
+    if not _is_version_5(source.start):
+        return Variables({name: held(array) for name, array in _loaded(source, None).items()})
+    try:
+        listed = list(_listing(source))
+    except struct.error as error:
+        raise ValueError(f"it is truncated or damaged ({error})") from None
+    found: dict[str, Variable] = {}
+    for name, kind, shape, size in listed:
+        load = partial(_array, source, name, size)
+        if kind in STRUCTS:
+            try:
+                found.update(_fields(name, load()))
+            except ValueError as error:
+                found[name] = unreadable(str(error))
+        elif name:  # the one without a name holds the insides of the opaque ones
+            found[name] = Variable(shape, load) if kind in NUMBERS else NOT_NUMBERS
+    return Variables(found)
+
+
+def _listing(source: Source) -> Iterator[tuple[str, int, tuple[int, ...], int]]:
+    """Yield each variable's name, class, shape, and bytes once it is unpacked."""
+    stream, order = source.stream, ">" if source.start[126:128] == b"MI" else "<"
+    stream.seek(start := 128)
+    while top := stream.read(TOP):
+        kind, size = struct.unpack_from(f"{order}2I", top)
+        start += 8 + size
+        stream.seek(start - 1)
+        if not stream.read(1):
+            raise ValueError("it is truncated")
+        if kind == COMPRESSED:
+            top = zlib.decompressobj().decompress(top[8:], TOP)
+            _, size = struct.unpack_from(f"{order}2I", top)
+        flags, start_of_next = _part(top, 8, order)
+        kind = struct.unpack_from(f"{order}I", flags)[0] & 0xFF
+        sides = b""
+        if kind != OPAQUE:
+            sides, start_of_next = _part(top, start_of_next, order)
+        name, _ = _part(top, start_of_next, order)
+        yield name.decode("latin-1"), kind, struct.unpack(f"{order}{len(sides) // 4}i", sides), size
+
+
+def _part(element: bytes, start: int, order: str) -> tuple[bytes, int]:
+    """Return the data of the part that begins here, and where the next begins."""
+    tag, size = struct.unpack_from(f"{order}2I", element, start)
+    if short := tag >> 16:  # up to four bytes share the tag's eight
+        return element[start + 4 : start + 4 + short], start + 8
+    return element[start + 8 : start + 8 + size], start + 8 + size + -size % 8
+
+
+def _array(source: Source, name: str, size: int) -> Content:
+    source.allowance.allocate(size)
+    array = _loaded(source, [name]).get(name)
+    if not hasattr(array, "dtype"):
+        raise ValueError("it is damaged")
+    return array
+
+
+def _loaded(source: Source, names: list[str] | None) -> dict[str, Content]:
     import scipy.io
 
     try:
         source.stream.seek(0)
-        listing = scipy.io.whosmat(source.stream)
-        require_memory(sum(math.prod(shape) for _, shape, kind in listing if kind != "sparse"))
-        source.stream.seek(0)
-        variables = scipy.io.loadmat(source.stream, spmatrix=False)
+        return scipy.io.loadmat(source.stream, spmatrix=False, variable_names=names)
     except Exception as error:  # SciPy's errors for a damaged file are of many kinds
         raise ValueError(f"it is truncated, damaged or too large ({error})") from None
-    names = [name for name in variables if not name.startswith("__")]
-    return Variables(dict(pair for name in names for pair in _fields(name, variables[name])))
 
 
-def _fields(name: str, value: Content) -> Iterator[tuple[str, Content]]:
-    if value.dtype.names and value.size == 1:
+def _fields(name: str, value: Content) -> Iterator[tuple[str, Variable]]:
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    if isinstance(value, MatlabFunction | MatlabOpaque):
+        yield name, NOT_NUMBERS
+    elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             if hasattr(inner := value[field].item(), "dtype"):
                 yield from _fields(f"{name}.{field}", inner)
     else:
-        yield name, value
-
-
-def is_hdf5(source: Source) -> bool:
-    return source.start.startswith((b"MATLAB 7.3", b"\x89HDF"))
-
-
-def read_hdf5(source: Source) -> Variables:
-    try:
-        h5py = require("h5py", "hdf5", "a MATLAB 7.3 or HDF5 file")
-    except ImportError as error:
-        raise ValueError(str(error)) from None
-    found: dict[str, Content] = {}
-
-    def visit(path: str, item: "Dataset | Group") -> None:
-        name = path.replace("/", ".")
-        if path.startswith("#") or "MATLAB_sparse" in item.parent.attrs:
-            return
-        if "MATLAB_sparse" in item.attrs:
-            found[name] = _sparse(item)
-        elif isinstance(item, h5py.Dataset) and "MATLAB_empty" not in item.attrs:
-            kind = item.attrs.get("MATLAB_class")
-            if kind not in (b"char", "char"):
-                found[name] = _array(item) if kind is None else _array(item).T
-
-    source.stream.seek(0)
-    try:
-        with h5py.File(source.stream, "r") as file:
-            file.visititems(visit)
-    except (OSError, KeyError, RuntimeError, TypeError, OverflowError) as error:
-        raise ValueError(
-            f"this MATLAB 7.3 or HDF5 file is truncated or damaged ({error})"
-        ) from None
-    return Variables(found)
-
-
-def _array(dataset: "Dataset") -> Content:
-    if dataset.external or dataset.is_virtual:
-        raise ValueError(f"the data of {dataset.name} lie in another file")
-    require_memory(dataset.nbytes)
-    array = np.asarray(dataset[()])
-    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
-
-
-def _sparse(group: "Group") -> Content:
-    starts = _array(group["jc"]).astype(np.int64)
-    shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
-    if "data" not in group:
-        return scipy.sparse.csc_array(shape)
-    rows = _array(group["ir"]).astype(np.int64)
-    return scipy.sparse.csc_array((_array(group["data"]), rows, starts), shape)
+        yield name, held(value)

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from .header import Header, has_banner, parse_header, plain_index
+from .limits import require_entries
 from .screen import screened_read
 from .sources import Source
 from .text import head, is_number, pieces, with_plain_exponents
@@ -84,6 +85,7 @@ def _tidied(header: Header, text: str) -> str:
 def _counted(header: Header, body: str) -> tuple[Header, list[str]]:
     """ARPACK's dialect has no count of entries, and indices that may start at zero."""
     header = header._replace(entries=len(re.findall(r"(?m)^[ \t]*\S", body)))
+    require_entries(header.shape, header.entries or 0)
     if re.search(r"(?m)^[ \t]*(0\s|\d+[ \t]+0\s)", body):
         header = header._replace(first=0)
         pair = r"(?m)^[ \t]*(\d+)[ \t]+(\d+)"

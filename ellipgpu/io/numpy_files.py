@@ -2,15 +2,20 @@
 
 import math
 import zipfile
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 
-from ..arrays import HostArray
-from .archives import is_zip
-from .sources import Source, require_memory
+from .archives import is_data, is_zip, stem
+from .limits import require_memory
+from .sources import Source
 from .types import Content, Stream
-from .variables import Variables, checked
+from .variables import Variable, Variables, checked, is_numeric, unreadable
+
+#: What `scipy.sparse.save_npz` always writes, and what it may.
+_MARKS = {"format", "shape", "data"}
+_PARTS = _MARKS | {"indices", "indptr", "row", "col", "coords", "offsets", "_is_array"}
 
 
 def is_npy(source: Source) -> bool:
@@ -18,19 +23,21 @@ def is_npy(source: Source) -> bool:
 
 
 def read_npy(source: Source) -> Content:
-    return checked(_npy(source.stream, source.size))
+    return _npy(source.stream, source.size).content
 
 
 def is_npz(source: Source) -> bool:
+    """A zip archive that has other data beside its arrays is read as an archive."""
     if not is_zip(source):
         return False
     with zipfile.ZipFile(source.stream) as archive:
-        names = archive.namelist()
-    has_others = any(".mtx" in name or name.endswith(".npz") for name in names)
-    return any(name.endswith(".npy") for name in names) and not has_others
+        names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+    arrays = [name.endswith(".npy") for name in names if is_data(name)]
+    return "format.npy" in names or (any(arrays) and all(arrays))
 
 
-def _npy(stream: Stream, size: int | None) -> HostArray:
+def _npy(stream: Stream, size: int | None) -> Variable:
+    """Read the header alone."""
     stream.seek(0)
     version = np.lib.format.read_magic(stream)
     read_header = getattr(np.lib.format, f"read_array_header_{1 if version[0] == 1 else 2}_0")
@@ -39,13 +46,17 @@ def _npy(stream: Stream, size: int | None) -> HostArray:
     except Exception as error:  # its parser's errors are of many kinds
         raise ValueError(f"its header is truncated or damaged ({error})") from None
     if dtype.hasobject:
-        raise ValueError("it holds pickled Python objects, which ellipgpu never loads")
+        return unreadable("it holds pickled Python objects, which ellipgpu never loads")
     needed = math.prod(shape) * dtype.itemsize
     if size is not None and needed > size - stream.tell():
         raise ValueError(f"it is truncated: its header declares {needed:,} bytes, in {size:,}")
-    require_memory(needed)
-    stream.seek(0)
-    return np.lib.format.read_array(_Plain(stream), allow_pickle=False)
+
+    def read() -> Content:
+        require_memory(needed)
+        stream.seek(0)
+        return np.lib.format.read_array(_Plain(stream), allow_pickle=False)
+
+    return Variable(shape, read, is_numeric(dtype.kind))
 
 
 class _Plain:
@@ -56,20 +67,42 @@ class _Plain:
 
 
 def read_npz(source: Source) -> Content | Variables:
+    archive = zipfile.ZipFile(source.stream)
+    entries = [entry for entry in archive.infolist() if is_data(entry.filename)]
+    found = {
+        stem(entry.filename): unreadable("it lies among NumPy's arrays, and is not one")
+        for entry in entries
+        if not entry.is_dir() and not entry.filename.endswith(".npy")
+    }
+    arrays = {entry.filename[:-4]: entry for entry in entries if entry.filename.endswith(".npy")}
+    found |= {name.replace("/", "."): _member(source, archive, e) for name, e in arrays.items()}
+    if "A" in found or not arrays.keys() >= _MARKS:
+        return Variables(found)
+    size = sum(entry.file_size for name, entry in arrays.items() if name in _PARTS)
+    if not (others := {name: found[name] for name in found if name not in _PARTS}):
+        return checked(_sparse(source, size))
+    shape = tuple(found["shape"].content.ravel().tolist())
+    return Variables({"A": Variable(shape, partial(_sparse, source, size))} | others)
+
+
+def _member(source: Source, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Variable:
     try:
-        with zipfile.ZipFile(source.stream) as archive:
-            arrays = {
-                entry.filename[:-4]: _npy(archive.open(entry), entry.file_size)
-                for entry in archive.infolist()
-                if entry.filename.endswith(".npy")
-            }
+        array = _npy(archive.open(entry), entry.file_size)
     except (RuntimeError, NotImplementedError) as error:
         raise ValueError(f"the zip archive cannot be opened ({error})") from None
-    if "format" not in arrays:
-        return Variables(arrays)
-    del arrays  # every part has proved sound, and small enough
+
+    def read() -> Content:
+        source.allowance.spend(entry.file_size)
+        return array.read()
+
+    return Variable(array.shape, read, array.numeric)
+
+
+def _sparse(source: Source, size: int) -> Content:
+    """Its parts take so many bytes, and their headers have proved sound."""
+    source.allowance.allocate(size)
     source.stream.seek(0)
     try:
-        return checked(scipy.sparse.load_npz(source.stream))
-    except (KeyError, TypeError, NotImplementedError, OverflowError) as error:
+        return scipy.sparse.load_npz(source.stream)
+    except (KeyError, TypeError, NotImplementedError, OverflowError, AttributeError) as error:
         raise ValueError(f"it is not a sparse matrix as SciPy saves them ({error})") from None

@@ -12,22 +12,31 @@ import numpy as np
 from ..arrays import HostArray
 
 
-@contextmanager
-def atomic(path: str | os.PathLike[str], suffixes: Collection[str]) -> Iterator[BinaryIO]:
-    """Open a file beside `path`, which takes its place once the block has ended well.
-
-    Entering before the work begins finds out early whether the result can be kept.
-    """
-    target = Path(path).resolve()
+def check_writable(path: str | os.PathLike[str], suffixes: Collection[str]) -> None:
+    """Find out before the work begins whether its result can be kept."""
     if Path(path).suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
+    draft, file = _draft(path)
+    file.close()
+    draft.unlink()
+
+
+def _draft(path: str | os.PathLike[str]) -> tuple[Path, BinaryIO]:
+    target = Path(path).resolve()
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         raise ValueError(f"cannot write {path}: it is not a writable file")
     draft = target.with_name(f".ellipgpu-{secrets.token_hex(6)}")
     try:
-        file = draft.open("xb")
+        return draft, draft.open("xb")
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Open a file beside `path`, which takes its place once the block has ended well."""
+    target = Path(path).resolve()
+    draft, file = _draft(path)
     try:
         with file:
             yield file

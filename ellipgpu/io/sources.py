@@ -10,12 +10,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from io import BufferedIOBase, BytesIO
+from io import BufferedIOBase, BufferedReader, BytesIO
 from types import ModuleType
 
-from ..arrays import HOST
+from ..terminal import printable
+from .limits import Allowance, Metered, require_memory
+from .types import Stream
 
 _DECOMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
@@ -28,6 +30,8 @@ class Source:
     name: str
     stream: BufferedIOBase
     size: int | None
+    #: That of the outermost file.
+    allowance: Allowance
     #: How many archives it lies in.
     depth: int = 0
 
@@ -38,18 +42,14 @@ class Source:
 
     def whole(self) -> bytes:
         self.stream.seek(0)
-        chunks: list[bytes] = []
-        while chunk := self.stream.read(2**26):
-            chunks.append(chunk)
-            require_memory(3 * sum(map(len, chunks)))  # joined, decoded and tidied
-        return b"".join(chunks)
+        return _drained(self.stream).getvalue()
 
 
-def require_memory(needed: float) -> None:
-    if needed > (free := HOST.free_memory()):
-        raise ValueError(
-            f"it would need {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} are free"
-        )
+def _drained(stream: Stream) -> BytesIO:
+    content = BytesIO()
+    while content.write(stream.read(2**26)):
+        require_memory(2 * content.tell())  # to decode it and to tidy it
+    return content
 
 
 @contextmanager
@@ -58,18 +58,23 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Source]:
     name = "standard input" if path == "-" else os.fspath(path)
     with ExitStack() as stack:
         file: BufferedIOBase
-        if path == "-":
-            file = BytesIO(sys.stdin.buffer.read())
-        elif not (file := stack.enter_context(open(name, "rb"))).seekable():  # a pipe
-            file = BytesIO(file.read())
         try:
-            yield Source(name, file, file.seek(0, os.SEEK_END))
+            if path == "-":
+                file = _drained(sys.stdin.buffer)
+            elif not (file := stack.enter_context(open(name, "rb"))).seekable():  # a pipe
+                file = _drained(file)
+            size = file.seek(0, os.SEEK_END)
+            yield Source(name, file, size, Allowance(size))
+            return
         except ValueError as error:
-            raise ValueError(f"cannot read {name}: {error}") from None
-        except (*_DAMAGE, OSError) as error:
+            cause = str(error)
+        except MemoryError:
+            cause = "it needs more memory than this process can have"
+        except (*_DAMAGE, RecursionError, OSError) as error:
             if getattr(error, "errno", None):
                 raise
-            raise ValueError(f"cannot read {name}: it is truncated or damaged ({error})") from None
+            cause = f"it is truncated or damaged ({error})"
+        raise ValueError(printable(f"cannot read {name}: {cause}"))
 
 
 def decompressed(source: Source) -> Source:
@@ -77,6 +82,7 @@ def decompressed(source: Source) -> Source:
         for magic, module in _DECOMPRESSORS.items():
             if source.start.startswith(magic):
                 source.stream.seek(0)
-                source = Source(source.name, module.open(source.stream), None, source.depth)
+                unpacked = Metered(source.stream, module.open(source.stream), source.allowance)
+                source = replace(source, stream=BufferedReader(unpacked), size=None)
                 break
     return source

@@ -1,7 +1,9 @@
-"""Numbers as plain text or CSV, from any spreadsheet's locale."""
+"""Numbers as plain text or CSV, from any spreadsheet's locale.
 
-import csv
-import itertools
+A table is read a block of lines at a time, so it takes little more memory than its numbers. NumPy
+reads a regular block. We read any other, and name what is wrong with it.
+"""
+
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,151 +12,166 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..arrays import HostArray
-from . import row_numbers
+from . import layout, row_numbers
+from .layout import Ambiguous, Layout, Line
+from .limits import require_memory
 from .sources import Source
-from .text import decode, head, is_number, pieces, with_plain_exponents
+from .text import is_number, pieces, with_plain_exponents
 
-#: The first so many lines show how a long file is laid out.
-SAMPLE = 50
+#: At least so many lines show how a table is laid out; and so many, if those leave a doubt.
+SAMPLE, LONG_SAMPLE = 50, 100_000
+#: The characters in a block, which is made up to whole lines.
+BLOCK = 2**14
 #: A line's number, and its cells.
 Row: TypeAlias = tuple[int, list[str]]
 
-#: A header may not begin like a number, or a mistyped first entry would vanish as one.
-_STARTS_A_NUMBER = re.compile(r"""[\s"'(\[]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.I)
-_MISSING = re.compile(r"n/?a|null|none|missing|[-?]|#.*[!?]|#n/a", re.I)
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_AXIS = re.compile(r"(?<![a-z])[xyz](?![a-z])|(?<=coord)[xyz]|[xyz](?=coord)")
 
 
 class Table(NamedTuple):
     #: Without titles, the header, comments, margins, and row labels that the header gives away.
     numbers: HostArray
-    header: list[str] | None
+    layout: Layout
+    #: One for each column, if the header or a comment above the first row has them.
+    names: list[str] | None
     #: The first rows as they are written.
     cells: list[list[str]]
-    #: The number of the first row's line, what parts its cells, and whether it has a label.
-    line: int
-    delimiter: str | None
-    labelled: bool
 
 
 def read_columns(source: Source) -> HostArray:
+    return _without_row_numbers(read(source))
+
+
+def read_coordinates(source: Source) -> HostArray:
+    """Columns that are headed x, y and z are taken in that order, and others are left out."""
     table = read(source)
-    if table.labelled:
+    matches = [_AXIS.search(name.lower()) for name in table.names or ()]
+    axes = sorted((match[0], k) for k, match in enumerate(matches) if match)
+    if len(axes) < 2:
+        return _without_row_numbers(table)
+    if len(dict(axes)) < len(axes):
+        raise ValueError(f"its header, {', '.join(table.names or ())}, names an axis twice")
+    row_numbers.named_column(table.numbers, table.names, table.cells)  # they must be in order
+    return table.numbers[:, [k for _, k in axes]]
+
+
+def _without_row_numbers(table: Table) -> HostArray:
+    if table.layout.labelled:
         return table.numbers
-    return row_numbers.without(table.numbers, table.header, table.cells)
+    return row_numbers.without(table.numbers, table.names, table.cells)
 
 
 def read(source: Source, *, square: bool = False) -> Table:
-    """NumPy reads a long, regular file. We read any other, and name what is wrong with it."""
-    lines = head(source.start).split("\n")[:-1][:SAMPLE]
-    if len(lines) == SAMPLE or (len(source.start) == 2**16 and len(lines) > 2):
-        with suppress(ValueError):
-            return _by_numpy(source, _parse(lines, square))
-    return _parse(decode(source.whole()).split("\n"), square)
+    with suppress(Ambiguous):
+        return _read(source, square, SAMPLE)
+    return _read(source, square, LONG_SAMPLE)
 
 
-def _by_numpy(source: Source, sample: Table) -> Table:
-    decimal_commas = any("," in cell for cells in sample.cells for cell in cells)
-
-    def texts() -> Iterator[list[str]]:
-        for text in pieces(source.stream):
-            if decimal_commas and ("." in text or sample.delimiter == ","):
-                raise ValueError("commas and points")
-            yield (text.replace(",", ".") if decimal_commas else text).splitlines()
-
-    lines = itertools.islice(itertools.chain.from_iterable(texts()), sample.line - 1, None)
-    numbers = np.loadtxt(lines, delimiter=sample.delimiter, comments=None, quotechar='"', ndmin=2)
-    numbers = np.ascontiguousarray(numbers[:, int(sample.labelled) :])
-    if not np.array_equal(numbers[: len(sample.numbers)], sample.numbers, equal_nan=True):
-        raise ValueError("NumPy reads it otherwise")
-    return sample._replace(numbers=numbers)
-
-
-def _parse(text: list[str], square: bool) -> Table:
-    lines = [
-        (number, line)
-        for number, line in enumerate(text, 1)
-        if (line.strip(' \t,;"') or line == '""')
-        and not re.match(r'\s*"?([#%](?![A-Z]+[/!?])|sep=)', line)
-    ]
-    first = _first_row([line for _, line in lines])
-    heading, lines = lines[first - 1][1] if first else None, lines[first:]
-    delimiter = _delimiter(lines, heading, square)
-    rows = [(number, _cells(line, delimiter)) for number, line in lines]
-    header = None if heading is None else _cells(heading, delimiter)
-    if heading and header and delimiter is None and heading[0] == "\t":
-        header.insert(0, "")
-    quoted = all(line[0] == '"' != line.rstrip()[-1] for _, line in lines)
-    labelled = bool(header and row_numbers.are_labels(header, [row for _, row in rows], quoted))
-    rows = _without_empty_columns([(number, cells[labelled:]) for number, cells in rows])
-    cells = [cells for _, cells in rows[:SAMPLE]]
-    return Table(_numbers(rows, delimiter), header, cells, rows[0][0], delimiter, labelled)
+def _read(source: Source, square: bool, sampled: int) -> Table:
+    blocks, top = _blocks(source), ""
+    sample: list[Line] = []
+    for number, text in blocks:
+        top = text if number == 1 else top
+        sample += _lines(number, text)
+        if len(sample) >= sampled:
+            break
+    found, lines = layout.find(sample, square)
+    parser = _Parser(found, lines[0])
+    rows = parser.rows(lines)
+    parts = [parser.numbers(rows), *(parser.block(number, text) for number, text in blocks)]
+    require_memory(sum(part.nbytes for part in parts))
+    names = _names(found, top.split("\n")[: lines[0][0] - 1], len(rows[0][1]))
+    return Table(np.concatenate(parts), found, names, [cells for _, cells in rows[:SAMPLE]])
 
 
-def _first_row(lines: list[str]) -> int:
-    # pandas and R head their row labels with nothing, and pandas may head its columns with numbers.
-    unnamed = [bool(re.match(r'(""|)[,;\t]', line)) for line in lines[:2]]
-    numbered = len(lines) > 1 and re.fullmatch(r'[\d",;\t]*|.*[A-DF-Za-df-z].*', lines[0])
-    if unnamed == [True, False] and numbered:
-        return 1
-    numeric = (k for k, line in enumerate(lines) if _STARTS_A_NUMBER.match(line.lstrip(",;")))
-    if (first := next(numeric, None)) is None:
-        raise ValueError("it holds no numbers")
-    while first and _is_spoilt_data(lines[first - 1], below_text=first > 1):
-        first -= 1
-    return first
+def _blocks(source: Source) -> Iterator[tuple[int, str]]:
+    """Yield whole lines, with the number of the first."""
+    number = 1
+    for text in pieces(source.stream):
+        start = 0
+        while start < len(text):
+            end = text.find("\n", start + BLOCK) + 1 or len(text)
+            if not (block := text[start:end]).isspace():
+                yield number, block
+            number, start = number + block.count("\n"), end
 
 
-def _is_spoilt_data(line: str, below_text: bool) -> bool:
-    """Tell a first row with a bad cell from a header, which would be dropped in silence."""
-    cells = [cell.strip(' "') for cell in re.split("[,;\t]", line)]
-    if line == '""' or any(_MISSING.fullmatch(cell) for cell in cells):
-        return True
-    return below_text and any(is_number(word) and "." in word for word in " ".join(cells).split())
+def _lines(first: int, text: str) -> list[Line]:
+    return [line for line in enumerate(text.split("\n"), first) if layout.is_content(line[1])]
 
 
-def _delimiter(lines: list[tuple[int, str]], header: str | None, square: bool) -> str | None:
-    """Return what parts the cells; None for white space. A `square` table is not one column."""
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for _, line in lines]
-    for delimiter in ";\t":
-        if any(delimiter in line for line in bare):
-            return delimiter if delimiter == ";" or '"' in lines[0][1] or _gaps(bare) else None
-    commas = ["," in line for line in bare]
-    if not any(commas):
-        return None
-    if not all(_DECIMAL_COMMA.fullmatch(word) for line in bare for word in line.split()):
-        return ","
-    # Every comma could be a decimal one.
-    if header is not None:
-        return "," if len(_cells(header, ",")) > 1 else None
-    if all(commas) and not any(" " in line for line in bare):
-        if square:
-            return ","
-        number, line = lines[0]
-        raise ValueError(
-            f"line {number}: {line.strip()!r} may be two columns, or one number with a decimal "
-            "comma. Add a header line, or write decimals with a point"
+def _names(found: Layout, above: list[str], width: int) -> list[str] | None:
+    """NumPy's `savetxt` writes a header as a comment."""
+    names = [name for name in found.header or () if name]
+    if found.header is None and above:
+        names = re.findall(r"[^\s,;#%]+", above[-1])
+        if not all(name[0].isalpha() for name in names):
+            return None
+    return names if len(names) == width else None
+
+
+class _Parser:
+    """Reads the rows of one table, and holds each against those that came before."""
+
+    def __init__(self, found: Layout, first: Line) -> None:
+        self._delimiter, self._labelled = found.delimiter, found.labelled
+        self._first = self._row(first)
+        self._width = len(_without_empty_columns([self._first])[0][1])
+        #: The first cell that has a decimal point, with its line; and whether one had a comma.
+        self._point: tuple[int, str] | None = None
+        self._commas = False
+
+    def block(self, number: int, text: str) -> HostArray:
+        may_be_regular = "#" not in text and "%" not in text and (self._point or "." not in text)
+        if may_be_regular:
+            with suppress(ValueError):
+                return self._by_numpy(text)
+        return self.numbers(self.rows(_lines(number, text)))
+
+    def _by_numpy(self, text: str) -> HostArray:
+        if self._commas and self._delimiter != ",":
+            text = text.replace(",", ".")
+        numbers = np.loadtxt(
+            text.split("\n"),
+            delimiter=self._delimiter,
+            comments=None,
+            quotechar='"',
+            converters={0: len} if self._labelled else None,
+            ndmin=2,
         )
-    return None
+        if numbers.shape[1] != self._labelled + self._width:
+            raise ValueError("its rows are not as long as the first")
+        return numbers[:, int(self._labelled) :]
+
+    def _row(self, line: Line) -> Row:
+        return line[0], layout.cells(line[1], self._delimiter)[self._labelled :]
+
+    def rows(self, lines: list[Line]) -> list[Row]:
+        return _without_empty_columns([self._first, *map(self._row, lines)])[1:]
+
+    def numbers(self, rows: list[Row]) -> HostArray:
+        cells = [(number, cell) for number, row in rows for cell in row]
+        self._check_separators(cells)
+        numbers = np.array([_number(cell, number) for number, cell in cells])
+        return numbers.reshape(len(rows), self._width)
+
+    def _check_separators(self, cells: list[tuple[int, str]]) -> None:
+        commas = [pair for pair in cells if "," in pair[1]]
+        self._point = self._point or next((pair for pair in cells if "." in pair[1]), None)
+        if self._point and (commas or self._commas):
+            raise ValueError(_may_part_thousands(*self._point))
+        are_the_first = commas and not self._commas and self._delimiter != ";"
+        if are_the_first and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas):
+            raise Ambiguous(_may_part_thousands(*commas[0]))
+        self._commas |= bool(commas)
 
 
-def _gaps(lines: list[str]) -> bool:
-    """Tell whether tabs leave some cells empty, so that they are not mere white space."""
-    return len({len(line.split()) for line in lines}) > 1
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    line = line.strip(" ").removeprefix("[").removesuffix("]")
-    if delimiter is None:
-        return [word.strip("\"'") for word in line.split()]
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"it is not valid CSV ({error})") from None
-    return [cell.strip() for cell in cells]
+def _may_part_thousands(line: int, cell: str) -> str:
+    return (
+        f"line {line}: {cell!r} is ambiguous, since the file's commas or points may part "
+        "thousands. Write decimals with a point, and no thousands separators"
+    )
 
 
 def _without_empty_columns(rows: list[Row]) -> list[Row]:
@@ -169,19 +186,6 @@ def _without_empty_columns(rows: list[Row]) -> list[Row]:
                 f"line {number} has {found} value(s), but line {rows[0][0]} has {width}"
             )
     return [(number, cells[left:right]) for number, cells in rows]
-
-
-def _numbers(rows: list[Row], delimiter: str | None) -> HostArray:
-    commas = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
-    if commas:
-        points = [(number, cell) for number, cells in rows for cell in cells if "." in cell]
-        doubtful = delimiter != ";" and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas)
-        for number, cell in points[:1] + commas[:doubtful]:
-            raise ValueError(
-                f"line {number}: {cell!r} is ambiguous, since the file's commas or points may part "
-                "thousands. Write decimals with a point, and no thousands separators"
-            )
-    return np.array([[_number(cell, number) for cell in cells] for number, cells in rows])
 
 
 def _number(cell: str, line: int) -> float | complex:

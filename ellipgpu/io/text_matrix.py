@@ -7,7 +7,8 @@ import scipy.sparse
 
 from ..arrays import HostArray
 from . import matrix_market, row_numbers, tables
-from .sources import Source, require_memory
+from .limits import require_entries
+from .sources import Source
 from .types import Content
 
 _VALUE_FIRST = r"(?i)(data|v|val|values?) (i|rows?) (j|cols?|columns?)"
@@ -22,13 +23,10 @@ def read(source: Source) -> Content:
             return matrix_market.read(source)  # which says more about what is wrong with it
         raise
     numbers = table.numbers
-    if (
-        table.header
-        and numbers.shape[1] == 3
-        and re.fullmatch(_VALUE_FIRST, " ".join(table.header))
-    ):
+    if table.names and re.fullmatch(_VALUE_FIRST, " ".join(table.names)):
         numbers = np.roll(numbers, -1, axis=1)  # as SciPy orders them: data, row, col
-    if _are_triplets(numbers) and table.header is None and _has_size_line(numbers, named_mtx):
+    headed = table.layout.header is not None
+    if _are_triplets(numbers) and not headed and _has_size_line(numbers, named_mtx):
         return matrix_market.read(source)
     if not _is_square(numbers) and row_numbers.count_up(numbers[:, 0]):
         rest = numbers[:, 1:]
@@ -82,7 +80,8 @@ def _from_triplets(triplets: HostArray) -> Content:
     """They are counted from 0 if there is a 0."""
     places = triplets[:, :2].real
     first = int(places.min() > 0)
-    require_memory(8 * places.max())
+    n = int(places.max()) + 1 - first
+    require_entries((n, n), len(triplets))
     rows, columns = places.T.astype(np.int64) - first
     values = triplets[:, 2] if triplets.shape[1] == 3 else triplets[:, 2] + 1j * triplets[:, 3]
     if np.any(rows < columns) != np.any(rows > columns):
@@ -90,5 +89,4 @@ def _from_triplets(triplets: HostArray) -> Content:
             "its triplets lie in one triangle, which may be the whole matrix or half of a "
             "symmetric one. Add the other triangle, or a %%MatrixMarket banner and size line"
         )
-    n = int(places.max()) + 1 - first
     return scipy.sparse.coo_array((values, (rows, columns)), shape=(n, n))

@@ -1,54 +1,133 @@
-"""Chooses A or b among a file's named arrays."""
+"""Chooses among a file's named variables, and reads no more than the one that is chosen."""
 
 import math
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn
 
 import scipy.sparse
 
 from ..operators import as_sparse
-from .sources import require_memory
-from .types import Bundle, Content, Role
+from .limits import require_entries
+from .types import Bundle, Companion, Content, Role
+
+_NAMES: dict[Role, str] = {
+    "b": r"(^|[._-])(b|rhs)$|(^|\.)f$",
+    "x0": r"(^|[._-])(x_?0|guess)$",
+    "coordinates": r"(^|[._-])(coords?|coordinates|xyz?)$",
+}
+WANTED: dict[Role, str] = {
+    "A": "square matrix",
+    "b": "right-hand side",
+    "x0": "first iterate",
+    "coordinates": "coordinates",
+}
+#: A message lists so many names.
+LISTED = 20
 
 
-def is_named_as_b(name: str) -> bool:
-    return bool(re.search(r"(^|[._-])(b|rhs)$|(^|\.)f$", name, re.I))
+@dataclass
+class Variable:
+    shape: tuple[int, ...]
+    read: Callable[[], Content]
+    numeric: bool = True
+
+    @cached_property
+    def content(self) -> Content:
+        return checked(self.read())
 
 
-def is_matrix(array: Content) -> bool:
-    return bool(array.ndim == 2 and array.shape[0] == array.shape[1] > 1)
+def held(array: Content) -> Variable:
+    return Variable(array.shape, lambda: array, is_numeric(array.dtype.kind))
+
+
+def unreadable(cause: str) -> Variable:
+    """Such a variable is no obstacle, unless it is the one that is asked for."""
+
+    def refuse() -> NoReturn:
+        raise ValueError(cause)
+
+    return Variable((), refuse, numeric=False)
+
+
+def is_numeric(kind: str) -> bool:
+    return kind in "biufc"
+
+
+def is_named_as(role: Role, name: str) -> bool:
+    return bool(re.search(_NAMES[role], name, re.I))
+
+
+def is_matrix(array: Content | Variable) -> bool:
+    return len(array.shape) == 2 and array.shape[0] == array.shape[1] > 1
 
 
 class Variables(Bundle):
     """A struct's fields are named as in "Problem.A"."""
 
-    def __init__(self, arrays: dict[str, Content]) -> None:
-        self._all = arrays
-        self._numeric = {k: v for k, v in arrays.items() if v.dtype.kind in "biufc"}
+    def __init__(self, variables: dict[str, Variable]) -> None:
+        self._all = variables
+        self._numeric = {k: v for k, v in variables.items() if v.numeric}
 
     def choose(self, role: Role) -> Content:
-        names = self._matrices() if role == "A" else self._vectors(self._rows())
+        if role in self._all.keys() - self._numeric.keys():
+            return self._read(role)  # which says why it cannot be; no other may stand in for it
+        names = self._matrices() if role == "A" else self._vectors(role)
         if len(names) == 1:
-            return checked(self._all[names[0]])
-        if len(self._all) == 1 and not (role == "b" and is_matrix(*self._all.values())):
-            return checked(*self._all.values())
-        listing = ", ".join(self._all) or "nothing"
+            return self._read(names[0])
+        if len(self._all) == 1 and (role == "A" or not is_matrix(*self._all.values())):
+            return self._read(*self._all)
         if not names:
-            wanted = "square matrix" if role == "A" else "right-hand side"
-            raise ValueError(f"it holds {listing}, and no {wanted}")
-        raise ValueError(f"it holds {listing}; name the one to read {role}")
+            raise ValueError(f"it holds {listing([*self._all])}, and no {WANTED[role]}")
+        raise _ambiguous(names, role)
 
-    def companion(self, rows: int) -> tuple[str, Content] | None:
-        names = [name for name in self._vectors(rows) if rows in self._all[name].shape]
-        names = [name for name in names if name not in self._matrices()]
-        return (names[0], checked(self._all[names[0]])) if names else None
+    def companion(self, rows: int) -> Companion | None:
+        others = [k for k in self._all if k not in self._matrices()]
+        fitting = [k for k in others if self._fits(k, rows)]
+        named = [k for k in self._named("b") if k in fitting]
+        named = named or [k for k in fitting if is_named_as("b", k)]
+        if "b" in self._all.keys() - self._numeric.keys():
+            self._read("b")
+        if len(named) > 1:
+            raise _ambiguous(named, "b")
+        if named:
+            return Companion(named[0], self._read(named[0]))
+        for name in filter(self._is_meant_as_b, others):
+            shape = self._all[name].shape if name in self._numeric else self._read(name).shape
+            if shape != (rows, rows):
+                raise ValueError(f"its {name} has shape {shape}, but the matrix has {rows:,} rows")
+            fitting.append(name)  # it may be another matrix, as K_b
+        return Companion(fitting[0]) if fitting else None
+
+    def _read(self, name: str) -> Content:
+        try:
+            return self._all[name].content
+        except ValueError as error:
+            raise ValueError(f"variable {name}: {error}") from None
+
+    def _fits(self, name: str, rows: int) -> bool:
+        variable = self._all[name]
+        may_be_b = not is_matrix(variable) or name in self._named("b")
+        return variable.numeric and rows in variable.shape and may_be_b
+
+    def _is_meant_as_b(self, name: str) -> bool:
+        """B, F and f also name matrices and functions, and "norm_b" a scalar."""
+        if name in ("b", "rhs"):
+            return True
+        if not is_named_as("b", name):
+            return False
+        shape = self._all[name].shape
+        if name[-1] in "BFf":
+            return name in self._numeric and max(shape, default=0) == math.prod(shape) > 1
+        return name not in self._numeric or math.prod(shape) > 1
 
     def _matrices(self) -> list[str]:
         """A scalar or a vector named A, as an area, gives way to a real matrix."""
-        named = self._named("A")
-        real = [k for k in named if self._all[k].ndim == 2 and min(self._all[k].shape) > 1]
-        squares = [
-            k for k, v in self._numeric.items() if is_matrix(v) and k not in self._named("b")
-        ]
+        named, bs = self._named("A"), self._named("b")
+        real = [k for k in named if len(shape := self._all[k].shape) == 2 and min(shape) > 1]
+        squares = [k for k, v in self._numeric.items() if is_matrix(v) and k not in bs]
         return real or squares or named
 
     def _rows(self) -> int | None:
@@ -56,13 +135,15 @@ class Variables(Bundle):
         known = len(names) == 1 and is_matrix(self._all[names[0]])
         return self._all[names[0]].shape[0] if known else None
 
-    def _vectors(self, rows: int | None) -> list[str]:
+    def _vectors(self, role: Role) -> list[str]:
         long = {k: v for k, v in self._numeric.items() if math.prod(v.shape) > 1}
-        if named := [k for k in self._named("b") if k in long]:
+        if named := [k for k in self._named(role) if k in long]:
             return named
+        rows = None if role == "coordinates" else self._rows()
         fitting = [k for k, v in long.items() if not is_matrix(v) and rows in (None, *v.shape)]
-        scalar = [] if long else self._named("b")
-        return list(filter(is_named_as_b, fitting)) or fitting or scalar
+        scalar = [] if long else self._named(role)
+        unclaimed = [k for k in fitting if not is_named_as("b", k)]
+        return [k for k in fitting if is_named_as(role, k)] or unclaimed or scalar
 
     def _named(self, wanted: str) -> list[str]:
         """Return those of this name that lie least deep in structs."""
@@ -71,12 +152,20 @@ class Variables(Bundle):
         return [name for name in names if name.count(".") == depth]
 
 
+def listing(names: list[str]) -> str:
+    return ", ".join(names[:LISTED] + ["..."] * (len(names) > LISTED)) or "nothing"
+
+
+def _ambiguous(names: list[str], role: Role) -> ValueError:
+    return ValueError(f"it holds {listing(names)}; name the one to read {role}")
+
+
 def checked(array: Content) -> Content:
-    if array.dtype.kind not in "biufc":
+    if not is_numeric(array.dtype.kind):
         raise ValueError(f"it holds {array.dtype} values, not numbers")
     if not scipy.sparse.issparse(array) or array.ndim != 2:
         return array
-    require_memory(8 * max(array.shape))
+    require_entries(array.shape, array.size)
     matrix = as_sparse(array, "the matrix")
     matrix.check_structure()
     return scipy.sparse.csr_array(matrix.entries)
