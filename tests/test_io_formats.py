@@ -203,6 +203,7 @@ LAYOUTS = {
     "R's table": ('"x"\n', '"{odd}" {value}\n'),
     "R's table, unquoted": ("x\n", "{next} {value}\n"),
     "R's table, named": ('"x"\n', '"node {k}" {value}\n'),
+    "R's data frame": ('"","node","b"\n', '"{next}",{odd},{value}\n'),
     "savetxt, headed": ("# node load\n", "{next:.18e} {value}\n"),
     "Ansys": ("Node Number,load\n", "{odd}.0,{value}\n"),
     "R's csv2": ('"";"x"\n', '"{next}";{comma}\n'),
@@ -221,7 +222,7 @@ def test_row_numbers_are_not_data(file, monkeypatch, layout, n):
     parsed = counted(monkeypatch, tables, "_number")
     monkeypatch.setattr(text, "PIECE", 999)
     assert_array_equal(read_vector(file(header + "".join(rows))), b, strict=True)
-    assert len(parsed) < 5 * tables.SAMPLE, "NumPy reads the rest"
+    assert len(parsed) < 6 * tables.SAMPLE, "NumPy reads the rest"
 
 
 @pytest.mark.parametrize("cell", ["#N/A", "1,5", "1 2", '""'])

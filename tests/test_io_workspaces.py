@@ -119,6 +119,7 @@ WORKSPACES = {
         + fields("p", OCTAVE_A)
         + OCTAVE_B
     ),
+    "octave, trailing spaces": lambda: (OCTAVE_A + OCTAVE_B).replace("\n", " \n"),
     "octave, a bad value": lambda: OCTAVE_A + column("u", ["NA", 1]) + OCTAVE_B,
     "mat, a string": lambda: mat(A=SPARSE) + mat_string(b"title") + mat(b=B)[128:],
     "mat, cells": lambda: mat(True, c=np.array([A, "u"], object), K=SPARSE, rhs=B, B=np.eye(2, 5)),
@@ -153,6 +154,18 @@ def test_other_variables_are_no_obstacle(file, name):
     assert_array_equal(read_vector(path), B)
 
 
+@pytest.mark.parametrize("name", ["npz", "zip, mixed", "octave, nested structs"])
+def test_a_damaged_byte_raises_nothing_but_value_error(file, name):
+    content, rng, refusals = WORKSPACES[name](), np.random.default_rng(0), 0
+    content = content.encode() if isinstance(content, str) else content
+    for k in range(len(content) - 200, len(content)):  # where a zip archive has its index
+        try:
+            read_system(file(content[:k] + bytes([rng.choice([0, 57, 255])]) + content[k + 1 :]))
+        except ValueError:
+            refusals += 1
+    assert refusals > 20
+
+
 def test_what_is_not_named_as_b_is_mentioned_and_not_read(file):
     def fill(file):
         with_huge_datasets(file)
@@ -173,7 +186,7 @@ UNUSABLE = {
     "its x_b has shape": lambda: archive({"x.mtx": CLEAN, "x_b.txt": "1.5 1\n2.5 1"}),
     "b: it is no array": lambda: mat(A=A, f=B) + mat_string(b"b"),
     "Problem.b: it holds object": lambda: mat(Problem={"A": A, "b": np.array([B, 1], object)}),
-    "b: it is a cell": lambda: OCTAVE_A + cell("b", ELEMENT),
+    "b: it is of type cell": lambda: OCTAVE_A + cell("b", ELEMENT),
     "b: it holds pickled": lambda: saved(np.savez, A=A, b={}),
     "A: it holds pickled": lambda: saved(np.savez, A=SPARSE, M=A, b=B),
     "b: it is a link": lambda: hdf5(linked),

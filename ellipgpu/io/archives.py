@@ -34,7 +34,7 @@ class Archive(Bundle):
         source.stream.seek(0)
         if is_zip(source):
             self._archive = zipfile.ZipFile(source.stream)
-            sizes = {m.filename: m.file_size for m in self._archive.infolist() if not m.is_dir()}
+            sizes = {m.filename: m.file_size for m in self._archive.infolist()}
         else:
             self._archive = tarfile.TarFile(fileobj=source.stream)
             members = list(itertools.islice(self._archive, MEMBERS + 1))
@@ -134,4 +134,5 @@ def stem(name: str) -> str:
 
 def is_data(name: str) -> bool:
     hidden = PurePosixPath(name).name.startswith(".") or "__MACOSX" in name
-    return not hidden and stem(name).lower() not in ("readme", "license", "licence")
+    is_folder = name.endswith("/")
+    return not (hidden or is_folder) and stem(name).lower() not in ("readme", "license", "licence")

@@ -90,7 +90,7 @@ def _of_matlab(source: Source, item: "Dataset | Group") -> Variable | None:
 def _of_octave(source: Source, group: "Group") -> Variable | None:
     kind = np.bytes_(_array(source, group["type"]).item()).decode()
     if not octave.NUMERIC.fullmatch(kind):
-        return None if kind == "scalar struct" else unreadable(f"a {kind} is not read from HDF5")
+        return None if kind == "scalar struct" else unreadable(f"its type, {kind}, is not read")
     if "sparse" in kind:
         rows = int(_array(source, group["value/nr"]).item())
         return _sparse(source, group["value"], rows, ("ridx", "cidx"))

@@ -31,7 +31,7 @@ def is_npz(source: Source) -> bool:
     if not is_zip(source):
         return False
     with zipfile.ZipFile(source.stream) as archive:
-        names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+        names = archive.namelist()
     arrays = [name.endswith(".npy") for name in names if is_data(name)]
     return "format.npy" in names or (any(arrays) and all(arrays))
 
@@ -72,7 +72,7 @@ def read_npz(source: Source) -> Content | Variables:
     found = {
         stem(entry.filename): unreadable("it lies among NumPy's arrays, and is not one")
         for entry in entries
-        if not entry.is_dir() and not entry.filename.endswith(".npy")
+        if not entry.filename.endswith(".npy")
     }
     arrays = {entry.filename[:-4]: entry for entry in entries if entry.filename.endswith(".npy")}
     found |= {name.replace("/", "."): _member(source, archive, e) for name, e in arrays.items()}

@@ -19,7 +19,7 @@ from .types import Content
 from .variables import Variable, Variables, unreadable
 
 NUMERIC = re.compile(r"(float |sparse |complex |diagonal |bool |u?int\d+ )*(matrix|scalar|bool)")
-_NAME = re.compile(r"^[#%] name: (.*)\n(?=[#%] type: )", re.M)
+_NAME = re.compile(r"^[#%] name: (.*?)[ \t]*\n(?=[#%] type: )", re.M)
 #: These say how many members they have. A cell array's are known by their name.
 _OWNERS = ("scalar struct", "struct", "class", "function handle")
 _ELEMENT = "<cell-element>"
@@ -44,7 +44,7 @@ def _variables(
     """Take so many variables, each with its members."""
     while count and (block := next(blocks, None)):
         name, text = block
-        keys = dict(re.findall(r"^[#%] (\w+): (.*?) *$", text, re.M))
+        keys = dict(re.findall(r"^[#%] (\w+): (.*?)[ \t]*$", text, re.M))
         kind = keys["type"].removeprefix("global ")
         length = int(keys.get("length", 0)) if kind in _OWNERS else int(kind == "lazy_index")
         members = list(_variables(blocks, length, allowance))
@@ -66,7 +66,7 @@ def _variable(kind: str, keys: dict[str, str], text: str, allowance: Allowance) 
     if kind in ("range", "double_range"):
         return _range(text, allowance)
     if not NUMERIC.fullmatch(kind):
-        return unreadable(f"it is a {kind}, which ellipgpu does not read")
+        return unreadable(f"it is of type {kind}, which is not read")
     shape: tuple[int, ...] = (1, 1)
     if sides := re.search(r"^[#%] ndims: .*\n(.*)", text, re.M):
         shape, text = tuple(map(int, sides[1].split())), text[sides.end() :]

@@ -13,7 +13,7 @@ _INDEX_NAME = re.compile(
     re.I,
 )
 #: A whole number that was written as data on purpose.
-_AS_DATA = re.compile(r"\d+\.0?")
+_AS_DATA = re.compile(r"\d+[.,]0?")
 
 
 def count_up(column: HostArray) -> bool:
@@ -32,12 +32,10 @@ def are_labels(header: list[str], rows: list[list[str]], quoted: bool) -> bool:
     return len(header) == len(rows[0]) - 1 and (quoted or counted)
 
 
-def without(numbers: HostArray, names: list[str] | None, rows: list[list[str]]) -> HostArray:
-    """Drop a column that only its values and its name give away. `rows` are the first few."""
-    if numbers.shape[1] < 2:
-        return numbers
-    if (column := named_column(numbers, names, rows)) is not None:
-        return np.delete(numbers, column, axis=1)
+def without_unnamed(
+    numbers: HostArray, names: list[str] | None, rows: list[list[str]]
+) -> HostArray:
+    """Drop a column that only its values give away. `rows` are the first few, as written."""
     if _first_counts_rows(numbers[:, 0].real, rows):
         return numbers[:, 1:]
     # No program puts them last unasked, so only a name is taken for proof.
@@ -53,8 +51,8 @@ def named_column(numbers: HostArray, names: list[str] | None, rows: list[list[st
         column = numbers[:, k].real
         if not _INDEX_NAME.fullmatch(name) or np.any(column != np.abs(column).round()):
             continue
-        if k == -1 and len(name) == 1 and not count_up(column):
-            continue  # as in "m,n"
+        if len(name) == 1 and (k == -1 or not _is_bare(rows, k)) and not count_up(column):
+            continue  # k may be a stiffness
         distinct = np.unique(column)
         if np.array_equal(column, distinct):
             return k

@@ -1,6 +1,7 @@
 """Opens a file through its compression, without unpacking anything to disk."""
 
 import bz2
+import errno
 import gzip
 import lzma
 import os
@@ -70,8 +71,8 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Source]:
             cause = str(error)
         except MemoryError:
             cause = "it needs more memory than this process can have"
-        except (*_DAMAGE, RecursionError, OSError) as error:
-            if getattr(error, "errno", None):
+        except (*_DAMAGE, NotImplementedError, RecursionError, OSError) as error:
+            if getattr(error, "errno", None) not in (None, errno.EINVAL):  # a seek gone astray
                 raise
             cause = f"it is truncated or damaged ({error})"
         raise ValueError(printable(f"cannot read {name}: {cause}"))

@@ -57,9 +57,13 @@ def read_coordinates(source: Source) -> HostArray:
 
 
 def _without_row_numbers(table: Table) -> HostArray:
+    if table.numbers.shape[1] < 2:
+        return table.numbers
+    if (column := row_numbers.named_column(table.numbers, table.names, table.cells)) is not None:
+        return np.delete(table.numbers, column, axis=1)
     if table.layout.labelled:
         return table.numbers
-    return row_numbers.without(table.numbers, table.names, table.cells)
+    return row_numbers.without_unnamed(table.numbers, table.names, table.cells)
 
 
 def read(source: Source, *, square: bool = False) -> Table:
