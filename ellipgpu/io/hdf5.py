@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
 _COMPLEX = ("real", "imag")
-_DAMAGE = (OSError, KeyError, RuntimeError, TypeError, OverflowError, AttributeError)
+_DAMAGE = (OSError, KeyError, RuntimeError, TypeError, OverflowError, AttributeError, SystemError)
 _LINK = unreadable("it is a link, which ellipgpu does not follow")
 
 
