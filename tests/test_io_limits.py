@@ -45,6 +45,7 @@ DECLARED = {
     "no count": lambda: f"{BANNER}{MANY} {MANY}\n1 1 1\n",
     "triplets": lambda: f"1 1 2\n{MANY} {MANY} 2\n",
     "scipy": lambda: saved(scipy.sparse.save_npz, ONE_ENTRY),
+    "diagonals": lambda: saved(np.savez, format="dia", shape=(MANY, MANY), data=[[1]], offsets=[0]),
     "octave": lambda: octave("A", "sparse matrix", "1 1 1", nnz=1, rows=MANY, columns=MANY),
     "mat": lambda: saved(scipy.io.savemat, {"A": ONE_ENTRY}, format="4"),
     "harwell-boeing": lambda: FORTRAN.replace("     3             3", f"{MANY}0  3"),

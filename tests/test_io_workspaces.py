@@ -66,6 +66,7 @@ def hdf5(fill):
 
 def with_huge_datasets(file):
     file.update(A=A, b=B, title="beam")
+    file.create_dataset("empty", dtype="f8")
     file.create_dataset("snapshots", (3, 10**12), "f8", chunks=(3, 100))
     file.create_dataset("elsewhere", (3, 3), "f8", external=[("other.bin", 0, 72)])
 
@@ -120,7 +121,9 @@ WORKSPACES = {
         + OCTAVE_B
     ),
     "octave, trailing spaces": lambda: (OCTAVE_A + OCTAVE_B).replace("\n", " \n"),
-    "octave, a bad value": lambda: OCTAVE_A + column("u", ["NA", 1]) + OCTAVE_B,
+    "octave, a bad value": lambda: (
+        OCTAVE_A + OCTAVE_B + octave("r", "double_range", "1 Inf 1") + column("u", ["NA", 1])
+    ),
     "mat, a string": lambda: mat(A=SPARSE) + mat_string(b"title") + mat(b=B)[128:],
     "mat, cells": lambda: mat(True, c=np.array([A, "u"], object), K=SPARSE, rhs=B, B=np.eye(2, 5)),
     "npz": lambda: saved(np.savez, A=A, b=B, format=1, settings={}, name="beam"),
@@ -128,6 +131,9 @@ WORKSPACES = {
         np.savez, format="csc", shape=(3, 3), b=B, **{k: getattr(SPARSE, k) for k in PARTS}
     ),
     "zip, mixed": lambda: zipped({"A.npy": saved(np.save, A), "b.txt": "1.5\n-2\n3e-7"}),
+    "zip, with a picture": lambda: zipped(
+        {"A.npy": saved(np.save, A), "b.npy": saved(np.save, B), "A.png": "", "f.py": ""}
+    ),
     "zip, mixed again": lambda: zipped({"A.mtx": CLEAN, "b.npy": saved(np.save, B)}),
     "hdf5": lambda: hdf5(with_huge_datasets),
     "hdf5 of MATLAB": lambda: hdf5(with_matlab_objects),
@@ -194,6 +200,7 @@ UNUSABLE = {
     "no single right-hand": lambda: archive({"A.mtx": CLEAN, "u/b": B_FILE, "v/b": B_FILE}),
     "stored in full": lambda: FORTRAN.replace("F  ", "M  "),
     "behind an object": lambda: petsc_matrix(A) + BAG + petsc_vector(B),
+    "truncated or damaged": lambda: OCTAVE_A + column("a", B)[:-9],
     "truncated": lambda: mat(A=A, u=np.ones(99), b=B)[:-300],
 }
 

@@ -105,6 +105,8 @@ def _dense(source: Source, dataset: "Dataset", *, by_columns: bool) -> Variable:
             array = _array(source, file[path])
         return array.T if by_columns else array
 
+    if dataset.shape is None:
+        return unreadable("it is empty")
     shape = dataset.shape[::-1] if by_columns else dataset.shape
     numeric = is_numeric(dataset.dtype.kind) or dataset.dtype.names == _COMPLEX
     return Variable(shape, partial(read, dataset.name), numeric)

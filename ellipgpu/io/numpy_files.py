@@ -27,13 +27,15 @@ def read_npy(source: Source) -> Content:
 
 
 def is_npz(source: Source) -> bool:
-    """A zip archive that has other data beside its arrays is read as an archive."""
+    """A zip archive that has part of the problem in another format is read as an archive."""
     if not is_zip(source):
         return False
     with zipfile.ZipFile(source.stream) as archive:
         names = archive.namelist()
-    arrays = [name.endswith(".npy") for name in names if is_data(name)]
-    return "format.npy" in names or (any(arrays) and all(arrays))
+    arrays = {stem(name) for name in names if name.endswith(".npy")}
+    missing = set() if arrays >= _MARKS else {"A", "b", "rhs", "f"} - arrays
+    is_mixed = any(".mtx" in n or n.endswith(".npz") or stem(n) in missing for n in names)
+    return bool(arrays) and not is_mixed
 
 
 def _npy(stream: Stream, size: int | None) -> Variable:

@@ -35,6 +35,9 @@ def read(source: Source) -> Variables:
     found: dict[str, Variable] = {}
     for name, variable in _variables(blocks, math.inf, source.allowance):
         found[name] = unreadable("the file holds two of that name") if name in found else variable
+    # Octave ends with a blank line. If the file was cut short, b may have been lost with the rest.
+    if found and not parts[-1].endswith("\n\n") and (last := [*found.values()][-1]).numeric:
+        last.read()
     return Variables(found)
 
 
@@ -59,7 +62,7 @@ def _variables(
             try:
                 yield name, _variable(kind, keys, text, allowance)
             except (ValueError, KeyError, ArithmeticError) as error:
-                raise ValueError(f"variable {name} is truncated or damaged ({error})") from None
+                yield name, unreadable(f"it is truncated or damaged ({error})")
 
 
 def _variable(kind: str, keys: dict[str, str], text: str, allowance: Allowance) -> Variable:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NoReturn
 
+import numpy as np
 import scipy.sparse
 
 from ..operators import as_sparse
@@ -72,8 +73,7 @@ class Variables(Bundle):
         self._numeric = {k: v for k, v in variables.items() if v.numeric}
 
     def choose(self, role: Role) -> Content:
-        if role in self._all.keys() - self._numeric.keys():
-            return self._read(role)  # which says why it cannot be; no other may stand in for it
+        self._require_numbers(role)
         names = self._matrices() if role == "A" else self._vectors(role)
         if len(names) == 1:
             return self._read(names[0])
@@ -84,19 +84,20 @@ class Variables(Bundle):
         raise _ambiguous(names, role)
 
     def companion(self, rows: int) -> Companion | None:
-        others = [k for k in self._all if k not in self._matrices()]
-        fitting = [k for k in others if self._fits(k, rows)]
-        named = [k for k in self._named("b") if k in fitting]
+        self._require_numbers("b")
+        matrices = self._matrices()
+        others = [k for k in self._all if k not in matrices]
+        as_long = [k for k in others if k in self._numeric and rows in self._all[k].shape]
+        fitting = [k for k in as_long if not is_matrix(self._all[k])]
+        named = [k for k in self._named("b") if k in as_long]
         named = named or [k for k in fitting if is_named_as("b", k)]
-        if "b" in self._all.keys() - self._numeric.keys():
-            self._read("b")
         if len(named) > 1:
             raise _ambiguous(named, "b")
         if named:
             return Companion(named[0], self._read(named[0]))
         for name in filter(self._is_meant_as_b, others):
-            shape = self._all[name].shape if name in self._numeric else self._read(name).shape
-            if shape != (rows, rows):
+            self._require_numbers(name)
+            if (shape := self._all[name].shape) != (rows, rows):
                 raise ValueError(f"its {name} has shape {shape}, but the matrix has {rows:,} rows")
             fitting.append(name)  # it may be another matrix, as K_b
         return Companion(fitting[0]) if fitting else None
@@ -107,10 +108,10 @@ class Variables(Bundle):
         except ValueError as error:
             raise ValueError(f"variable {name}: {error}") from None
 
-    def _fits(self, name: str, rows: int) -> bool:
-        variable = self._all[name]
-        may_be_b = not is_matrix(variable) or name in self._named("b")
-        return variable.numeric and rows in variable.shape and may_be_b
+    def _require_numbers(self, name: str) -> None:
+        """If this variable is there but cannot be read, no other may stand in for it."""
+        if name in self._all and name not in self._numeric:
+            self._read(name)  # which says why
 
     def _is_meant_as_b(self, name: str) -> bool:
         """B, F and f also name matrices and functions, and "norm_b" a scalar."""
@@ -165,7 +166,7 @@ def checked(array: Content) -> Content:
         raise ValueError(f"it holds {array.dtype} values, not numbers")
     if not scipy.sparse.issparse(array) or array.ndim != 2:
         return array
-    require_entries(array.shape, array.size)
+    require_entries(array.shape, np.size(array.data))
     matrix = as_sparse(array, "the matrix")
     matrix.check_structure()
     return scipy.sparse.csr_array(matrix.entries)
