@@ -269,7 +269,7 @@ def test_a_table_reads_the_same_in_blocks_as_in_one(file, monkeypatch, rows):
         ("y,x", "yx"),
         ("# Y,X", "yx"),
         ("node,y [m],x [m]", "nyx"),
-        ("coord_y,T,coord_x", "ynx"),
+        ("coord_y,coord_x,id", "yxn"),
         ("id,east,north", "nxy"),
     ],
 )

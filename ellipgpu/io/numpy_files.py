@@ -11,7 +11,7 @@ from .archives import is_data, is_zip, stem
 from .limits import require_memory
 from .sources import Source
 from .types import Content, Stream
-from .variables import Variable, Variables, checked, is_numeric, unreadable
+from .variables import Variable, Variables, checked, is_named_as, is_numeric, unreadable
 
 #: What `scipy.sparse.save_npz` always writes, and what it may.
 _MARKS = {"format", "shape", "data"}
@@ -33,9 +33,14 @@ def is_npz(source: Source) -> bool:
     with zipfile.ZipFile(source.stream) as archive:
         names = archive.namelist()
     arrays = {stem(name) for name in names if name.endswith(".npy")}
-    missing = set() if arrays >= _MARKS else {"A", "b", "rhs", "f"} - arrays
-    is_mixed = any(".mtx" in n or n.endswith(".npz") or stem(n) in missing for n in names)
-    return bool(arrays) and not is_mixed
+    if not arrays or any(".mtx" in name or name.endswith(".npz") for name in names):
+        return False
+    stems = {stem(name) for name in names if is_data(name)}
+    return arrays >= _MARKS or _parts_among(stems) == _parts_among(arrays)
+
+
+def _parts_among(names: set[str]) -> tuple[bool, bool]:
+    return "A" in names, any(is_named_as("b", name) for name in names)
 
 
 def _npy(stream: Stream, size: int | None) -> Variable:

@@ -40,30 +40,26 @@ class Table(NamedTuple):
 
 
 def read_columns(source: Source) -> HostArray:
-    return _without_row_numbers(read(source))
+    table = read(source)
+    return _without_row_numbers(table, only_by_name=table.layout.labelled)
 
 
 def read_coordinates(source: Source) -> HostArray:
-    """Columns that are headed x, y and z are taken in that order, and others are left out."""
+    """Columns that are headed x, y and z are put in that order."""
     table = read(source)
     matches = [_AXIS.search(name.lower()) for name in table.names or ()]
-    axes = sorted((match[0], k) for k, match in enumerate(matches) if match)
-    if len(axes) < 2:
-        return _without_row_numbers(table)
-    if len(dict(axes)) < len(axes):
-        raise ValueError(f"its header, {', '.join(table.names or ())}, names an axis twice")
-    row_numbers.named_column(table.numbers, table.names, table.cells)  # they must be in order
-    return table.numbers[:, [k for _, k in axes]]
+    axes = {k: match[0] for k, match in enumerate(matches) if match}
+    table.numbers[:, list(axes)] = table.numbers[:, sorted(axes, key=axes.__getitem__)]
+    return _without_row_numbers(table, only_by_name=table.layout.labelled or 0 in axes)
 
 
-def _without_row_numbers(table: Table) -> HostArray:
-    if table.numbers.shape[1] < 2:
-        return table.numbers
-    if (column := row_numbers.named_column(table.numbers, table.names, table.cells)) is not None:
-        return np.delete(table.numbers, column, axis=1)
-    if table.layout.labelled:
-        return table.numbers
-    return row_numbers.without_unnamed(table.numbers, table.names, table.cells)
+def _without_row_numbers(table: Table, *, only_by_name: bool) -> HostArray:
+    numbers, _, names, cells = table
+    if numbers.shape[1] < 2:
+        return numbers
+    if (column := row_numbers.named_column(numbers, names, cells)) is not None:
+        return np.delete(numbers, column, axis=1)
+    return numbers if only_by_name else row_numbers.without_unnamed(numbers, names, cells)
 
 
 def read(source: Source, *, square: bool = False) -> Table:
