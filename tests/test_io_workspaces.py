@@ -3,6 +3,7 @@
 import io
 import math
 import struct
+import traceback
 
 import numpy as np
 import pytest
@@ -170,6 +171,12 @@ def test_a_damaged_byte_raises_nothing_but_value_error(file, name):
         except ValueError:
             refusals += 1
     assert refusals > 20
+
+
+def test_a_traceback_shows_names_as_plain_text(file):
+    with pytest.raises(ValueError, match="x1b") as raised:
+        read_matrix(file(saved(np.savez, **{"\x1b[2J": A, "K": A})))
+    assert "\x1b" not in "".join(traceback.format_exception(raised.value))
 
 
 def test_what_is_not_named_as_b_is_mentioned_and_not_read(file):

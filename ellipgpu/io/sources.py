@@ -75,7 +75,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Source]:
             if getattr(error, "errno", None) not in (None, errno.EINVAL):  # a seek gone astray
                 raise
             cause = f"it is truncated or damaged ({error})"
-        raise ValueError(printable(f"cannot read {name}: {cause}"))
+        raise ValueError(printable(f"cannot read {name}: {cause}")) from None
 
 
 def decompressed(source: Source) -> Source:
