@@ -41,11 +41,13 @@ def find(lines: list[Line], square: bool) -> tuple[Layout, list[Line]]:
     heading, lines = lines[first - 1][1] if first else None, lines[first:]
     delimiter = _delimiter(lines, heading, square)
     header = None if heading is None else cells(heading, delimiter)
-    if heading and header and delimiter is None and heading[0] == "\t":
+    if not header:
+        return Layout(header, delimiter, labelled=False), lines
+    if heading and delimiter is None and heading[0] == "\t":
         header.insert(0, "")
     quoted = all(line[0] == '"' != line.rstrip()[-1] for _, line in lines)
     rows = [cells(line, delimiter) for _, line in lines]
-    return Layout(header, delimiter, bool(header and are_labels(header, rows, quoted))), lines
+    return Layout(header, delimiter, are_labels(header, rows, quoted)), lines
 
 
 def _first_row(lines: list[str]) -> int:

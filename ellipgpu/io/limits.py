@@ -51,8 +51,7 @@ class Allowance:
     def allocate(self, count: float) -> None:
         """Spend it on an array that is about to be made."""
         self.spend(count)
-        if count > CHUNK:
-            require_memory(count)
+        require_memory(count)
 
 
 class Metered(io.RawIOBase):

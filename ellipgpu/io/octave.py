@@ -106,9 +106,10 @@ def _range(text: str, allowance: Allowance) -> Variable:
     first, limit, step = _numbers(text).tolist()
     rounding = 3 * math.ulp(1.0) * max(abs(first), abs(limit))
     count = math.floor((limit - first) / step + rounding / abs(step)) + 1 if step else int(limit)
+    count = max(count, 0)
 
     def read() -> Content:
-        allowance.allocate(8 * max(count, 0))
+        allowance.allocate(8 * count)
         return first + step * np.arange(count)[None]
 
-    return Variable((1, max(count, 0)), read)
+    return Variable((1, count), read)
