@@ -107,7 +107,7 @@ def _operator(A: Array) -> object:
 
 
 def _flat(v: Array, name: str) -> Array:
-    v = _doubles(np.asarray(v) if isinstance(v, np.ndarray) else arrays.as_array(v, name))
+    v = _doubles(arrays.as_array(np.asarray(v) if isinstance(v, np.ndarray) else v, name))
     if v.ndim == 1:
         return v
     if tuple(v.shape[1:]) != (1,):

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array, sparray
 from . import arrays
 from .extras import require
 from .native.kernels import Integers
-from .operators import RowBlock, as_sparse
+from .operators import RowBlock, Sparse
 from .ranks import Entry, Halo, Lengths, Ranks
 from .solution import Breakdown
 from .space import Space
@@ -61,9 +61,9 @@ class DistributedMatrix(RowBlock):
         with ranks.together():
             if not arrays.is_sparse(local_rows) or len(local_rows.shape) != 2:
                 raise TypeError(f"local_rows must be a sparse matrix, not {type(local_rows)}")
-            block = as_sparse(local_rows, "local_rows")
+            block = Sparse.of(local_rows, "local_rows")
             block.check_structure()
-            rows = csr_array(block.on_host())
+            rows = block.on_host()
             arrays.require_finite(rows.data, "local_rows.data")
         heights, widths = zip(*ranks.gather(rows.shape), strict=True)
         n = sum(heights)

@@ -164,7 +164,12 @@ class Solver:
         with UNFORKED:
             library = "cupyx.scipy" if place and place.is_cupy else "scipy"
             linalg = import_module(f"{library}.sparse.linalg")
-        products = dict.fromkeys(("matvec", "rmatvec", "matmat", "rmatmat"), M.apply)
+        products = {
+            "matvec": M.matvec,
+            "matmat": M.matmat,
+            "rmatvec": M.matvec,
+            "rmatmat": M.matmat,
+        }
         return linalg.LinearOperator((M.size, M.size), dtype=M.dtype, **products)
 
     def __getstate__(self) -> dict[str, object]:

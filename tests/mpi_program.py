@@ -319,7 +319,7 @@ def failures():
         "malformed": lambda: DistributedMatrix(on_last(outside, A[rows])),
         "not finite": lambda: DistributedMatrix(spoilt(399, 399, np.nan)),
         "not symmetric": lambda: ellipgpu.solve(DistributedMatrix(spoilt(399, 0, 1)), b),
-        "positive diagonal": lambda: ellipgpu.solve(
+        r"positive diagonal, but A\[399, 399\]": lambda: ellipgpu.solve(
             DistributedMatrix(spoilt(399, 399, -1)), b, M="amg"
         ),
         "b has shape": lambda: ellipgpu.solve(matrix, on_last(b[1:], b)),
@@ -345,6 +345,12 @@ def failures():
         ):
             given = {name: odd} if LAST else {}
             cases[f"ranks differ in .*{name}"] = partial(ellipgpu.solve, matrix, b, **given)
+        cases["ranks differ in method.*auto.*cme"] = partial(
+            ellipgpu.solve, matrix, b, method=on_last("cme", "auto"), M="amg"
+        )
+        cases["ranks differ in call"] = on_last(
+            partial(ellipgpu.cg, matrix, b), partial(ellipgpu.solve, matrix, b, method="cg")
+        )
         either = raising(KeyError("hidden"), lambda i: True) if LAST else stopping
         cases["hidden"] = partial(ellipgpu.solve, matrix, b, callback=either)
     for cause, case in cases.items():

@@ -12,6 +12,7 @@ from ellipgpu.problems import poisson_2d
 
 from .conftest import on_cupy
 from .helpers import dense, gaussian, relative_residual
+from .sweeps import ragged
 
 RNG = np.random.default_rng(0)
 
@@ -83,3 +84,38 @@ def test_on_a_gpu(machine):
     resident = ellipgpu.Solver(on.put(A), M="amg").aspreconditioner()
     assert_allclose(moved @ V, wanted, atol=1e-4)
     assert_allclose(resident.matmat(on.put(V)).get(), wanted, atol=1e-4)
+
+
+def uneven():
+    B = abs(ragged(1600, 1))
+    return sp.csr_array(sp.diags_array(1 + (B + B.T).sum(axis=1)) - B - B.T)
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "chebyshev", "amg", "cholesky"])
+@pytest.mark.parametrize(
+    "make", [lambda: workload("mesh-2d", 0.003).A, uneven, lambda: dense(poisson_2d(8).A)]
+)
+def test_it_outlasts_a_change_to_A_in_place(on, make, M):
+    A = make()
+    if sp.issparse(A) and not on.sparse:
+        A = A[:100, :100]
+    V, A = gaussian(RNG, (A.shape[0], 5)), on.put(A)
+    solver = ellipgpu.Solver(A, M=M, kernels=on.kernels)
+    P, V = solver.aspreconditioner(), on.put(V) if on.sparse else V
+    before = [on.get(W) for W in (P.matvec(V[:, 0]), P.matmat(V))]
+    values = A.data if hasattr(A, "indptr") else A
+    values[...] = 3 * values
+    solver.update(A)
+    for W, wanted in zip((P.matvec(V[:, 0]), P.matmat(V)), before, strict=True):
+        assert_array_equal(on.get(W), wanted)
+
+
+@pytest.mark.parametrize("shape", [(36,), (3,), (2, 3)])
+def test_batches_as_scipy_1_18_passes_them(shape):
+    """An older SciPy refuses them in the public methods, and not in those that they call."""
+    A = poisson_2d(6).A
+    P = ellipgpu.Solver(A, M="cholesky").aspreconditioner()
+    rows, blocks = gaussian(RNG, (*shape, 36)), gaussian(RNG, (*shape, 36, 2))
+    assert_allclose(P._matvec(rows) @ dense(A), rows, atol=1e-9)
+    assert_allclose(dense(A) @ P._matmat(blocks), blocks, atol=1e-9)
+    assert_array_equal(P._matvec(blocks[..., :1].reshape(-1, 36, 1)[0]).shape, (36, 1))

@@ -13,6 +13,7 @@ from .dtypes import (
     working_dtype,
 )
 from .errors import as_called, is_out_of_gpu_memory, is_out_of_memory, silenced
+from .frames import entries_of_frame, is_frame
 from .measures import (
     column_inners,
     column_sums,
@@ -56,11 +57,13 @@ __all__ = [
     "dot",
     "double",
     "dtype_of",
+    "entries_of_frame",
     "epsilon",
     "extremes",
     "host_array",
     "inner",
     "inners",
+    "is_frame",
     "is_out_of_gpu_memory",
     "is_out_of_memory",
     "is_sparse",

@@ -13,6 +13,7 @@ import psutil
 import scipy.sparse
 
 from .dtypes import Array, Device, DType, HostArray, double, dtype_name, working_dtype
+from .frames import entries_of_frame, is_frame
 
 _NUMPY = (np.ndarray, np.generic)
 
@@ -85,7 +86,7 @@ class Place:
             dtype = self.nearest(array.dtype) if array.dtype.char in "dD" else None
             return self.xp.asarray(np.require(array, dtype, ["C", "W"]), device=self.device)
         # `asarray` would stage it in pinned memory, and keep that.
-        array = np.require(array, array.dtype.newbyteorder("="), "C")
+        array = np.require(array, requirements="C")
         with self.current():
             there = self.xp.empty(array.shape, dtype=array.dtype)
             there.set(array)
@@ -189,22 +190,24 @@ def is_sparse(value: object) -> bool:
 
 
 def as_array(value: Array, name: str) -> Array:
-    """Return `value` as a plain array of its own library; lists become NumPy's."""
+    """Return `value` as a plain array of its own library; lists and frames become NumPy's."""
     if type(value) is np.ndarray:
-        return value
+        return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
+    if is_frame(value):
+        return as_array(entries_of_frame(value), name)
     if is_sparse(value):
         return value.toarray()
     if isinstance(value, np.ndarray | np.generic):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries: fill them first")
-        return np.asarray(value)
+        return as_array(np.asarray(value), name)
     if not isinstance(value, list | tuple) and compat.is_array_api_obj(value):
         refuse_tracers(value, name)
         if not compat.is_torch_array(value):
             return value
         return value.detach() if str(value.layout) == "torch.strided" else value.detach().to_dense()
     try:
-        return np.asarray(value)
+        return as_array(np.asarray(value), name)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
 

@@ -23,7 +23,7 @@ class KernelMatrix(Stored):
 
     #: If it is stored in slices on the host, they may serve as its entries or its pattern.
     slices: Slices | None = None
-    shares_indices = False
+    shares_arrays = False
 
     def __init__(self, rows: int, kind: tuple[str, ...], *words: Array) -> None:
         self.rows, self.kind, self.words = rows, kind, words

@@ -97,8 +97,8 @@ class Linear:
     pointwise = False
     #: It is large, and stored in so few bytes that it far outruns the matrix that it was made from.
     compact = False
-    #: Whether a product would leave its arrays if the caller spoilt the indices that it came from.
-    shares_indices = True
+    #: Whether it may read the arrays that it was stored from, after the solve that stored it.
+    shares_arrays = True
     #: Its inverse, if applying that is cheaper than reading a vector from memory.
     inverse: "Linear | None" = None
     #: The same map on an array of shape (n, k), in the caller's numbering, if there is one.

@@ -13,7 +13,7 @@ from ..arrays import Array, HostArray, Place
 from ..controls import Controls
 from ..driver import Inputs, SystemCache
 from ..methods import METHODS
-from ..operators import as_sparse
+from ..operators import Sparse
 from ..solution import Solution
 
 DTYPES = ("float64", "float32", "complex128", "complex64")
@@ -75,7 +75,7 @@ def matrix(case: Case) -> scipy.sparse.csr_array:
 def _moved(A: scipy.sparse.csr_array, storage: str, place: Place) -> Array:
     if storage == "dense":
         return place.take(A.toarray())
-    there = as_sparse(A, "A")
+    there = Sparse.of(A, "A")
     A = there.at(place, there.dtype).entries.copy()
     # Constructors narrow the indices where they can, so these are set afterwards.
     index = np.int64 if storage == "int64" else np.int32

@@ -121,7 +121,7 @@ class SystemCache:
                 system = self.systems.get(key)
                 for operator in inputs.operators if self._exposed else ():
                     operator.check_layout()
-                    if system is None or system.A.shares_indices or operator is not inputs.A:
+                    if system is None or system.A.shares_arrays or operator is not inputs.A:
                         operator.check_structure()
             try:
                 self._in_use = self._exposed = True

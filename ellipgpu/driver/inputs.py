@@ -49,7 +49,8 @@ class Inputs:
             self.options = check_options(options, self.method, METHODS[self.method].options)
             if self.ranks.distributed:
                 named = "auto" if open_to_us else self.M.name
-                self.ranks.agree(method=self.method, M=named, options=self.options)
+                call = "Solver" if lasting else "solve" if strict else "cg"
+                self.ranks.agree(call=call, method=method, M=named, options=self.options)
         self.operators = [self.A] if self.M.operator is None else [self.A, self.M.operator]
 
     def _check_combination(self) -> None:

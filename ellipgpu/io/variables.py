@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 import scipy.sparse
 
-from ..operators import as_sparse
+from ..operators import Sparse
 from .limits import require_entries
 from .types import Bundle, Companion, Content, Role
 
@@ -167,6 +167,6 @@ def checked(array: Content) -> Content:
     if not scipy.sparse.issparse(array) or array.ndim != 2:
         return array
     require_entries(array.shape, np.size(array.data))
-    matrix = as_sparse(array, "the matrix")
+    matrix = Sparse.of(array, "the matrix")
     matrix.check_structure()
-    return scipy.sparse.csr_array(matrix.entries)
+    return matrix.entries

@@ -2,11 +2,10 @@
 
 import array_api_compat as compat
 import numpy as np
-import scipy.sparse
 
 from .. import arrays
 from ..arrays import Array
-from . import cupy_sparse, jax_sparse, scipy_sparse, torch_tensors
+from . import jax_sparse, torch_tensors
 from .base import Changed, Matrix, Operator, side_of
 from .dense import Dense
 from .function import ComplexProduct, Function
@@ -23,36 +22,28 @@ __all__ = [
     "RowBlock",
     "Sparse",
     "as_operator",
-    "as_sparse",
 ]
-
-
-def as_sparse(matrix: Array, name: str) -> Sparse:
-    """Unwrap a sparse matrix of any shape and format."""
-    library = scipy_sparse if scipy.sparse.issparse(matrix) else cupy_sparse
-    return Sparse(library.to_csr(matrix, name), name)
 
 
 def as_operator(source: Array, name: str) -> Operator:
     """Recognise the form in which a caller gave A or M."""
-    if isinstance(source, scipy.sparse.csr_array):  # the usual case, quickly
-        side_of(source.shape, name)
-        return Sparse(scipy_sparse.to_csr(source, name), name)
     if isinstance(source, Operator):
         return source
-    if hasattr(source, "to_scipy_sparse"):  # PyData's, whose COO alone converts from any format
+    if arrays.is_frame(source):
+        source = arrays.entries_of_frame(source)
+    elif hasattr(source, "to_scipy_sparse"):  # PyData's, whose COO alone converts from any format
         source = source.asformat("coo").to_scipy_sparse()
     if arrays.is_sparse(source):
         side_of(source.shape, name)
-        return as_sparse(source, name)
+        return Sparse.of(source, name)
     if jax_sparse.is_jax_sparse(source):
         side_of(source.shape, name)
-        return as_sparse(jax_sparse.unwrap(source, name), name)
+        return Sparse.of(jax_sparse.unwrap(source, name), name)
     if compat.is_torch_array(source):
         side_of(tuple(source.shape), name)
         arrays.refuse_tracers(source, name)
         entries = torch_tensors.unwrap(source, name)
-        matrix = as_sparse(entries, name) if arrays.is_sparse(entries) else Dense(entries, name)
+        matrix = Sparse.of(entries, name) if arrays.is_sparse(entries) else Dense(entries, name)
         matrix.origin = arrays.place_of(source)
         return matrix
     if isinstance(source, np.ndarray | list | tuple) or compat.is_array_api_obj(source):

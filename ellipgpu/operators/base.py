@@ -55,6 +55,8 @@ class Matrix(Operator):
     size: int
     dtype: DType
     place: Place
+    #: The number of its first row in the whole matrix, of which a rank has some rows.
+    first_row = 0
 
     def __init__(self, entries: Array, values: Array, name: str) -> None:
         self.entries, self.name = entries, name

@@ -3,19 +3,20 @@
 from typing import TYPE_CHECKING
 
 from .indices import check_for_conversion, check_shapes
+from .plain import as_plain
 
 if TYPE_CHECKING:
     from cupyx.scipy.sparse import csr_matrix, spmatrix
 
 
 def to_csr(matrix: "spmatrix", name: str) -> "csr_matrix":
-    """Convert, checking first whatever the conversion would trust."""
+    """Return a plain matrix, checking first whatever the conversion would trust."""
     with matrix.data.device:
         check_for_conversion(matrix, name)
         if matrix.format != "csr":
             matrix = matrix.copy().tocsr()
         check_shapes(matrix, matrix.shape[0], name)
-        return matrix
+        return as_plain(matrix, constructor("csr"), name)
 
 
 def constructor(format: str) -> "type[spmatrix]":

@@ -35,6 +35,7 @@ class RowBlock(Sparse):
         super().__init__(entries, "A")
         self.coupling, self.boundary, self.halo, self.space = coupling, boundary, halo, space
         self.stored += coupling.nnz
+        self.first_row = int(halo.starts[space.ranks.rank])
         self._own, self._index = Sparse(entries, "A"), (halo.shared, boundary)
 
     def at(self, place: Place, dtype: DType) -> Self:
@@ -63,7 +64,7 @@ class RowBlock(Sparse):
     def sample(self) -> RowSample:
         """That of the whole matrix, and so the same on every rank. Taking it is collective."""
         ranks, halo = self.space.ranks, self.halo
-        n, first = int(halo.starts[-1]), halo.starts[ranks.rank]
+        n, first = int(halo.starts[-1]), self.first_row
 
         def ours(numbers: NDArray[np.intp]) -> NDArray[np.intp]:
             return np.unique(numbers[(numbers >= first) & (numbers < first + self.size)]) - first
@@ -94,7 +95,7 @@ class RowBlock(Sparse):
         The two then have the same hash, and so all ranks' hashes cancel.
         """
         entries, ranks = self.coupling.tocoo(), self.space.ranks
-        i = self.halo.starts[ranks.rank] + self.boundary[entries.row]
+        i = self.first_row + self.boundary[entries.row]
         j, values = self.halo.ghosts[entries.col], entries.data.astype(complex)
         upper = np.where(i < j, values, values.conj()) + 0.0  # which leaves no −0
         hashes = np.zeros(len(values), np.uint64)
@@ -108,12 +109,9 @@ class RowBlock(Sparse):
 
     def row_of_peak(self, v: HostArray) -> int:
         """Return the global number of the row in which a whole vector is largest."""
-        parts = self.space.ranks.gather(
-            (v.max(initial=0), int(v.argmax()) if len(v) else 0, len(v))
-        )
-        peaks, rows, sizes = zip(*parts, strict=True)
-        rank = int(np.argmax(peaks))
-        return int(sum(sizes[:rank]) + rows[rank])
+        row = self.first_row + (int(v.argmax()) if len(v) else 0)
+        peaks, rows = zip(*self.space.ranks.gather((v.max(initial=0), row)), strict=True)
+        return int(rows[np.argmax(peaks)])
 
     def on_host(self) -> csr_array:
         return self._own.on_host()

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array, sparray
 from .. import arrays
 from ..arrays import HostArray
 from .indices import check_compressed, check_for_conversion, check_pointers, malformed
+from .plain import as_plain
 
 #: The loops behind SciPy's `@`, whose own overhead is that of a product with 5,000 entries. They
 #: are private, and so are used only if they are there.
@@ -48,11 +49,17 @@ def diagonal(A: csr_array) -> HostArray:
 
 
 def to_csr(matrix: sparray, name: str) -> csr_array:
-    """Convert, checking first whatever the conversion would trust."""
-    rows, columns = matrix.shape
+    """Return a plain matrix."""
     if matrix.format == "csr":
-        check_pointers(matrix, rows, name)
-        return matrix
+        check_pointers(matrix, matrix.shape[0], name)
+    else:
+        matrix = _converted(matrix, name)
+    return as_plain(matrix, csr_array, name)
+
+
+def _converted(matrix: sparray, name: str) -> csr_array:
+    """Check first whatever the conversion would trust."""
+    rows, columns = matrix.shape
     check_for_conversion(matrix, name)
     if matrix.format == "bsr":
         height, width = matrix.blocksize

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, issparse
 
 from .. import arrays
 from ..arrays import HOST, Array, DType, HostArray, Place
@@ -16,17 +16,30 @@ from ..scaling import Power
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix
 from .indices import check_compressed, check_indices, check_shapes
+from .plain import shares_arrays
 from .sample import RowSample
 
 
 class Sparse(Matrix):
-    """It may be unsorted, hold duplicates, and be oblong."""
+    """Its entries are plain, but may be unsorted, hold duplicates, and be oblong."""
+
+    #: The caller's own matrix, if `entries` has that one's arrays.
+    _source: csr_array | None = None
 
     def __init__(self, entries: csr_array, name: str) -> None:
         super().__init__(entries, entries.data, name)
         #: For a matrix on a GPU that came from the host: makes it there again, with no transfer.
         self._remake: Callable[[], Sparse] | None = None
         self._on_host: csr_array | None = None
+
+    @staticmethod
+    def of(matrix: Array, name: str) -> "Sparse":
+        """Take a caller's sparse matrix of any shape, class and format."""
+        library = scipy_sparse if issparse(matrix) else cupy_sparse
+        result = Sparse(library.to_csr(matrix, name), name)
+        if matrix.format == "csr" and shares_arrays(result.entries, matrix):
+            result._source = matrix
+        return result
 
     @property
     def values(self) -> Array:
@@ -54,7 +67,9 @@ class Sparse(Matrix):
         place = arrays.place_of(values)
         if place == self.place:
             entries = copy.copy(self.entries)
+            # With values of its own it needs its own indices: the caller may sort theirs in place.
             entries.data = values
+            entries.indices, entries.indptr = entries.indices.copy(), entries.indptr.copy()
             return Sparse(entries, self.name)
         self.check_structure()
         A, stored = self.entries, int(self.entries.indptr[-1])
@@ -88,6 +103,12 @@ class Sparse(Matrix):
         return RowSample(self.entries)
 
     def check_layout(self) -> None:
+        """SciPy's changes to a matrix may overwrite some arrays and replace others, so follow."""
+        source, entries = self._source, self.entries
+        if source is not None and not (
+            shares_arrays(entries, source) and entries.shape == source.shape
+        ):
+            entries.__dict__ = vars(Sparse.of(source, self.name).entries).copy()
         super().check_layout()
         check_shapes(self.entries, self.size, self.name)
 
@@ -115,8 +136,8 @@ class Sparse(Matrix):
 
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
         if self.place.is_host:
-            return csr_array(self.entries[rows])
-        return csr_array(self.on_host()[rows])
+            return self.entries[rows]
+        return self.on_host()[rows]
 
     def row_and_column(self, i: int) -> tuple[HostArray, HostArray]:
         A = self.on_host()

@@ -35,8 +35,8 @@ def usable_diagonal(given: Ingredients, name: str) -> Array:
     rows = np.flatnonzero(arrays.to_host(diagonal) <= 0)
     entries = A.host_rows(rows)
     entries.sum_duplicates()
-    for i in rows[entries.nonzero()[0][:1]]:
-        sign = "zero" if float(diagonal[int(i)]) == 0 else "negative"
+    for row in rows[entries.nonzero()[0][:1]].tolist():
+        sign, i = "zero" if float(diagonal[row]) == 0 else "negative", A.first_row + row
         raise ValueError(
             f"M={name!r} needs a positive diagonal, but A[{i}, {i}] is {sign}, so A is not "
             "positive definite. If A is negative definite, negate A and b"

@@ -89,10 +89,11 @@ class FusedCpu(CpuVectors):
         return External(matrix.size, in_place)
 
     def residual(self, A: Operator, x: HostArray, b: HostArray) -> Residual:
+        A.check_layout()
         real = A if type(A) is Sparse and self.width == 1 else None
         if real and (found := residual(Csr.of(real.entries), x, b, self.threads)):
             return found
-        A.check_unchanged()  # SciPy trusts the indices, and our kernel may have met a fault
+        A.check_structure()  # SciPy trusts the indices, and our kernel may have met a fault
         return super().residual(A, x, b)
 
     def plan(self, sweep: Sweep) -> Recipe:

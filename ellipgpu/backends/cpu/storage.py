@@ -31,6 +31,8 @@ def stored(
 
     def converted() -> CpuMatrix:
         chosen, order = formats.choose(A, structure, LANES, threads, hints)
+        if isinstance(chosen, Csr) and chosen.data is A.data and not hints.one_shot:
+            chosen = chosen._replace(data=A.data.copy())  # the caller may sort or change A later
         return for_kernels(chosen, rows, shape, order)
 
     is_slow = structure is not None and not formats.is_quickly_stored(A, structure, hints)

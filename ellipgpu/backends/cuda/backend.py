@@ -84,10 +84,10 @@ class FusedCuda(Planner):
         csr, known = DeviceCsr.of(matrix), self._studied.get(matrix)
         self._studied = {}
         if hints.hermitian and not hints.irregular:
-            return convert(csr, known or study(csr))
+            return convert(csr, known or study(csr), hints)
         if hints.may_round and csr.data.dtype.kind != "c":  # a complex entry has the solve's type
             csr = csr._replace(data=csr.data.astype(np.float32, copy=False))
-        return convert(csr, None)
+        return convert(csr, None, hints)
 
     def _dense(self, matrix: Dense) -> Linear:
         if matrix.dtype != self.dtype:

@@ -22,14 +22,8 @@ class DeviceCsr(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "DeviceCsr":
-        """Take CuPy's arrays as they are, if a kernel can."""
-        import cupy
-
         A = matrix.entries
-        index = np.result_type(A.indptr.dtype, A.indices.dtype, np.int32)
-        indptr, indices = (cupy.ascontiguousarray(a, index) for a in (A.indptr, A.indices))
-        data = cupy.ascontiguousarray(A.data, matrix.dtype)
-        return cls(matrix.place, indptr, indices, data, A.shape)
+        return cls(matrix.place, A.indptr, A.indices, A.data, A.shape)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ... import arrays
 from ...arrays import Array, DType
+from ..contract import Hints
 from ..formats.bands import band_stride, suits_bands
 from ..formats.padding import padded
 from ..formats.slices import lay_out
@@ -42,14 +43,14 @@ class OnDevice(KernelMatrix):
     tails: Tails | None = None
 
 
-def convert(A: DeviceCsr, study: Study | None) -> OnDevice:
+def convert(A: DeviceCsr, study: Study | None, hints: Hints) -> OnDevice:
     """A Hermitian matrix comes with its `study`. There is at most one copy to the host."""
     if study is not None and not study.findings[Finding.SCATTERED]:
         if not len(study.distances):
             return OnDevice(A.shape[0], ("diagonal",), study.diagonal)
         if suits_bands(A.shape[0], A.stored, study.distances):
             return _bands(A, study)
-    return _slices(A)
+    return _slices(A, hints)
 
 
 def _kernel(A: DeviceCsr, name: str, column: DType | None = None) -> Kernel:
@@ -71,7 +72,7 @@ def _bands(A: DeviceCsr, study: Study) -> OnDevice:
     return OnDevice(n, ("constant_bands", *details), study.diagonal, offsets, values, present)
 
 
-def _slices(A: DeviceCsr) -> OnDevice:
+def _slices(A: DeviceCsr, hints: Hints) -> OnDevice:
     place, rows = A.place, A.shape[0]
     measured = place.zeros((padded(rows, WARP) // WARP, 3), np.dtype(np.int64))
     _kernel(A, "measure_slices")(padded(rows, WARP), A.indptr, A.indices, *A.shape, measured)
@@ -94,6 +95,8 @@ def _slices(A: DeviceCsr) -> OnDevice:
     words = (values, columns, starts, bases)
     if not split_slices:
         return OnDevice(rows, ("slices", *details), *words)
+    if not hints.one_shot:  # the tails are read from CSR, which the caller may sort or change later
+        A = DeviceCsr(place, A.indptr.copy(), A.indices.copy(), A.data.copy(), A.shape)
     tails = _tails(A, head, min(WARP * int(split_slices), A.stored // head))
     matrix = OnDevice(rows, ("split_slices", *details), *words, tails.firsts)
     matrix.tails = tails

@@ -24,12 +24,7 @@ class Csr(NamedTuple):
 
     @classmethod
     def of(cls, matrix: csr_array) -> "Csr":
-        """Take SciPy's arrays as they are, if compiled code can."""
-        narrow_indices = matrix.indices.dtype == np.int32
-        narrow_pointers = narrow_indices and matrix.indptr.dtype == np.int32
-        indptr: Integers = plain(matrix.indptr, np.int32 if narrow_pointers else np.int64)
-        indices: Integers = plain(matrix.indices, np.int32 if narrow_indices else np.int64)
-        return cls(indptr, indices, plain(matrix.data, matrix.data.dtype.type), *matrix.shape)
+        return cls(matrix.indptr, matrix.indices, matrix.data, *matrix.shape)
 
     @property
     def entries(self) -> int:

@@ -53,8 +53,9 @@ def lower_bound(n: int, entries: int, bandwidth: int) -> Cost:
 def _cuthill_mckee(A: csr_array, is_hub: HostArray) -> HostArray:
     with UNFORKED:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
-    if not is_hub.any():  # it takes no read-only arrays
-        return reverse_cuthill_mckee(A if A.indices.flags.writeable else A.copy(), True)
+    if not is_hub.any():
+        is_writable = A.indices.flags.writeable and A.indptr.flags.writeable  # as SciPy demands
+        return reverse_cuthill_mckee(A if is_writable else A.copy(), True)
     others = np.flatnonzero(~is_hub)
     order = reverse_cuthill_mckee(A[others][:, others], True)
     return np.concatenate([others[order], np.flatnonzero(is_hub)])

@@ -6,7 +6,7 @@ from typing import Protocol, TypeGuard
 
 from scipy.sparse import csr_array
 
-from ...operators import as_sparse
+from ...operators import Sparse
 from ...scaling import Power
 from .coarsening import Step
 from .level import HostLevel
@@ -46,6 +46,6 @@ class Foreign:
 
 def _checked(matrix: csr_array) -> csr_array:
     """The kernels check no bounds."""
-    entries = as_sparse(matrix, "M")
+    entries = Sparse.of(matrix, "M")
     entries.check_structure()
-    return csr_array(entries.entries)
+    return entries.entries

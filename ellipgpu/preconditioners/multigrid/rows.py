@@ -62,8 +62,8 @@ def for_loops(A: csr_array) -> csr_array:
         raise ValueError('M="amg" takes fewer than 2³¹ unknowns: spread them over MPI ranks')
     stored = int(A.indptr[-1])
     index = np.int32 if stored < 2**31 else np.int64
-    values = np.require(A.data[:stored], arrays.double(A.dtype), ["C", "A"])
-    indices, indptr = (np.require(v, index, ["C", "A"]) for v in (A.indices[:stored], A.indptr))
+    values = A.data[:stored].astype(arrays.double(A.dtype), copy=False)
+    indices, indptr = (v.astype(index, copy=False) for v in (A.indices[:stored], A.indptr))
     return csr_array((values, indices, indptr), A.shape)
 
 
