@@ -50,9 +50,10 @@ def solve(
     Parameters
     ----------
     A : array, sparse matrix, operator or function
-        Symmetric (Hermitian) positive definite. A dense array of any array-API library, a sparse
-        matrix of SciPy, CuPy, PyTorch or JAX, anything with ``@`` or ``matvec``, or a function
-        v ↦ Av. A matrix may have identity rows or penalty rows that fix some unknowns' values.
+        Symmetric (Hermitian) positive definite. A dense array of any array-API library, a data
+        frame, a sparse matrix of SciPy, CuPy, PyTorch or JAX, anything with ``@`` or ``matvec``,
+        or a function v ↦ Av. A matrix may have identity rows or penalty rows that fix some
+        unknowns' values.
     b : array of shape (n,) or (n, k)
     x0 : array, optional
         The first iterate; zero by default.

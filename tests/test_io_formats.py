@@ -5,6 +5,7 @@ import io
 import struct
 import tracemalloc
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -221,7 +222,9 @@ def test_row_numbers_are_not_data(file, monkeypatch, layout, n):
     )
     parsed = counted(monkeypatch, tables, "_number")
     monkeypatch.setattr(text, "PIECE", 999)
-    assert_array_equal(read_vector(file(header + "".join(rows))), b, strict=True)
+    is_a_guess = layout in ("pandas, no header", "R's table, unquoted")
+    with pytest.warns(UserWarning, match="row numbers") if is_a_guess else nullcontext():
+        assert_array_equal(read_vector(file(header + "".join(rows))), b, strict=True)
     assert len(parsed) < 6 * tables.SAMPLE, "NumPy reads the rest"
 
 

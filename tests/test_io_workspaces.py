@@ -299,6 +299,35 @@ def test_petsc_in_double_precision_is_not_taken_for_another(file, number):
         assert_array_equal(dense(read_matrix(file(content))), dense(matrix))
 
 
+def finite_differences(dimensions, steps):
+    """Their entries are short binary fractions, so a double's second half is often zero."""
+    h, second = 1 / steps, laplacian(steps - 1)
+    x = h * np.arange(1, steps)
+    K = second if dimensions == 1 else scipy.sparse.kronsum(second, second)
+    points = x if dimensions == 1 else np.add.outer(x, x).ravel()
+    eye = scipy.sparse.eye_array(len(points))
+    for c in (points, 1 + points, points**2, 16 * points):
+        A = K + h**2 * scipy.sparse.diags_array(c)
+        yield from (A, A / h**2, A / h, eye + A / 8, eye + 4 * A)
+    root = scipy.sparse.diags_array(1 + points)
+    yield from (root @ K @ root, K + 254 * eye)
+
+
+@pytest.mark.parametrize(("dimensions", "steps"), [(1, 16), (1, 64), (1, 128), (2, 32), (2, 64)])
+def test_petscs_finite_differences_are_read(file, dimensions, steps):
+    for matrix in finite_differences(dimensions, steps):
+        content = petsc_matrix(matrix, lambda values: values.astype(">f8").tobytes())
+        assert (read_matrix(file(content)) != matrix).nnz == 0
+
+
+def test_petscs_entries_that_suit_either_precision_draw_a_warning(file):
+    matrix = 4096 * (L + 254 * scipy.sparse.eye_array(12))  # or 5.5 × L, in single precision
+    content = petsc_matrix(matrix, lambda values: values.astype(">f8").tobytes())
+    assert content == petsc_matrix(5.5 * L, complex_singles)
+    with pytest.warns(UserWarning, match="would also suit complex single"):
+        assert (read_matrix(file(content)) != matrix).nnz == 0
+
+
 @pytest.mark.parametrize("block", [1, 2, 3])
 def test_petscs_upper_triangle_is_refused(file, block):
     full = np.kron(dense(laplacian(4)), np.ones((block, block)) + np.eye(block))

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -74,6 +75,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load(arguments: argparse.Namespace) -> Loaded:
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always", UserWarning)
+        problem = _load(arguments)
+    for warning in heard:
+        print(f"ellipgpu: warning: {warning.message}", file=sys.stderr)
+    return problem
+
+
+def _load(arguments: argparse.Namespace) -> Loaded:
     if (arguments.matrix is None) == (arguments.problem is None):
         raise ValueError("give either a matrix file or --problem")
     if [arguments.matrix, arguments.rhs, arguments.x0, arguments.coordinates].count("-") > 1:
@@ -95,8 +105,10 @@ def load(arguments: argparse.Namespace) -> Loaded:
             A, b, rhs = _from_one_file(name)
     M = arguments.precond
     if arguments.coordinates:
-        M = Multigrid(coordinates=read_as("coordinates", arguments.coordinates))
-    return Loaded(A, b, read_as("x0", arguments.x0) if arguments.x0 else x0, name, rhs, M)
+        M = Multigrid(coordinates=read_as("coordinates", arguments.coordinates, A.shape[0]))
+    if arguments.x0:
+        x0 = read_as("x0", arguments.x0, b.size)
+    return Loaded(A, b, x0, name, rhs, M)
 
 
 def _from_one_file(path: str) -> tuple[Content, HostArray, str]:

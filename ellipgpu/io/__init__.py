@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import HostArray
 from .formats import load
 from .limits import require_memory
-from .sources import opened
+from .sources import Source, opened
 from .types import Bundle, Content, Role
 
 __all__ = ["read_matrix", "read_vector"]
@@ -36,14 +36,25 @@ def read_vector(path: str | os.PathLike[str]) -> HostArray:
 
     The file may be in any format of `read_matrix`. From one that holds a whole problem, the
     right-hand side is read.
+
+    Warns
+    -----
+    UserWarning
+        If a column or a line is left out of a table, though it could be data.
     """
-    return read_as("b", path)
-
-
-def read_as(role: Role, path: str | os.PathLike[str]) -> HostArray:
     with opened(path) as source:
-        found = load(source, role)
-        return _vector(found.choose(role) if isinstance(found, Bundle) else found)
+        return _vector_for("b", source)
+
+
+def read_as(role: Role, path: str | os.PathLike[str], wanted: int | None = None) -> HostArray:
+    """The count of numbers that is `wanted` settles whether a table has row numbers."""
+    with opened(path, wanted) as source:
+        return _vector_for(role, source)
+
+
+def _vector_for(role: Role, source: Source) -> HostArray:
+    found = load(source, role)
+    return _vector(found.choose(role) if isinstance(found, Bundle) else found)
 
 
 class System(NamedTuple):

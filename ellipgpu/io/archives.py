@@ -45,11 +45,13 @@ class Archive(Bundle):
             raise ValueError("it is a spreadsheet or a document. Save it as CSV")
         self._sizes = {name: size for name, size in sizes.items() if is_data(name)}
         self._loaded: dict[tuple[str, Role], Content | Bundle] = {}
+        self._guesses: dict[tuple[str, Role], list[str]] = {}
         self._charged: set[str] = set()
 
     def choose(self, role: Role) -> Content:
         names = self._matrices() if role == "A" else self._vectors(role)
         if len(names) == 1:
+            self._report(names[0], role)
             return self._read(names[0], role)
         kind = "Matrix Market " * any(".mtx" in name for name in self._sizes)
         wanted = f"{kind}matrix" if role == "A" else WANTED[role]
@@ -60,12 +62,21 @@ class Archive(Bundle):
         member = self._member(matrix, "A")
         inner = member.companion(rows) if isinstance(member, Bundle) else None
         if len(self._sizes) == 1 or (inner and inner.b is not None):
+            self._report(matrix, "A")
             return inner
         names = [name for name in self._vectors("b") if name != matrix]
         if len({*map(stem, names)}) < len(names) and is_named_as("b", stem(names[0])):
             raise ValueError(f"the archive has no single right-hand side, but {listing(names)}")
         beside = {stem(name): held(self._read(name, "b")) for name in names}
-        return Variables(beside | {"A": held(self._read(matrix, "A"))}).companion(rows) or inner
+        found = Variables(beside | {"A": held(self._read(matrix, "A"))}).companion(rows)
+        if found and found.b is not None:
+            self._report(next(name for name in names if stem(name) == found.name), "b")
+        return found or inner
+
+    def _report(self, name: str, role: Role) -> None:
+        """Pass on the guesses about a member that is used, and not only looked at."""
+        self._read(name, role)
+        self._source.guesses += [f"{name}: {guess}" for guess in self._guesses[name, role]]
 
     def _matrices(self) -> list[str]:
         """SuiteSparse names the matrix NAME.mtx, and what goes with it NAME_b.mtx and the like."""
@@ -104,7 +115,9 @@ class Archive(Bundle):
     def _member(self, name: str, role: Role) -> Content | Bundle:
         if (name, role) not in self._loaded:
             outer, size = self._source, self._sizes[name]
-            member = Source(name, self._open(name), size, outer.allowance, outer.depth + 1)
+            stream, depth = self._open(name), outer.depth + 1
+            member = Source(name, stream, size, outer.allowance, depth, outer.wanted)
+            self._guesses[name, role] = member.guesses
             self._loaded[name, role] = self._load(member, role)
         return self._loaded[name, role]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, NoReturn
 
 from . import (
     archives,
+    foreign,
     harwell_boeing,
     hdf5,
     matlab,
@@ -43,6 +44,7 @@ FORMATS = (
     Format(matrix_market.recognises, matrix_market.read),
     Format(harwell_boeing.recognises, harwell_boeing.read),
     Format(octave.recognises, octave.read),
+    Format(foreign.recognises, foreign.refuse),
 )
 
 

@@ -1,6 +1,7 @@
 """Harwell-Boeing and Rutherford-Boeing files. SciPy's reader takes only unsymmetric ones."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,9 +12,27 @@ from .text import decode, head, with_plain_exponents
 from .variables import Variables, checked, held, unreadable
 
 _HEADER = re.compile(r".*\n[ \d]+\n([rcpiq])([suhzr])([ae]) ([ \d]+)\n *(\(.*)\n", re.I)
-#: Fortran's format for a line: perhaps a scale, a count, and each field's letter and width.
-_FORMAT = re.compile(r"\((?:-?\d+P,?)?(\d*)\(?(?:\d+P)?[IEDFG]S?(\d+)[.\dE]*\)+", re.I)
+#: Fortran's format for a line: perhaps a scale, a count, and each field's letter and digits.
+_FORMAT = re.compile(
+    r"\((?:([-+]?\d+)P,?)?(\d*)\(?(?:([-+]?\d+)P,?)?([IEDFG])S?(\d+)(?:\.(\d+))?[.\dE]*\)+", re.I
+)
 _SPARSE_SIDES = unreadable("only right-hand sides that are stored in full are read")
+
+
+class _Format(NamedTuple):
+    per_line: int
+    letter: str
+    width: int
+    #: A field with no point has so many decimals, and one with no exponent is divided by 10**scale.
+    decimals: int
+    scale: int
+
+
+def _formats(line: str) -> list[_Format]:
+    return [
+        _Format(int(count or 1), letter.upper(), int(width), int(decimals or 0), int(k or j or 0))
+        for j, count, k, letter, width, decimals in _FORMAT.findall(line.replace(" ", ""))
+    ]
 
 
 def recognises(source: Source) -> bool:
@@ -28,12 +47,9 @@ def read(source: Source) -> Variables:
     if assembly == "e":
         raise ValueError("this Harwell-Boeing file holds element matrices. Assemble them first")
     rows, columns, entries = map(int, [*header[4].split(), 0, 0, 0][:3])
-    formats = [
-        (int(n or 1), int(width)) for n, width in _FORMAT.findall(header[5].replace(" ", ""))
-    ]
     lines = text.rstrip().split("\n")
     has_b = any(int(count) for count in lines[1].split()[4:5])
-    cards = _Cards(lines, 4 + has_b, formats)
+    cards = _Cards(lines, 4 + has_b, _formats(header[5]))
 
     starts, indices = (cards.take(count).astype(np.int64) - 1 for count in (columns + 1, entries))
     reals = 1 + (field == "c")
@@ -54,14 +70,14 @@ def read(source: Source) -> Variables:
 class _Cards:
     """The blocks of numbers in turn. Each begins on a new line, and has the next format."""
 
-    def __init__(self, lines: list[str], first: int, formats: list[tuple[int, int]]) -> None:
+    def __init__(self, lines: list[str], first: int, formats: list[_Format]) -> None:
         self._lines, self._next, self._formats = lines, first, iter(formats)
 
     def take(self, count: int) -> HostArray:
-        per_line, width = next(self._formats, (0, 0))
-        if not per_line or not width:
+        form = next(self._formats, None)
+        if form is None or not form.per_line or not form.width:
             raise ValueError("line 4: a Fortran format is missing, or is not understood")
-        first = self._next
+        first, per_line, width = self._next, form.per_line, form.width
         self._next += -(-count // per_line)
         lines = self._lines[first : self._next]
         words = " ".join(lines).split()
@@ -73,6 +89,27 @@ class _Cards:
         if len(words) != count:
             raise ValueError(f"{where} have {len(words):,} of {count:,} numbers: it is truncated")
         try:
-            return np.array(with_plain_exponents(" ".join(words)).split(), float)
+            return _as_fortran_reads(with_plain_exponents(" ".join(words)).lower(), form)
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
+
+
+def _as_fortran_reads(text: str, form: _Format) -> HostArray:
+    """Under E, D and G, Fortran writes a point and an exponent. Other writers imply no power."""
+    words = text.split()
+    numbers = np.array(words, float)
+    all_have_points = not form.decimals or text.count(".") == len(words)
+    if form.letter == "I" or (
+        all_have_points and (not form.scale or text.count("e") == len(words))
+    ):
+        return numbers
+    for k in np.flatnonzero(np.isfinite(numbers) & (numbers != 0)):
+        digits, _, exponent = words[k].partition("e")
+        implied = form.decimals * ("." not in digits) + form.scale * (not exponent)
+        if implied and form.letter != "F":
+            raise ValueError(
+                f"under the format of line 4, Fortran reads {words[k]!r} as 1e{-implied} times "
+                "that, and other programs do not. Write each value with a point and an exponent"
+            )
+        numbers[k] = float(f"{digits}e{int(exponent or 0) - implied}")
+    return numbers

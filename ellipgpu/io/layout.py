@@ -4,7 +4,7 @@ import csv
 import re
 from typing import NamedTuple, TypeAlias
 
-from .row_numbers import are_labels
+from .row_numbers import RowNumbers, labels
 from .text import is_number
 
 #: A line's number, and its text.
@@ -27,27 +27,45 @@ class Layout(NamedTuple):
     header: list[str] | None
     #: What parts the cells; None for white space.
     delimiter: str | None
-    #: Whether each row begins with a label, which the header has given away.
-    labelled: bool
+    #: Set if each row begins with a label, which the header has given away.
+    labels: RowNumbers | None = None
+    #: What the caller is told, if the header could be the first row.
+    guess: str | None = None
 
 
 def is_content(line: str) -> bool:
     return bool(line.strip(' \t,;"') or line == '""') and not _COMMENT.match(line)
 
 
+def is_text(line: str) -> bool:
+    return not _STARTS_A_NUMBER.match(line.lstrip(",;"))
+
+
 def find(lines: list[Line], square: bool) -> tuple[Layout, list[Line]]:
     """Return the layout, and the lines of data. A `square` table is not one column."""
     first = _first_row([line for _, line in lines])
-    heading, lines = lines[first - 1][1] if first else None, lines[first:]
+    (number, heading), lines = lines[first - 1] if first else (0, None), lines[first:]
     delimiter = _delimiter(lines, heading, square)
     header = None if heading is None else cells(heading, delimiter)
     if not header:
-        return Layout(header, delimiter, labelled=False), lines
+        return Layout(header, delimiter), lines
     if heading and delimiter is None and heading[0] == "\t":
         header.insert(0, "")
     quoted = all(line[0] == '"' != line.rstrip()[-1] for _, line in lines)
     rows = [cells(line, delimiter) for _, line in lines]
-    return Layout(header, delimiter, are_labels(header, rows, quoted)), lines
+    guess = f"line {number} is taken for a header, and left out, though it holds numbers"
+    found = labels(header, rows, quoted)
+    return Layout(header, delimiter, found, guess if _holds_data(header) else None), lines
+
+
+def _holds_data(header: list[str]) -> bool:
+    """A name may have a count in it, as "case 2". Unless told otherwise, pandas counts from 0."""
+    names = [name for name in header if name]
+    if all(map(is_number, names)):
+        return names != [str(k) for k in range(len(names))]
+    words = re.split(r"[\s=:\[(]+", " ".join(names))
+    begins_a_list = any(re.search(r"\[\s*[-+]?\d", name) and "]" not in name for name in names)
+    return begins_a_list or any(is_number(word) and "." in word for word in words)
 
 
 def _first_row(lines: list[str]) -> int:
@@ -56,7 +74,7 @@ def _first_row(lines: list[str]) -> int:
     numbered = len(lines) > 1 and re.fullmatch(r'[\d",;\t]*|.*[A-DF-Za-df-z].*', lines[0])
     if (unnamed == [True, False] and numbered) or _R_TABLE.match("\n".join(lines[:2])):
         return 1
-    numeric = (k for k, line in enumerate(lines) if _STARTS_A_NUMBER.match(line.lstrip(",;")))
+    numeric = (k for k, line in enumerate(lines) if not is_text(line))
     if (first := next(numeric, None)) is None:
         raise ValueError("it holds no numbers")
     while first and _is_spoilt_data(lines[first - 1], below_text=first > 1):

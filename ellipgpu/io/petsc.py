@@ -33,11 +33,11 @@ def read(source: Source) -> Variables:
     content = source.whole()
     for (mark, integer), number in itertools.product(WIDTHS, ("f8", "c16")):
         with suppress(_Misfit):
-            return _named(_Reader(content, f">i{mark}", f">i{integer}", f">{number}"))
+            return _named(_Reader(content, f">i{mark}", f">i{integer}", f">{number}"), source)
     raise ValueError("this PETSc file is truncated or damaged, or is not in double precision")
 
 
-def _named(reader: "_Reader") -> Variables:
+def _named(reader: "_Reader", source: Source) -> Variables:
     """PETSc's own examples store A, then b, then perhaps a guess."""
     matrices: list[Content] = []
     vectors: list[Content] = []
@@ -49,7 +49,8 @@ def _named(reader: "_Reader") -> Variables:
     if not (vectors or reader.ended):
         found["b"] = unreadable("if there is one, it lies behind an object that is not read")
     if matrices:
-        require_double(A := checked(matrices[0]))
+        if doubt := require_double(A := checked(matrices[0])):
+            source.guesses.append(doubt)
         found["A"] = Variable(A.shape, lambda: whole(A))
         with suppress(_Misfit):
             guess = reader.next()

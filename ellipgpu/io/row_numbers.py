@@ -1,19 +1,40 @@
-"""Tells the row numbers that pandas and R write from columns of data."""
+"""Tells the row numbers that many programs write from columns of data."""
 
 import re
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..arrays import HostArray
+from .foreign import not_read
+from .text import is_number
 
 _WHOLE = re.compile(r"\d+")
-_INDEX_NAME = re.compile(
-    r"unnamed.*|index|idx|i|k|n|no\.?|#|number|(.*[ _]|[gn])?id"
-    r"|(row|node|dof|vertex|cell|point)[ _]?(id|index|number|no\.?|label|tag)?",
+#: Names that row numbers have and data hardly does, and names that either may have.
+_CLEAR_NAME = re.compile(
+    r"unnamed.*|index|idx|(.*[ _]|[gn])?id|row|node|dof"
+    r"|(row|node|dof|vertex|cell|point)[ _]?(id|index|number|no\.?|label|tag)",
     re.I,
 )
+_VAGUE_NAME = re.compile(r"i|k|n|no\.?|#|number|vertex|cell|point", re.I)
 #: A whole number that was written as data on purpose.
 _AS_DATA = re.compile(r"\d+[.,]0?")
+#: A node has at most so many degrees of freedom.
+COMPONENTS = 6
+
+
+class Names(NamedTuple):
+    """One for each column. Unless they stand in cells, they may be the words of a title."""
+
+    words: list[str]
+    stand_in: Literal["cells", "a line", "a comment"]
+
+
+class RowNumbers(NamedTuple):
+    #: 0 or -1.
+    column: int
+    #: What the caller is told, unless the file leaves no doubt.
+    guess: str | None = None
 
 
 def count_up(column: HostArray) -> bool:
@@ -21,66 +42,109 @@ def count_up(column: HostArray) -> bool:
     return len(column) > 1 and column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
 
 
-def are_labels(header: list[str], rows: list[list[str]], quoted: bool) -> bool:
-    """Tell whether the header says so: pandas leaves their name empty, and R leaves it out."""
+def labels(header: list[str], rows: list[list[str]], quoted: bool) -> RowNumbers | None:
+    """Find row labels by the header: pandas leaves their name empty, and R leaves it out."""
     first_cells = [cells[0] for cells in rows]
     if not all(first_cells) or len(rows[0]) < 2:
-        return False
-    if len(header) == len(rows[0]):
-        return header[0] == ""
-    counted = first_cells == [str(k + 1) for k in range(len(rows))] and len(rows) > 2
-    return len(header) == len(rows[0]) - 1 and (quoted or counted)
+        return None
+    if len(header) == len(rows[0]) and header[0] == "":
+        rising = _is_bare(rows, 0) and _rises(np.array(first_cells, float))
+        is_sure = rising or quoted or not all(is_number(c.replace(",", ".")) for c in first_cells)
+    elif len(header) == len(rows[0]) - 1:
+        counted = first_cells == [str(k + 1) for k in range(len(rows))] and len(rows) > 2
+        if not (is_sure := quoted) and not counted:
+            return None
+    else:
+        return None
+    return RowNumbers(0, None if is_sure else _guess(0, "give each column a name"))
 
 
-def without_unnamed(
-    numbers: HostArray, names: list[str] | None, rows: list[list[str]]
-) -> HostArray:
-    """Drop a column that only its values give away. `rows` are the first few, as written."""
-    if _first_counts_rows(numbers[:, 0].real, rows):
-        return numbers[:, 1:]
-    # No program puts them last unasked, so only a name is taken for proof.
-    last_counts = len(numbers) > 2 and _is_bare(rows, -1) and count_up(numbers[:, -1].real)
-    if last_counts and not names and _has_decimals(rows):
-        raise _doubt("last")
-    return numbers
+def has_clear_name(names: Names | None) -> bool:
+    return names is not None and any(_CLEAR_NAME.fullmatch(names.words[k]) for k in (0, -1))
 
 
-def named_column(numbers: HostArray, names: list[str] | None, rows: list[list[str]]) -> int | None:
-    """Return the first or the last column, if it is headed as row numbers and can be dropped."""
-    for k, name in ((0, names[0]), (-1, names[-1])) if names else ():
-        column = numbers[:, k].real
-        if not _INDEX_NAME.fullmatch(name) or np.any(column != np.abs(column).round()):
-            continue
-        if len(name) == 1 and (k == -1 or not _is_bare(rows, k)) and not count_up(column):
-            continue  # k may be a stiffness
-        distinct = np.unique(column)
-        if np.array_equal(column, distinct):
-            return k
-        if len(distinct) == len(column) and count_up(distinct):
-            raise ValueError(f"its rows are not in the order of the column {name!r}. Sort them")
-        if _is_bare(rows, k):
-            if len(distinct) < len(column):
-                raise ValueError(f"its column {name!r} repeats a number. Give one row to each")
-            return k  # labels, which say nothing of the order
-    return None
+def by_name(numbers: HostArray, names: Names, rows: list[list[str]]) -> RowNumbers | None:
+    """Look at the first and the last column. `rows` are the first few, as they are written."""
+    return _named(numbers, names, rows, 0) or _named(numbers, names, rows, -1)
 
 
-def _first_counts_rows(first: HostArray, rows: list[list[str]]) -> bool:
+def _named(numbers: HostArray, names: Names, rows: list[list[str]], k: int) -> RowNumbers | None:
+    name, column = names.words[k], numbers[:, k].real
+    is_clear, is_vague = bool(_CLEAR_NAME.fullmatch(name)), bool(_VAGUE_NAME.fullmatch(name))
+    if not (is_clear or is_vague) or np.any(column != np.abs(column).round()):
+        return None
+    if len(name) == 1 and (k == -1 or not _is_bare(rows, k)) and not count_up(column):
+        return None  # k may be a stiffness
+    distinct = np.unique(column)
+    repeats, rises = len(distinct) < len(column), _rises(column)
+    counts = count_up(distinct) and not repeats
+    like_labels = rises or (not repeats and _is_bare(rows, k) and _has_decimals(rows))
+    # "point loads" is more likely a title than a header, unless the numbers bear it out.
+    if names.stand_in == "a comment" and not (counts or (is_clear and like_labels)):
+        return None
+    if names.stand_in == "a line" and not (is_clear or counts or like_labels):
+        return None
+    if counts and not rises:
+        raise ValueError(f"its rows are not in the order of the column {name!r}. Sort them")
+    if not (rises or _is_bare(rows, k)):
+        return None
+    if repeats:
+        raise ValueError(f"its column {name!r} repeats a number. Give one row to each")
+    signs = is_clear + counts + (names.stand_in == "cells")
+    return RowNumbers(k, None if signs >= 2 else _guess(k, f"give it another name than {name!r}"))
+
+
+def by_values(numbers: HostArray, rows: list[list[str]], has_names: bool) -> RowNumbers | None:
+    first, beside_decimals = numbers[:, 0].real, _has_decimals(rows)
     counts = len(first) > 2 and count_up(first)
     if not _is_bare(rows, 0):
         # `save -ascii` and `savetxt` write row numbers as they write any others.
         if counts and not all(_AS_DATA.fullmatch(cells[0]) for cells in rows):
             raise _doubt("first")
-        return False
-    written_otherwise = _has_decimals(rows)
-    if counts and written_otherwise:
-        return True
-    rising = bool(np.all(np.diff(first) > 0))
-    distinct = rising or len(np.unique(first)) == len(first)
-    suspect = count_up(first) or (written_otherwise and (rising or (distinct and len(first) > 9)))
-    if suspect and (len(first) > 2 or (written_otherwise and first[0] == 0)):
+    elif counts and beside_decimals:
+        return RowNumbers(0, _guess(0, "write it as 1.0, 2.0 and so on"))
+    elif _may_be_labels(first, beside_decimals):
         raise _doubt("first")
-    return False
+    elif beside_decimals and _go_by_nodes(numbers.real, rows):
+        raise not_read(
+            "its three columns seem to be a node, a degree of freedom and a value, as Abaqus "
+            "writes loads"
+        )
+    # No program puts them last unasked, so only a name is taken for proof.
+    last_counts = len(numbers) > 2 and _is_bare(rows, -1) and count_up(numbers[:, -1].real)
+    if last_counts and beside_decimals and not has_names:
+        raise _doubt("last")
+    return None
+
+
+def by_size(numbers: HostArray) -> RowNumbers | None:
+    """Find them in a table that is known to have one column too many."""
+    first, last = numbers[:, 0].real, numbers[:, -1].real
+    if count_up(first):
+        return RowNumbers(0)
+    if count_up(last):
+        return RowNumbers(-1)
+    return RowNumbers(0) if _rises(first) and np.all(first == np.abs(first).round()) else None
+
+
+def _may_be_labels(column: HostArray, beside_decimals: bool) -> bool:
+    rises = _rises(column)
+    distinct = rises or len(np.unique(column)) == len(column)
+    suspect = count_up(column) or (beside_decimals and (rises or (distinct and len(column) > 9)))
+    return suspect and (len(column) > 2 or (beside_decimals and column[0] == 0))
+
+
+def _go_by_nodes(numbers: HostArray, rows: list[list[str]]) -> bool:
+    """Tell whether the rows are in the order of a node and then of one of its components."""
+    if numbers.shape[1] != 3 or len(numbers) < 4 or not _is_bare(rows, 1):
+        return False
+    nodes, components = numbers[:, 0], numbers[:, 1]
+    in_range = bool(np.all((components >= 1) & (components <= COMPONENTS)))
+    return in_range and _rises(COMPONENTS * nodes + components)
+
+
+def _rises(column: HostArray) -> bool:
+    return bool(np.all(column[1:] > column[:-1]))
 
 
 def _is_bare(rows: list[list[str]], column: int) -> bool:
@@ -90,6 +154,13 @@ def _is_bare(rows: list[list[str]], column: int) -> bool:
 
 def _has_decimals(rows: list[list[str]]) -> bool:
     return any(not _WHOLE.fullmatch(cell.lstrip("+-")) for cells in rows for cell in cells)
+
+
+def _guess(column: int, remedy: str) -> str:
+    return (
+        f"its {'last' if column else 'first'} column is taken for row numbers, and left out. If "
+        f"that is right, head it 'index'. If it is data, {remedy}"
+    )
 
 
 def _doubt(which: str) -> ValueError:

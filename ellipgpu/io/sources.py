@@ -7,11 +7,12 @@ import lzma
 import os
 import sys
 import tarfile
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from io import BufferedIOBase, BufferedReader, BytesIO
 from types import ModuleType
@@ -35,6 +36,10 @@ class Source:
     allowance: Allowance
     #: How many archives it lies in.
     depth: int = 0
+    #: How many numbers it must hold to fit A, if that is known.
+    wanted: int | None = None
+    #: What a reader has decided without being sure. The caller is warned of each.
+    guesses: list[str] = field(default_factory=list)
 
     @cached_property
     def start(self) -> bytes:
@@ -54,8 +59,8 @@ def _drained(stream: Stream) -> BytesIO:
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[Source]:
-    """Open a file, or standard input for "-". Errors inside get the file's name."""
+def opened(path: str | os.PathLike[str], wanted: int | None = None) -> Iterator[Source]:
+    """Open a file, or standard input for "-". Errors and guesses inside get the file's name."""
     name = "standard input" if path == "-" else os.fspath(path)
     with ExitStack() as stack:
         file: BufferedIOBase
@@ -65,7 +70,9 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Source]:
             elif not (file := stack.enter_context(open(name, "rb"))).seekable():  # a pipe
                 file = _drained(file)
             size = file.seek(0, os.SEEK_END)
-            yield Source(name, file, size, Allowance(size))
+            yield (source := Source(name, file, size, Allowance(size), wanted=wanted))
+            for guess in dict.fromkeys(source.guesses):
+                warnings.warn(printable(f"{name}: {guess}"), UserWarning, stacklevel=4)
             return
         except ValueError as error:
             cause = str(error)

@@ -15,6 +15,7 @@ from ..arrays import HostArray
 from . import layout, row_numbers
 from .layout import Ambiguous, Layout, Line
 from .limits import require_memory
+from .row_numbers import Names
 from .sources import Source
 from .text import is_number, pieces, with_plain_exponents
 
@@ -33,33 +34,42 @@ class Table(NamedTuple):
     #: Without titles, the header, comments, margins, and row labels that the header gives away.
     numbers: HostArray
     layout: Layout
-    #: One for each column, if the header or a comment above the first row has them.
-    names: list[str] | None
+    #: From the header, or from a comment above the first row.
+    names: Names | None
     #: The first rows as they are written.
     cells: list[list[str]]
 
 
 def read_columns(source: Source) -> HostArray:
-    table = read(source)
-    return _without_row_numbers(table, only_by_name=table.layout.labelled)
+    return _without_row_numbers(source, read(source), first_is_data=False)
 
 
 def read_coordinates(source: Source) -> HostArray:
     """Columns that are headed x, y and z are put in that order."""
     table = read(source)
-    matches = [_AXIS.search(name.lower()) for name in table.names or ()]
+    matches = [_AXIS.search(name.lower()) for name in table.names.words] if table.names else []
     axes = {k: match[0] for k, match in enumerate(matches) if match}
     table.numbers[:, list(axes)] = table.numbers[:, sorted(axes, key=axes.__getitem__)]
-    return _without_row_numbers(table, only_by_name=table.layout.labelled or 0 in axes)
+    return _without_row_numbers(source, table, first_is_data=0 in axes)
 
 
-def _without_row_numbers(table: Table, *, only_by_name: bool) -> HostArray:
-    numbers, _, names, cells = table
-    if numbers.shape[1] < 2:
+def _without_row_numbers(source: Source, table: Table, *, first_is_data: bool) -> HostArray:
+    numbers, labels, names, cells = table.numbers, table.layout.labels, table.names, table.cells
+    fits = numbers.size == source.wanted
+    if labels and labels.guess and not fits:
+        source.guesses.append(labels.guess)
+    if numbers.shape[1] < 2 or (fits and not row_numbers.has_clear_name(names)):
         return numbers
-    if (column := row_numbers.named_column(numbers, names, cells)) is not None:
-        return np.delete(numbers, column, axis=1)
-    return numbers if only_by_name else row_numbers.without_unnamed(numbers, names, cells)
+    has_one_too_many = numbers.size - len(numbers) == source.wanted
+    found = row_numbers.by_name(numbers, names, cells) if names else None
+    if not (found or fits or labels or first_is_data):
+        found = row_numbers.by_size(numbers) if has_one_too_many else None
+        found = found or row_numbers.by_values(numbers, cells, has_names=names is not None)
+    if not found:
+        return numbers
+    if found.guess and not has_one_too_many:
+        source.guesses.append(found.guess)
+    return numbers[:, :-1] if found.column else numbers[:, 1:]
 
 
 def read(source: Source, *, square: bool = False) -> Table:
@@ -76,13 +86,49 @@ def _read(source: Source, square: bool, sampled: int) -> Table:
         sample += _lines(number, text)
         if len(sample) >= sampled:
             break
+    if _is_one_long_row(sample):
+        return _read_long_row(source, sample, square)
     found, lines = layout.find(sample, square)
     parser = _Parser(found, lines[0])
     rows = parser.rows(lines)
     parts = [parser.numbers(rows), *(parser.block(number, text) for number, text in blocks)]
     require_memory(sum(part.nbytes for part in parts))
     names = _names(found, top.split("\n")[: lines[0][0] - 1], len(rows[0][1]))
+    source.guesses += [found.guess] if found.guess else []
     return Table(np.concatenate(parts), found, names, [cells for _, cells in rows[:SAMPLE]])
+
+
+def _is_one_long_row(sample: list[Line]) -> bool:
+    """Tell whether the whole table is its last line, so that the lines above can only be titles."""
+    if not 0 < len(sample) < SAMPLE or len(row := sample[-1][1]) <= BLOCK or '"' in row:
+        return False
+    # A header with a name for each cell would be longer.
+    return all(len(line) < BLOCK // 32 and layout.is_text(line) for _, line in sample[:-1])
+
+
+def _read_long_row(source: Source, sample: list[Line], square: bool) -> Table:
+    """Its cells as strings would take twenty times the memory of its numbers."""
+    *titles, (number, row) = sample
+    start = next(_stretches(row, ";" if ";" in row else " \t,"))
+    found, lines = layout.find([*titles, (number, start)], square)
+    parser = _Parser(found, lines[0])
+    parts = [parser.stretch(number, text) for text in _stretches(row, found.delimiter or " \t")]
+    source.guesses += [found.guess] if found.guess else []
+    return Table(np.concatenate(parts)[None], found, None, [layout.cells(start, found.delimiter)])
+
+
+def _stretches(row: str, delimiters: str) -> Iterator[str]:
+    """Cut a row between its cells, and leave out its margins."""
+    delimiter, margin = re.compile(f"[{delimiters}]"), f" {delimiters}"
+    start, end = 0, len(row)
+    while start < end and row[start] in margin:
+        start += 1
+    while end > start and row[end - 1] in margin:
+        end -= 1
+    while cut := delimiter.search(row, start + BLOCK, end):
+        yield row[start : cut.start()]
+        start = cut.end()
+    yield row[start:end]
 
 
 def _blocks(source: Source) -> Iterator[tuple[int, str]]:
@@ -101,21 +147,23 @@ def _lines(first: int, text: str) -> list[Line]:
     return [line for line in enumerate(text.split("\n"), first) if layout.is_content(line[1])]
 
 
-def _names(found: Layout, above: list[str], width: int) -> list[str] | None:
+def _names(found: Layout, above: list[str], width: int) -> Names | None:
     """NumPy's `savetxt` writes a header as a comment."""
-    names = [name for name in found.header or () if name]
-    if found.header is None and above:
-        names = re.findall(r"[^\s,;#%]+", above[-1])
-        if not all(name[0].isalpha() for name in names):
+    if found.header is not None:
+        words = [name for name in found.header if name]
+        names = Names(words, "cells" if found.delimiter else "a line")
+    else:
+        names = Names(re.findall(r"[^\s,;#%]+", above[-1] if above else ""), "a comment")
+        if not all(word[0].isalpha() for word in names.words):
             return None
-    return names if len(names) == width else None
+    return names if len(names.words) == width else None
 
 
 class _Parser:
     """Reads the rows of one table, and holds each against those that came before."""
 
     def __init__(self, found: Layout, first: Line) -> None:
-        self._delimiter, self._labelled = found.delimiter, found.labelled
+        self._delimiter, self._labelled = found.delimiter, found.labels is not None
         self._first = self._row(first)
         self._width = len(_without_empty_columns([self._first])[0][1])
         #: The first cell that has a decimal point, with its line; and whether one had a comma.
@@ -123,25 +171,34 @@ class _Parser:
         self._commas = False
 
     def block(self, number: int, text: str) -> HostArray:
-        may_be_regular = "#" not in text and "%" not in text and (self._point or "." not in text)
-        if may_be_regular:
-            with suppress(ValueError):
-                return self._by_numpy(text)
+        numbers = self._by_numpy(text)
+        if numbers is not None and numbers.shape[1] == self._width:
+            return numbers
         return self.numbers(self.rows(_lines(number, text)))
 
-    def _by_numpy(self, text: str) -> HostArray:
+    def stretch(self, number: int, text: str) -> HostArray:
+        """Read some of the cells of one row."""
+        if (numbers := self._by_numpy(text)) is not None:
+            return numbers.ravel()
+        return self._by_cells([(number, cell) for cell in layout.cells(text, self._delimiter)])
+
+    def _by_numpy(self, text: str) -> HostArray | None:
+        """Return None unless the text is regular."""
+        if "#" in text or "%" in text or ("." in text and not self._point) or text.isspace():
+            return None
         if self._commas and self._delimiter != ",":
             text = text.replace(",", ".")
-        numbers = np.loadtxt(
-            text.split("\n"),
-            delimiter=self._delimiter,
-            comments=None,
-            quotechar='"',
-            converters={0: len} if self._labelled else None,
-            ndmin=2,
-        )
-        if numbers.shape[1] != self._labelled + self._width:
-            raise ValueError("its rows are not as long as the first")
+        try:
+            numbers = np.loadtxt(
+                text.split("\n"),
+                delimiter=self._delimiter,
+                comments=None,
+                quotechar='"',
+                converters={0: len} if self._labelled else None,
+                ndmin=2,
+            )
+        except ValueError:
+            return None
         return numbers[:, int(self._labelled) :]
 
     def _row(self, line: Line) -> Row:
@@ -152,9 +209,11 @@ class _Parser:
 
     def numbers(self, rows: list[Row]) -> HostArray:
         cells = [(number, cell) for number, row in rows for cell in row]
+        return self._by_cells(cells).reshape(len(rows), self._width)
+
+    def _by_cells(self, cells: list[tuple[int, str]]) -> HostArray:
         self._check_separators(cells)
-        numbers = np.array([_number(cell, number) for number, cell in cells])
-        return numbers.reshape(len(rows), self._width)
+        return np.array([_number(cell, number) for number, cell in cells])
 
     def _check_separators(self, cells: list[tuple[int, str]]) -> None:
         commas = [pair for pair in cells if "," in pair[1]]

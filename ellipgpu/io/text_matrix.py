@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import HostArray
-from . import matrix_market, row_numbers, tables
+from . import foreign, matrix_market, row_numbers, tables
 from .limits import require_entries
 from .sources import Source
 from .types import Content
@@ -23,7 +23,7 @@ def read(source: Source) -> Content:
             return matrix_market.read(source)  # which says more about what is wrong with it
         raise
     numbers = table.numbers
-    if table.names and re.fullmatch(_VALUE_FIRST, " ".join(table.names)):
+    if table.names and re.fullmatch(_VALUE_FIRST, " ".join(table.names.words)):
         numbers = np.roll(numbers, -1, axis=1)  # as SciPy orders them: data, row, col
     headed = table.layout.header is not None
     if _are_triplets(numbers) and not headed and _has_size_line(numbers, named_mtx):
@@ -40,6 +40,11 @@ def read(source: Source) -> Content:
             return numbers
         if np.array_equal(numbers, numbers.T):
             raise ValueError("its rows may be triplets, or the matrix itself. Use Matrix Market")
+    elif numbers.shape[1] == 5 and np.array_equal(numbers[:, :4], numbers[:, :4].round()):
+        raise foreign.not_read(
+            "its five columns seem to be a node and a degree of freedom for the row, the same for "
+            "the column, and a value, as Abaqus writes a matrix"
+        )
     elif not _are_triplets(numbers):
         raise ValueError(
             f"it is a table of {numbers.shape[0]:,} × {numbers.shape[1]:,} numbers, which is "
