@@ -111,8 +111,9 @@ class _Adjoint:
     def _plainly(self) -> Iterator[None]:
         """Apply A alike in both passes. The backward one runs outside the caller's autocast."""
         torch = sys.modules["torch"]
-        kind = self._system.place.device.type if self._system.place.is_torch else "cpu"
-        with torch.autocast(kind, enabled=False), arrays.silenced(), self._system.place.current():
+        place = self._system.place
+        kind = place.device.type if place.is_torch else "cpu"
+        with torch.autocast(kind, enabled=False), arrays.silenced(), place.finishing():
             yield
 
     def _symmetric(self, g: Array) -> Array:

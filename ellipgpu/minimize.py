@@ -99,7 +99,7 @@ def _minimize(
     controls = Controls(atol=non_negative(gtol, "gtol"), maxiter=maxiter, callback=callback)
     controls.check()
     x0 = arrays.as_array(x0, "x0")
-    with arrays.place_of(x0).current(), progress_bar(method, progress, controls) as watched:
+    with arrays.place_of(x0).finishing(), progress_bar(method, progress, controls) as watched:
         objective = Objective(fun, jac, x0)
         solution, point = descend(objective, method, settings, watched)
         gradient = None if point.known_g is None else objective.shaped(point.g)

@@ -161,9 +161,9 @@ class Solver:
         With no `M` and no method named, it is the M that many solves would get, which one trial
         solve finds. It is CuPy's `LinearOperator` if A is CuPy's, and otherwise SciPy's.
         """
-        M, place = self._cache.lend(), self._cache.inputs.A.place
+        M, A = self._cache.lend(), self._cache.inputs.A
         with UNFORKED:
-            library = "cupyx.scipy" if place and place.is_cupy else "scipy"
+            library = "cupyx.scipy" if A.needs_gpu or (A.place and A.place.is_cupy) else "scipy"
             linalg = import_module(f"{library}.sparse.linalg")
         products = {
             "matvec": M.matvec,

@@ -19,6 +19,7 @@ from ellipgpu.preconditioners import PRECONDITIONERS
 
 from .helpers import dense
 from .inside import new_vectors_hold_nan
+from .once import Once
 
 # The search for doctests would import these, and with them MPI and CuPy.
 collect_ignore = ["mpi_program.py", "cuda/standin.py"]
@@ -33,6 +34,8 @@ def pytest_configure(config):
     # The workers fill the CPUs, so BLAS and PyTorch get one thread. Ours need two to be tested.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="2")
     os.environ["MPIEXEC_TIMEOUT"] = "200"  # so that a deadlock ends
+    if path := os.environ.get("ELLIPGPU_TEST_PASSED"):
+        config.pluginmanager.register(Once(path))
 
 
 def pytest_make_parametrize_id(val, argname):
@@ -76,7 +79,7 @@ def on_cupy(name):
 
 
 def stand_in():
-    pytest.importorskip("cupy", reason="the stand-in for a GPU is held against the installed CuPy")
+    pytest.importorskip("cupy", reason="the stand-in for a GPU needs CuPy's modules")
     if not shutil.which("g++"):
         pytest.skip("the stand-in for a GPU compiles kernels with g++")
     from .cuda import standin

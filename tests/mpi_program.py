@@ -204,17 +204,21 @@ def collection():
 
 
 def on_the_stand_in():
-    from ellipgpu.backends import cuda
-
     from .cuda import standin
 
     with standin.installed():
-        solution, x = solved(A, B, device="cuda", M="chebyshev")
-        place = cuda.place(WORLD.rank % 2)
-        for rng in map(np.random.default_rng, range(8)):
-            matrix, hermitian = drawn(rng, 1000)
-            with place.current():
-                split_product(cuda.FusedCuda(place, matrix.dtype), matrix, hermitian, rng)
+        on_gpus()
+
+
+def on_gpus():
+    from ellipgpu.backends import cuda
+
+    solution, x = solved(A, B, device="cuda", M="chebyshev")
+    place = cuda.place(WORLD.rank % 2)
+    for rng in map(np.random.default_rng, range(8)):
+        matrix, hermitian = drawn(rng, 1000)
+        with place.current():
+            split_product(cuda.FusedCuda(place, matrix.dtype), matrix, hermitian, rng)
     assert solution.backend == f"fused (cuda:{WORLD.rank % 2})"
     assert relative_residual(A, x, B) <= 1e-5
 

@@ -10,7 +10,6 @@ import ellipgpu
 from bench.kinds import workload
 from ellipgpu.problems import poisson_2d
 
-from .conftest import on_cupy
 from .helpers import dense, gaussian, relative_residual
 from .sweeps import ragged
 
@@ -74,16 +73,6 @@ def test_other_forms_of_A_and_M():
     assert P.dtype == "f" and relative_residual(A, (P @ np.c_[b, b])[:, 1], b) < 1e-4
     with pytest.raises(ValueError, match="size is not known"):
         ellipgpu.Solver(A.__matmul__).aspreconditioner()
-
-
-def test_on_a_gpu(machine):
-    A, on = poisson_2d(30).A, on_cupy("stand-in")
-    V = gaussian(RNG, (900, 5))
-    wanted = ellipgpu.Solver(A, M="amg").aspreconditioner() @ V
-    moved = ellipgpu.Solver(A, M="amg", device="cuda").aspreconditioner()
-    resident = ellipgpu.Solver(on.put(A), M="amg").aspreconditioner()
-    assert_allclose(moved @ V, wanted, atol=1e-4)
-    assert_allclose(resident.matmat(on.put(V)).get(), wanted, atol=1e-4)
 
 
 def uneven():

@@ -1,7 +1,8 @@
 """Where an array lives, and how it gets to another library or device."""
 
 import sys
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -59,6 +60,23 @@ class Place:
         CuPy allocates there, whatever an array-API call is told by `device=`.
         """
         return self.device if self.is_cupy else NOTHING
+
+    def wait(self) -> None:
+        """Wait for the work that is queued on a GPU's current stream."""
+        if self.is_cupy:
+            with self.current():
+                sys.modules["cupy"].cuda.get_current_stream().synchronize()
+        elif self.is_torch_cuda:
+            sys.modules["torch"].cuda.current_stream(self.device).synchronize()
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """Work here, and leave nothing queued: a later call may come on any other stream."""
+        try:
+            with self.current():
+                yield
+        finally:
+            self.wait()
 
     def take(self, array: Array, dtype: DType | None = None) -> Array:
         """Bring `array` here. The result may share its memory."""
@@ -130,14 +148,15 @@ class Place:
         """Return the bytes that can still be allocated: on the host, unless this is CuPy."""
         if self.is_cupy:
             with self.current():
-                idle = sys.modules["cupy"].get_default_memory_pool().free_bytes()
-            return int(self.device.mem_info[0] + idle)
-        free: int = psutil.virtual_memory().available
+                pool = sys.modules["cupy"].get_default_memory_pool()
+                free, limit = self.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
+                return int(min(free, limit - pool.used_bytes()) if limit else free)
+        free = psutil.virtual_memory().available
         for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
             with suppress(OSError, ValueError):
                 allowed = int(Path("/sys/fs/cgroup", limit).read_text())
                 free = min(free, allowed - psutil.Process().memory_info().rss)
-        return free
+        return int(free)
 
     def has_room(self, size: float) -> bool:
         return size <= 2**26 or size <= self.free_memory()
@@ -164,6 +183,9 @@ class _Host(Place):
         return array if dtype is None else array.astype(dtype, copy=False)
 
     take_exactly = take
+
+    def finishing(self) -> AbstractContextManager[None]:  # type: ignore[override]
+        return NOTHING
 
     def nearest(self, dtype: DType) -> DType:
         return dtype
@@ -195,8 +217,11 @@ def as_array(value: Array, name: str) -> Array:
         return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
     if is_frame(value):
         return as_array(entries_of_frame(value), name)
-    if is_sparse(value):
+    if scipy.sparse.issparse(value):
         return value.toarray()
+    if is_sparse(value):
+        with place_of(value.data).current():
+            return value.copy().toarray()  # CuPy would ignore the strides of the caller's arrays
     if isinstance(value, np.ndarray | np.generic):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries: fill them first")
@@ -242,7 +267,8 @@ def to_host(array: Array) -> HostArray:
     if isinstance(array, np.ndarray):
         return array
     if place_of(array).is_cupy:
-        return array.get()
+        with array.device:  # or the copy would not wait for that device's current stream
+            return array.get()
     if compat.is_torch_array(array):
         return _plain(array).numpy(force=True)
     try:

@@ -14,7 +14,7 @@ from ..controls import Controls
 from ..driver import Inputs, SystemCache
 from ..methods import METHODS
 from ..operators import Sparse
-from ..solution import Solution
+from ..solution import Iterate, Solution
 
 DTYPES = ("float64", "float32", "complex128", "complex64")
 
@@ -32,6 +32,7 @@ class Case(NamedTuple):
     n: int = 555
     #: With two clusters of eigenvalues far apart, `cme`'s guard fires and CG takes over.
     stiff: bool = False
+    columns: int = 1
 
 
 def cases(dtypes: tuple[str, ...] = DTYPES) -> Iterator[Case]:
@@ -46,6 +47,17 @@ def cases(dtypes: tuple[str, ...] = DTYPES) -> Iterator[Case]:
             yield Case("cg", "amg", dtype, storage)
         yield Case("cme", None, dtype, "split", stiff=True)
         yield Case("cg", "cholesky", dtype, "dense")
+        yield from _of_several_columns(dtype)
+
+
+def _of_several_columns(dtype: str) -> Iterator[Case]:
+    """A group has kernels of its own for each of its two widths. It takes no split rows."""
+    for storage in ("bands", "constant", "slices", "dense"):
+        yield Case("cme", "jacobi", dtype, storage, columns=5)
+    yield Case("me", None, dtype, "slices", columns=5)
+    yield Case("cg", "chebyshev", dtype, "bands", columns=5)
+    yield Case("cg", "amg", dtype, "bands", columns=5)
+    yield Case("cg", "jacobi", dtype, "slices", columns=20)
 
 
 def matrix(case: Case) -> scipy.sparse.csr_array:
@@ -83,10 +95,12 @@ def _moved(A: scipy.sparse.csr_array, storage: str, place: Place) -> Array:
     return A
 
 
-def _residual_gap(A: Array, x: Array, b: Array, found: float) -> float:
-    """Hold a reported residual norm against the library's own product, in double precision."""
-    x, b = (arrays.cast(v, arrays.double(v.dtype)) for v in (x, b))
-    return abs(arrays.norm(b - A @ x) - found) / (1e-12 * arrays.norm(b))
+def _residual_gap(A: Array, b: Array, solution: Solution) -> float:
+    """Hold the reported residual norms against the library's own product, in double precision."""
+    x, b = (arrays.cast(v, arrays.double(v.dtype)) for v in (solution.x, b))
+    norms, sizes = (np.linalg.norm(arrays.to_host(v), axis=0) for v in (b - A @ x, b))
+    reported = [column.residual_norm for column in solution.columns or [solution]]
+    return float(np.max(np.abs(norms - reported) / (1e-12 * sizes)))
 
 
 def _require_refusals(case: Case, place: Place, b: Array) -> None:
@@ -104,18 +118,32 @@ def _require_refusals(case: Case, place: Place, b: Array) -> None:
         raise RuntimeError(f"it went unnoticed that A {words}")
 
 
+def _require_one_group(heard: list[Iterate], solution: Solution) -> None:
+    """A column that goes wrong in a group is solved again alone, which would hide the fault."""
+    iterations, last = [iterate.iteration for iterate in heard], heard[-len(solution.columns) :]
+    in_step = iterations == sorted(iterations)
+    if not (in_step and all(bool((k.x == solution.x[:, k.column]).all()) for k in last)):
+        raise RuntimeError("a column left its group")
+
+
 def disagreement(case: Case, place: Place) -> float:
     """Return how far three fused iterations at `place` end from three portable ones on the host,
     as a multiple of what rounding may explain."""
     A = matrix(case)
-    b = np.random.default_rng(0).standard_normal(2 * case.n)
-    b = (b.view(complex) if case.dtype.startswith("complex") else b[::2]).astype(case.dtype)
+    b = np.random.default_rng(0).standard_normal((case.n, 2 * case.columns))
+    b = (b.view(complex) if case.dtype.startswith("complex") else b[:, ::2]).astype(case.dtype)
+    b = b[:, 0] if case.columns == 1 else b
 
     def iterate(A: Array, b: Array, kernels: str) -> Solution:
         cache = SystemCache(Inputs(A, method=case.method, M=case.M, kernels=kernels))
-        solution = cache.solve(b, None, Controls(rtol=0, maxiter=1 if case.M == "cholesky" else 3))
+        heard: list[Iterate] = []
+        maxiter = 1 if case.M == "cholesky" else 3
+        listener = heard.append if case.columns > 1 else None
+        solution = cache.solve(b, None, Controls(rtol=0, maxiter=maxiter, callback=listener))
         if not solution.backend.startswith(kernels):
             raise RuntimeError(f"the {kernels} kernels did not run")
+        if kernels == "fused" and heard:
+            _require_one_group(heard, solution)
         return solution
 
     expected = iterate(A, b, "portable").x
@@ -125,4 +153,4 @@ def disagreement(case: Case, place: Place) -> float:
         _require_refusals(case, place, b)
     allowed = np.finfo(case.dtype).eps ** 0.5 * (30 if case.stiff else 1)
     gap = np.linalg.norm(arrays.to_host(found.x) - expected) / np.linalg.norm(expected) / allowed
-    return float(np.max([gap, _residual_gap(A, found.x, b, found.residual_norm)]))
+    return float(np.max([gap, _residual_gap(A, b, found)]))

@@ -78,10 +78,12 @@ class SystemCache:
             parts = columns.split(b, x0)
         work = partial(solve_columns, columns=parts, b=b, x0=x0, controls=controls)
         self._with_system(home, dtype, b.shape[0], controls.narrate, work)
+        assert parts[0].solution
+        with home.finishing():
+            solution = parts[0].solution if b.ndim == 1 else columns.joined(parts, home)
         if caution := columns.caution(parts):
             controls.caution(caution)
-        assert parts[0].solution
-        return parts[0].solution if b.ndim == 1 else columns.joined(parts, home)
+        return solution
 
     def lend(self) -> LentM:
         """Return the M of the last solve, or else that of the system which A itself suggests."""
@@ -125,7 +127,7 @@ class SystemCache:
                         operator.check_structure()
             try:
                 self._in_use = self._exposed = True
-                with arrays.silenced(), place.current():
+                with arrays.silenced(), place.finishing():
                     if system is None:
                         with inputs.ranks.together():
                             system = StoredSystem(inputs, *key, narrate, self._earlier)

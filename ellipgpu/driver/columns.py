@@ -96,8 +96,7 @@ def joined(parts: list[Column], home: Place) -> Solution:
     while j < len(parts):
         blocks.append(columns[j].x[:, None] if parts[j].block is None else parts[j].block)
         j += blocks[-1].shape[1]
-    with home.current():
-        x = home.xp.concat(blocks, axis=1)
+    x = home.xp.concat(blocks, axis=1)
     failed = [j for j, column in enumerate(columns) if not column.converged]
     longest = max(columns, key=lambda column: column.iterations)
     message = f"All {len(columns)} columns converged." if len(columns) > 1 else longest.message

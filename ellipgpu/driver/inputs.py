@@ -8,7 +8,7 @@ from .. import arrays, preconditioners
 from ..arrays import Array, DType
 from ..controls import Controls, check_choice
 from ..methods import METHODS
-from ..operators import as_operator
+from ..operators import Sparse, as_operator
 from ..smooth.options import check_options
 from .placement import KERNELS, check_device
 
@@ -52,6 +52,9 @@ class Inputs:
                 call = "Solver" if lasting else "solve" if strict else "cg"
                 self.ranks.agree(call=call, method=method, M=named, options=self.options)
         self.operators = [self.A] if self.M.operator is None else [self.A, self.M.operator]
+        for operator in self.operators if lasting else ():
+            if operator.place:
+                operator.place.wait()  # for its conversion, should no set-up follow
 
     def _check_combination(self) -> None:
         A, M, method = self.A, self.M, self.method
@@ -96,6 +99,10 @@ class Inputs:
 
 
 def _numbers(value: Array, name: str) -> Array:
+    if arrays.is_sparse(value) and value.ndim == 2:
+        matrix = Sparse.of(value, name)
+        matrix.check_structure()
+        value = matrix.entries
     v = arrays.as_array(value, name)
     arrays.dtype_of(v, name)  # which refuses anything else
     if (place := arrays.place_of(v)).is_jax:

@@ -77,10 +77,10 @@ class LentM:
 
     def _along(self, V: Array, axis: int) -> Array:
         V = arrays.as_array(V, "the operand of M")
-        if V.ndim == 1:
-            return self._times(V)
         home = arrays.place_of(V)
-        with home.current():
+        with home.finishing():
+            if V.ndim == 1:
+                return self._times(V)
             columns = home.xp.moveaxis(V, axis, 0)
             W = self._times(columns.reshape(self.size, -1))
             return home.xp.moveaxis(W.reshape(columns.shape), 0, axis)
@@ -89,9 +89,8 @@ class LentM:
         """Return MV for an array of shape (n,) or (n, k), where V is."""
         home, dtype = arrays.place_of(V), arrays.dtype_of(V, "the operand of M")
         if dtype.kind == "c" and self.dtype.kind != "c":
-            with home.current():
-                return self._times(home.xp.real(V)) + 1j * self._times(home.xp.imag(V))
-        with self._lock, arrays.silenced(), self._place.current():
+            return self._times(home.xp.real(V)) + 1j * self._times(home.xp.imag(V))
+        with self._lock, arrays.silenced(), self._place.finishing():
             V = self._place.take(V, self.dtype)
             W = self._apply(self._single, V) if V.ndim == 1 else self._to_columns(V)
             return home.take(self._power.undo(W) * self._factor)

@@ -41,8 +41,16 @@ def choose_place(
     device: str | None, kernels: str, operators: list[Operator], of_b: Place, dtype: DType
 ) -> Place:
     """Return the place for a solve with A and perhaps M, and a right-hand side at `of_b`."""
-    A, functions = operators[0], [op for op in operators if isinstance(op, Function)]
-    if functions:
+    A = operators[0]
+    if device == "auto" and any(isinstance(op, Function) and op.place is HOST for op in operators):
+        device = None  # on a GPU, each product of SciPy's operator would take two transfers
+    # A `LinearOperator` as M fetches each vector to its own library, so it binds nothing.
+    functions = [
+        op for op in operators if isinstance(op, Function) and (op is A or not op.is_bound)
+    ]
+    if A.needs_gpu:
+        place = _for_cupys_operator(device, sharing_place(of_b))
+    elif functions:
         place = _for_functions(device, functions, A.origin or A.place or of_b, A)
     else:
         place = _for_matrices(device, A, of_b)
@@ -75,6 +83,13 @@ def _for_matrices(device: str | None, A: Operator, of_b: Place) -> Place:
     return cuda.place(_index(device), turn)
 
 
+def _for_cupys_operator(device: str | None, near_b: Place) -> Place:
+    if device not in (None, "auto") and not str(device).startswith("cuda"):
+        raise ValueError(f"device={device!r} cannot move A, a CuPy operator")
+    index = _index(device or "")
+    return near_b if near_b.is_cupy and index is None else cuda.place(index)
+
+
 def _for_functions(
     device: str | None, functions: list[Function], place: Place, A: Operator
 ) -> Place:
@@ -83,8 +98,8 @@ def _for_functions(
         return place
     if place.is_torch:
         return _torch_place(device)
-    if bound := [op.name for op in functions if op.place == HOST]:
-        raise ValueError(f"device={device!r} cannot move {bound[0]}, a SciPy operator")
+    if functions[0].place is HOST:
+        raise ValueError(f"device={device!r} cannot move A, a SciPy operator")
     if not (device.startswith("cuda") and (place.is_host or place.is_cupy)):
         raise ValueError(f"device={device!r} cannot move {functions[0].name}, which is an operator")
     return cuda.place(_index(device), A.space.ranks.local_rank)

@@ -32,6 +32,8 @@ class Operator:  # not an ABC, whose isinstance is slow
     space: Space = LOCAL
     #: Where the caller has it, if it was a PyTorch tensor and has been unwrapped.
     origin: Place | None = None
+    #: Whether it is CuPy's `LinearOperator`, which does not tell on which GPU it works.
+    needs_gpu = False
 
     @abstractmethod
     def product(self, v: Array) -> Array:

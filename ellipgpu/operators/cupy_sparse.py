@@ -1,20 +1,37 @@
-"""CuPy's sparse formats, brought to CSR."""
+"""CuPy's sparse formats, brought to CSR.
 
+CuPy hands cuSPARSE bare pointers, and takes the length of `data` for the count of entries. It also
+sorts a matrix in place before a product or a conversion.
+"""
+
+import copy
 from typing import TYPE_CHECKING
 
-from .indices import check_for_conversion, check_shapes
-from .plain import as_plain
+from .. import arrays
+from ..arrays import Array
+from .indices import check_for_conversion, check_shapes, malformed
+from .plain import as_plain, index_type
 
 if TYPE_CHECKING:
     from cupyx.scipy.sparse import csr_matrix, spmatrix
 
+_INDEX_ARRAYS = {
+    "csr": ("indices", "indptr"),
+    "csc": ("indices", "indptr"),
+    "coo": ("row", "col"),
+    "dia": ("offsets",),
+}
+
 
 def to_csr(matrix: "spmatrix", name: str) -> "csr_matrix":
     """Return a plain matrix, checking first whatever the conversion would trust."""
-    with matrix.data.device:
+    place = arrays.place_of(matrix.data)
+    if any(arrays.place_of(getattr(matrix, k)) != place for k in _INDEX_ARRAYS[matrix.format]):
+        raise malformed(name, "its values and its indices are not on the same device")
+    with place.current():
         check_for_conversion(matrix, name)
         if matrix.format != "csr":
-            matrix = matrix.copy().tocsr()
+            matrix = _own_copy(matrix, name).tocsr()
         check_shapes(matrix, matrix.shape[0], name)
         return as_plain(matrix, constructor("csr"), name)
 
@@ -26,9 +43,29 @@ def constructor(format: str) -> "type[spmatrix]":
     return getattr(sparse, f"{format}_array", None) or getattr(sparse, f"{format}_matrix")
 
 
-def canonical(matrix: "csr_matrix") -> "csr_matrix":
-    """CuPy's products sort a matrix in place, so they must not meet the caller's unsorted one."""
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
+def from_parts(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> "csr_matrix":
+    """Take arrays that have been checked. Given them, the constructor would wait to read indptr."""
+    matrix = constructor("csr")(shape, dtype=data.dtype)
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
     return matrix
+
+
+def canonical(matrix: "csr_matrix", name: str) -> "csr_matrix":
+    """Return a checked matrix as a product needs it: sorted, and with nothing past its last row."""
+    if matrix.has_canonical_format and int(matrix.indptr[-1]) == matrix.data.size:
+        return matrix
+    matrix = _own_copy(matrix, name)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _own_copy(matrix: "spmatrix", name: str) -> "spmatrix":
+    """Its arrays are contiguous, and of types that cuSPARSE has."""
+    own, index = copy.copy(matrix), index_type(matrix)
+    if matrix.format in ("csr", "csc"):
+        stored = int(matrix.indptr[-1])
+        own.data, own.indices = matrix.data[:stored], matrix.indices[:stored]
+    own.data = own.data.astype(arrays.working_dtype(own.data.dtype, name), order="C")
+    for k in _INDEX_ARRAYS[matrix.format]:
+        setattr(own, k, getattr(own, k).astype(index))
+    return own

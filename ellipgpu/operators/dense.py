@@ -11,8 +11,10 @@ from .base import Matrix
 
 class Dense(Matrix):
     def __init__(self, entries: Array, name: str) -> None:
-        if isinstance(entries, np.ndarray) and not entries.flags.forc:
-            entries = np.ascontiguousarray(entries)  # or every product would miss BLAS
+        place = arrays.place_of(entries)
+        if (place.is_host or place.is_cupy) and not entries.flags.forc:
+            with place.current():
+                entries = entries.copy()  # BLAS and our kernels take no strides
         super().__init__(entries, entries, name)
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import arrays
-from ..arrays import HOST, Array
+from ..arrays import HOST, Array, gpus
 from .base import Operator, side_of
 
 
@@ -29,8 +29,8 @@ class Function(Operator):
         if isinstance(dtype, type | str):
             dtype = np.dtype(dtype)
         self.dtype = None if dtype is None else arrays.working_dtype(dtype, name)
-        linalg = sys.modules.get("scipy.sparse.linalg")
-        self.place = HOST if linalg and isinstance(source, linalg.LinearOperator) else None
+        self.place = HOST if _is_operator_of("scipy", source) else None
+        self.needs_gpu = _is_operator_of("cupyx.scipy", source)
         self._apply = arrays.as_called(self._apply)
         self._matmat = arrays.as_called(source.matmat) if _has_matmat(source) else None
         #: Whether its results have been seen to require PyTorch's gradients.
@@ -59,7 +59,16 @@ class Function(Operator):
                 self._needs_grad_mode = True  # it differentiates something itself
         return self.recorded(v)
 
+    @property
+    def is_bound(self) -> bool:
+        """Whether it takes one library's arrays alone, wherever the solve runs."""
+        return self.place is HOST or self.needs_gpu
+
     def product(self, v: Array) -> Array:
+        home = arrays.place_of(v)
+        own = gpus.place(None) if self.needs_gpu and not home.is_cupy else self.place
+        if own and own != home:
+            return home.take(self.product(own.take(v)))
         if v.ndim == 1:
             return self._checked(v)
         if self._matmat:
@@ -83,6 +92,11 @@ class Function(Operator):
             raise ComplexProduct(f"{self.name} returned complex values for a real vector")
         place = arrays.place_of(v)
         return place.xp.reshape(place.take(result, np.promote_types(dtype, found)), wanted)
+
+
+def _is_operator_of(library: str, source: object) -> bool:
+    linalg = sys.modules.get(f"{library}.sparse.linalg")
+    return bool(linalg and isinstance(source, linalg.LinearOperator))
 
 
 def _has_matmat(source: object) -> bool:

@@ -32,8 +32,20 @@ def check_pointers(matrix: sparray, lines: int, name: str) -> None:
 
 def check_compressed(matrix: sparray, lines: int, bound: int, name: str) -> None:
     """Refuse a CSR, CSC or BSR matrix whose index arrays point outside it."""
-    check_pointers(matrix, lines, name)
-    check_indices(matrix, bound, name)
+    if isinstance(matrix.indptr, np.ndarray) or not _is_sound_on_gpu(matrix, lines, bound, name):
+        check_pointers(matrix, lines, name)
+        check_indices(matrix, bound, name)
+
+
+def _is_sound_on_gpu(matrix: sparray, lines: int, bound: int, name: str) -> bool:
+    """Wait for the device once, where the tests that name a fault would wait five times."""
+    check_shapes(matrix, lines, name)
+    indptr, indices = matrix.indptr, matrix.indices
+    if not 0 < indices.size <= matrix.data.size:
+        return False
+    has_its_ends = (indptr[0] == 0) & (indptr[-1] == indices.size)
+    is_in_range = (indices.min() >= 0) & (indices.max() < bound)
+    return bool(has_its_ends & is_in_range & (indptr[1:] >= indptr[:-1]).all())
 
 
 def check_indices(matrix: sparray, bound: int, name: str) -> None:

@@ -5,7 +5,7 @@ machine's byte order, and its indices are all int32 or all int64.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, sparray
 
 from ..arrays import Array
 from .indices import check_compressed
@@ -23,13 +23,17 @@ def as_plain(matrix: csr_array, plain_class: type[csr_array], name: str) -> csr_
     if not (has_one_width and all(map(_is_dense_in_memory, (data, indices, indptr)))):
         rows, columns = matrix.shape
         check_compressed(matrix, rows, columns, name)  # a narrower type could wrap a wrong index
-        index = np.int32 if max(rows, columns, indices.size) < 2**31 else np.int64
+        index = index_type(matrix)
         data = data.astype(data.dtype.newbyteorder("="))
         indices, indptr = indices.astype(index), indptr.astype(index)
     # The constructors take a tenth of a small solve's time, may copy, and wait for a GPU.
     result = object.__new__(plain_class)
     vars(result).update(vars(matrix), data=data, indices=indices, indptr=indptr)
     return result
+
+
+def index_type(matrix: sparray) -> type[np.signedinteger]:
+    return np.int32 if max(*matrix.shape, matrix.data.size) < 2**31 else np.int64
 
 
 def shares_arrays(one: csr_array, other: csr_array) -> bool:

@@ -71,18 +71,28 @@ class Sparse(Matrix):
             entries.data = values
             entries.indices, entries.indptr = entries.indices.copy(), entries.indptr.copy()
             return Sparse(entries, self.name)
-        self.check_structure()
-        A, stored = self.entries, int(self.entries.indptr[-1])
-        parts = (values[:stored], place.take(A.indices[:stored]), place.take(A.indptr))
+        A = self.entries
         if place.is_host:
-            return Sparse(csr_array(parts, shape=A.shape), self.name)
+            # The indices are checked once they are here, since on a GPU each test is a wait.
+            entries = csr_array(A.shape, dtype=values.dtype)
+            entries.data = values
+            entries.indices, entries.indptr = HOST.take(A.indices), HOST.take(A.indptr)
+            fetched = Sparse(entries, self.name)
+            fetched.check_structure()
+            entries.prune()
+            return fetched
+        self.check_structure()
+        stored = int(A.indptr[-1])
+        parts = (values[:stored], place.take(A.indices[:stored]), place.take(A.indptr))
         with place.current():
-            return Sparse(cupy_sparse.constructor("csr")(parts, shape=A.shape), self.name)
+            return Sparse(cupy_sparse.from_parts(*parts, A.shape), self.name)
 
     @cached_property
     def canonical(self) -> csr_array:
         """The entries in a form that a product will not rearrange. They must have been checked."""
-        return cupy_sparse.canonical(self.entries) if self.place.is_cupy else self.entries
+        return (
+            self.entries if self.place.is_host else cupy_sparse.canonical(self.entries, self.name)
+        )
 
     def product(self, v: Array) -> Array:
         if (home := arrays.place_of(v)) != self.place:  # a library with no sparse matrices
@@ -157,7 +167,10 @@ class Sparse(Matrix):
             check_compressed(self.entries, rows, columns, self.name)
 
     def check_indices(self) -> None:
-        check_indices(self.entries, self.entries.shape[1], self.name)
+        if self.place.is_host:
+            check_indices(self.entries, self.entries.shape[1], self.name)
+        else:
+            self.check_structure()  # to read the ends of indptr as it was unwrapped meant a wait
 
     def peak(self) -> float:
         return arrays.peak(self.values[: int(self.entries.indptr[-1])])

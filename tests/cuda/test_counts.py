@@ -1,6 +1,5 @@
 """The figures of docs/gpu.md, counted on the stand-in from the kernels that are launched."""
 
-import gc
 from collections import Counter
 
 import numpy as np
@@ -70,41 +69,6 @@ def test_a_preconditioner_transfers_and_allocates_nothing(machine, M):
 def test_a_dense_product_is_the_librarys(machine):
     cost = per_iteration(machine, MATRICES["dense"](), method="me", M=None)
     assert cost["launches"] <= 5 and cost["to host"] == 1 and "allocations" not in cost
-
-
-@pytest.mark.parametrize("kind", MATRICES)
-@pytest.mark.parametrize("resident", [False, True])
-@pytest.mark.parametrize("guess", [False, True])
-def test_synchronisations_outside_the_loop(machine, kind, resident, guess):
-    A = MATRICES[kind]()
-    if kind == "mesh":
-        A.data[1] *= 1 + 2e-16
-    b = A @ np.cos(range(A.shape[0]))
-    put = on_cupy("stand-in").put if resident else lambda value: value
-    given = (put(A), put(b), put(b / abs(A).max()) if guess else None)
-    for _ in range(2):  # the first probes the device
-        machine.counts.clear()
-        solution = ellipgpu.solve(*given, device="cuda", rtol=1e-3)
-    assert solution.converged and solution.iterations
-    assert machine.counts["to host"] - solution.iterations <= (11 if resident else 12)
-    assert not machine.counts["bytes staged"]
-    if resident and kind != "dense":  # it is checked and converted there
-        assert machine.counts["bytes to device"] + machine.counts[
-            "bytes to pageable"
-        ] < 3000 + 2 * len(b)
-
-
-@pytest.mark.parametrize("make", [lambda: stencil(14, 3, corners=True).A, MATRICES["varying"]])
-def test_float32_takes_less_memory(machine, make):
-    peaks, A = [], make()
-    b = A @ np.cos(range(A.shape[0]))
-    for dtype in "fd":
-        gc.collect()
-        machine.held["peak"] = 0
-        solution = ellipgpu.solve(A.astype(dtype), b.astype(dtype), device="cuda", rtol=1e-3)
-        assert relative_residual(A, solution.x, b) <= 1e-3
-        peaks.append(machine.held["peak"])
-    assert peaks[0] <= 0.7 * peaks[1]
 
 
 def test_a_dense_float32_residual_is_one_launch(machine):

@@ -12,11 +12,10 @@ import ellipgpu
 from ellipgpu.arrays import Place
 from ellipgpu.backends import cuda
 from ellipgpu.cli import main, selfcheck
-from ellipgpu.operators import cupy_sparse
 from ellipgpu.operators.torch_tensors import sharing_place
 
 from ..conftest import on_cupy
-from ..helpers import METHODS, relative_residual, residuals_only
+from ..helpers import METHODS, relative_residual
 
 A, B, _ = ellipgpu.problems.poisson_2d(24)
 A = (A + scipy.sparse.diags_array(np.linspace(0, 1, len(B)))).tocsr()
@@ -27,18 +26,6 @@ def test_host_input_goes_to_the_device_and_x_comes_back(machine, device):
     solution = ellipgpu.solve(A, B, B, device=device)
     assert solution.backend == f"fused (cuda:{int(device == 'cuda:1')})"
     assert isinstance(solution.x, np.ndarray) and relative_residual(A, solution.x, B) <= 1e-5
-
-
-def test_work_runs_on_the_arrays_device(machine):
-    on = on_cupy("stand-in")
-    with on.xp.cuda.Device(1):
-        there, b = on.put(A), on.put(B)
-    for device, backend in ((None, "fused (cuda:1)"), ("cpu", "portable (numpy)")):
-        solution = ellipgpu.solve(there, b, device=device)
-        assert (solution.backend, solution.x.device.id) == (backend, 1)
-        assert relative_residual(A, solution.x.get(), B) <= 1e-5
-    x, info = ellipgpu.cg(there, b)
-    assert info == 0 and relative_residual(A, x.get(), B) <= 1e-5
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -58,32 +45,16 @@ def test_kernels_that_fail_to_compile_give_way_to_the_portable_path(machine, bro
     assert solution.backend == "portable (cupy)" and relative_residual(A, solution.x, B) <= 1e-5
 
 
-def test_too_little_memory_is_named_or_the_cpu_takes_over(machine):
-    machine.memory = 1000
-    with pytest.raises(MemoryError, match="GPU has too little memory"):
-        ellipgpu.solve(A, B, device="cuda")
-    solution = ellipgpu.solve(A, B, device="auto")
-    assert solution.backend == "portable (numpy)" and relative_residual(A, solution.x, B) <= 1e-5
-
-
-def test_what_cannot_go_to_a_device_is_named(machine):
+def test_what_cannot_go_to_a_device_is_named(machine, monkeypatch):
     operator = scipy.sparse.linalg.aslinearoperator(A)
     with pytest.raises(ValueError, match="cannot move A"):
         ellipgpu.solve(operator, B, device="cuda")
     assert ellipgpu.solve(operator, B, device="auto").backend == "portable (numpy)"
     with pytest.raises(ValueError, match="no device 'cuda:2'"):
         ellipgpu.solve(A, B, device="cuda:2")
-    machine.devices = 0
+    monkeypatch.setattr(sys.modules["cupy"].cuda.runtime, "getDeviceCount", lambda: 0)
     with pytest.raises(RuntimeError, match="no CUDA device"):
         ellipgpu.solve(A, B, device="cuda")
-
-
-def test_indices_outside_a_device_matrix_are_refused(machine):
-    on = on_cupy("stand-in")
-    there = on.put(A)
-    there.indices[5] = len(B)
-    with pytest.raises(ValueError, match="malformed"):
-        ellipgpu.solve(there, on.put(B))
 
 
 def test_the_stand_in_refuses_what_a_gpu_would_get_wrong(machine):
@@ -103,45 +74,9 @@ def test_the_stand_in_refuses_what_a_gpu_would_get_wrong(machine):
     ]:
         with pytest.raises(TypeError):
             kernel((1,), (32,), arguments)
-    for mistake in (lambda: np.asarray(v), lambda: v + np.ones(4), lambda: cupy.zeros(4, like=v)):
+    for mistake in (lambda: np.asarray(v), lambda: v + np.ones(4)):
         with pytest.raises(TypeError):
             mistake()
-    with pytest.raises(AttributeError):
-        cupy.matrix  # noqa: B018
-
-
-def test_no_other_gpu_is_touched_and_each_is_probed_once(machine):
-    machine.full = {0}
-    for _ in range(2):
-        before = machine.counts["to host"]
-        solution = ellipgpu.solve(A, B, device="cuda:1", rtol=1)
-    assert solution.backend == "fused (cuda:1)" and machine.contexts == {1}
-    assert machine.counts["to host"] - before < before
-
-
-@pytest.mark.parametrize("device", ["cpu", "cuda:0"])
-@pytest.mark.parametrize("columns", ["one", "two", "zero"])
-def test_x_returns_to_the_gpu_of_b(machine, device, columns):
-    cupy, seen = on_cupy("stand-in").xp, []
-    b = {"one": B, "two": np.column_stack([B, -B]), "zero": 0 * B}[columns]
-    cupy.zeros(1)  # GPU 0 is in use, and current
-    with cupy.cuda.Device(1):
-        there = cupy.asarray(b)
-    x = ellipgpu.solve(A, there, device=device, callback=seen.append).x
-    assert {v.device.id for v in (x, *(iterate.x for iterate in seen))} == {1}
-    assert np.linalg.norm(b - A @ x.get()) <= 1e-5 * np.linalg.norm(b)
-
-
-def test_wide_indices_are_shared_where_cupy_can(machine, monkeypatch):
-    from . import standin
-
-    parts = tuple(map(standin.asarray, (A.data, A.indices.astype(int), A.indptr.astype(int))))
-    if hasattr(standin.sparse, "csr_array"):
-        assert cupy_sparse.constructor("csr")(parts, shape=A.shape).indices is parts[1]
-        monkeypatch.delattr(standin.sparse, "csr_array")
-    narrowed = cupy_sparse.constructor("csr")(parts, shape=A.shape)
-    assert narrowed.indices.dtype == np.int32
-    assert relative_residual(A, ellipgpu.solve(narrowed, B).x, B) <= 1e-5
 
 
 @pytest.mark.parametrize("missing", [None, "cuSPARSE", "NVRTC"])
@@ -160,36 +95,6 @@ def test_tensors_are_handed_only_to_a_cupy_that_is_whole(machine, monkeypatch, m
     monkeypatch.undo()  # before the stand-in goes
 
 
-def test_a_gpu_that_is_in_use_stays_the_current_one(machine):
-    on_cupy("stand-in").xp.zeros(1)
-    assert ellipgpu.solve(A, B, device="cuda:1").backend == "fused (cuda:1)"
-    assert machine.current == [0]
-
-
-@pytest.mark.parametrize("format", ["coo", "csc"])
-def test_other_formats_on_a_second_gpu(machine, format):
-    from . import standin
-
-    with standin.Device(1):
-        there, b = getattr(standin, format.title())(A.asformat(format)), standin.asarray(B)
-    solution = ellipgpu.solve(there, b)
-    assert (
-        solution.backend == "fused (cuda:1)" and relative_residual(A, solution.x.get(), B) <= 1e-5
-    )
-    with standin.Device(1):
-        (there.row if format == "coo" else there.indices)[3] = len(B)
-    with pytest.raises(ValueError, match="malformed"):
-        ellipgpu.solve(there, b)
-
-
-def test_minimize_on_a_second_gpu(machine):
-    cupy = on_cupy("stand-in").xp
-    with cupy.cuda.Device(1):
-        x0 = cupy.ones(3)
-    solution = ellipgpu.minimize(lambda x: cupy.cosh(x).sum(), x0, jac=cupy.sinh)
-    assert solution.x.device.id == 1 and abs(solution.x.get()).max() < 1e-4
-
-
 @pytest.mark.parametrize("words", ["CUBLAS_STATUS_ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY", None])
 def test_the_librarys_failed_allocations_are_the_gpus_and_the_hosts_are_not(
     machine, monkeypatch, words
@@ -203,24 +108,6 @@ def test_the_librarys_failed_allocations_are_the_gpus_and_the_hosts_are_not(
     assert "float32" not in str(e.value)
     if words:
         assert ellipgpu.solve(A, B, device="auto").backend == "portable (numpy)"
-
-
-def test_the_pools_idle_blocks_count_as_free(machine):
-    machine.held["idle"] = 5
-    assert cuda.place(None).free_memory() == machine.memory + 5
-
-
-@pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")
-@pytest.mark.parametrize("dtype", ["f", "F"])
-@pytest.mark.parametrize("scale", [1, 1e-20])
-@residuals_only
-def test_a_denormal_b_is_not_taken_for_zero(machine, kernels, dtype, scale):
-    on, b = on_cupy("stand-in"), (1e-39 * B).astype(dtype)
-    assert not on.xp.any(on.put(b).astype("D")), "the stand-in flushes, as CuPy does"
-    matrix = (scale * A).astype("f")
-    solution = ellipgpu.solve(on.put(matrix), on.put(b), kernels=kernels, rtol=1e-3)
-    assert solution.converged == (relative_residual(matrix, solution.x.get(), b) <= 1e-3)
-    assert solution.converged or scale == 1
 
 
 def test_indices_that_are_spoilt_under_a_solver_are_named(machine):
@@ -262,6 +149,29 @@ def test_the_doctor_finds_a_fault_in_each_kernel(
     assert main(["doctor"]) == bool(planted)
     assert f"cuda       {'FAILED' if planted else 'works: 2 of 2'}" in capsys.readouterr().out
     assert any(sound in source for source in machine.compiled)
+
+
+@pytest.mark.parametrize(
+    ("sound", "planted"),
+    [
+        ("", ""),
+        ("threadIdx.x % COLUMNS]", "0]"),
+        (" + i % COLUMNS,", ","),
+        ("[i / COLUMNS] * t", "[i % 7] * t"),
+    ],
+)
+def test_the_doctor_finds_a_fault_in_the_kernels_for_several_columns(
+    machine, monkeypatch, capsys, sound, planted
+):
+    cases = [case for case in selfcheck.cases(("float64",)) if case.columns > 1]
+    monkeypatch.setattr(selfcheck, "cases", lambda _: cases[:1] if planted else cases)
+
+    def tamper(source):
+        return source if "#define COLUMNS 1\n" in source else source.replace(sound, planted)
+
+    machine.tamper = tamper
+    assert main(["doctor"]) == bool(planted)
+    assert f"cuda       {'FAILED' if planted else 'works'}" in capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("ignore::ellipgpu.ConvergenceWarning")

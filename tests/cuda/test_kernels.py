@@ -152,6 +152,7 @@ def test_every_kernel_agrees_with_the_portable_path_and_compiles_without_spills(
         for case in selfcheck.cases((dtype,)):
             assert selfcheck.disagreement(case, place) <= 1, case
     assert len(machine.compiled) > 50
+    assert sum("#define COLUMNS 1\n" not in source for source in machine.compiled) > 8
     assert set(machine.launched) > KERNELS - (
         {"dense_residual"} if dtype in selfcheck.DTYPES[::2] else set()
     )
@@ -160,22 +161,6 @@ def test_every_kernel_agrees_with_the_portable_path_and_compiles_without_spills(
             log = nvrtc_log(source, options, architecture)
             assert set(re.findall(r"(\d+) bytes spill (?:stores|loads)", log)) == {"0"}, log
             assert "warning" not in log, log
-
-
-@pytest.mark.parametrize(("dtype", "columns"), [("float64", 8), ("complex64", 20)])
-def test_the_kernels_for_several_columns_compile_without_spills(dtype, columns):
-    A = ellipgpu.problems.poisson_2d(30).A.astype(dtype)
-    B = np.cos(np.outer(range(900), range(1, columns + 1))).astype(dtype)
-    with stand_in() as machine:
-        for M in ("jacobi", "amg"):
-            X = ellipgpu.solve(A, B, method="cme", M=M, device="cuda", rtol=1e-3).x
-            assert np.all(np.linalg.norm(B - A @ X, axis=0) <= 1e-3 * np.linalg.norm(B, axis=0))
-    wide = {k: v for k, v in machine.compiled.items() if "#define COLUMNS 1\n" not in k}
-    assert len(wide) > 8
-    for source, options in wide.items():
-        log = nvrtc_log(source, options, 90)
-        assert set(re.findall(r"(\d+) bytes spill (?:stores|loads)", log)) == {"0"}, log
-        assert "warning" not in log, log
 
 
 @pytest.mark.gpu

@@ -93,7 +93,6 @@ class FusedCuda(Planner):
         if matrix.dtype != self.dtype:
             return external(self, matrix.size, matrix.product)
         A = matrix.entries
-        A = A if A.flags.f_contiguous else self._cupy.ascontiguousarray(A)
         return External(matrix.size, lambda out, v: self._cupy.dot(A, v.data, out=out.data))
 
     def residual(self, A: Operator, x: Array, b: Array) -> Residual:

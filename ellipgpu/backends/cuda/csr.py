@@ -77,9 +77,8 @@ def residual(A: Matrix, x: Array, b: Array) -> Array:
     if isinstance(A, Dense):
         code = source("rows residual", x.dtype, Entry=A.dtype, Index=np.dtype(np.int32))
         in_fortran_order = A.entries.flags.f_contiguous
-        entries = A.entries.T if in_fortran_order else cupy.ascontiguousarray(A.entries)
         steps = (1, n) if in_fortran_order else (n, 1)
-        Kernel(A.place, "dense_residual", code)(n * BLOCK, entries, *steps, n, *vectors)
+        Kernel(A.place, "dense_residual", code)(n * BLOCK, A.entries, *steps, n, *vectors)
     else:
         csr = DeviceCsr.of(A)
         kernel = csr.kernel("true_residual", "rows residual", x.dtype)

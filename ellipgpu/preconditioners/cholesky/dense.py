@@ -1,13 +1,15 @@
 """The inverse of a dense A with another diagonal, by LAPACK or the array library."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
 from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ... import arrays
-from ...arrays import Array, HostArray
+from ...arrays import Array, HostArray, Place
 from ...operators import Dense
 
 Inverse: TypeAlias = Callable[[Array], Array]
@@ -41,8 +43,9 @@ def _by_library(A: Dense, diagonal: Array) -> Inverse | None:
     index = xp.arange(A.size, device=place.device)
     raised = xp.where(index[:, None] == index, arrays.cast(diagonal, A.dtype), A.entries)
     try:
-        L = xp.linalg.cholesky(raised)
-    except (np.linalg.LinAlgError, RuntimeError) as error:  # other libraries return NaN
+        with _checking_pivots(place):
+            L = xp.linalg.cholesky(raised)
+    except (np.linalg.LinAlgError, RuntimeError) as error:  # JAX returns NaN
         if isinstance(error, RuntimeError) and "positive-definite" not in str(error):
             raise  # not PyTorch's verdict, but a lack of memory, say
         return None
@@ -50,3 +53,8 @@ def _by_library(A: Dense, diagonal: Array) -> Inverse | None:
         return None
     W = Dense(xp.linalg.inv(L), "M")
     return lambda v: W.adjoint_product(W.product(v))
+
+
+def _checking_pivots(place: Place) -> AbstractContextManager[object]:
+    """CuPy reads cuSOLVER's verdict only on request, and a failed factor may well be finite."""
+    return import_module("cupyx").errstate(linalg="raise") if place.is_cupy else nullcontext()

@@ -1,0 +1,73 @@
+"""The figures of docs/gpu.md that depend on CuPy's own calls."""
+
+import gc
+
+import numpy as np
+import pytest
+
+import ellipgpu
+from bench.matrices import stencil
+from ellipgpu.controls import Controls
+from ellipgpu.driver import Inputs, SystemCache
+
+from ..cuda.test_counts import MATRICES
+from .helpers import assert_solves
+
+pytestmark = pytest.mark.gpu
+#: The waits in each iteration, and the most outside the loop.
+WAITS = {None: (1, 10), "jacobi": (1, 10), "chebyshev": (2, 29), "amg": (2, 8), "cholesky": (3, 12)}
+#: What each of multigrid's levels adds to that, a first guess, and a group of columns.
+LEVEL, GUESS, GROUP = 3, 2, 4
+
+
+def counted_solve(counting, A, b, x0, M):
+    for _ in range(2):  # the first probes the device
+        cache = SystemCache(Inputs(A, device="cuda", M=M, method="auto" if M else "cme"))
+        with counting() as counted:
+            solution = cache.solve(b, x0, Controls(rtol=1e-7))
+    assert solution.converged and solution.iterations
+    levels = len(getattr(cache.latest.M, "levels", ()))
+    return counted, solution.iterations, levels
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+@pytest.mark.parametrize("resident", [False, True])
+@pytest.mark.filterwarnings("ignore::ellipgpu.AccuracyWarning")
+def test_waits_and_transfers(cupy, sparse, counting, kind, resident):
+    A, put = MATRICES[kind](), cupy.asarray if resident else np.asarray
+    b = A @ np.cos(range(A.shape[0]))
+    x0, B, b = put(b / abs(A).max()), put(np.outer(b, range(1, 9))), put(b)
+    A = put(A) if kind == "dense" else sparse.csr_matrix(A) if resident else A
+    cases = [(M, b, None, 0) for M in WAITS] + [("jacobi", b, x0, GUESS)]
+    cases += [("jacobi", B, None, GROUP)] * (kind != "full row")  # whose columns go one by one
+    for M, rhs, guess, further in cases:
+        counted, iterations, levels = counted_solve(counting, A, rhs, guess, M)
+        each, most = WAITS[M]
+        assert counted["syncs"] - each * iterations <= most + LEVEL * levels + further, M
+        if resident and M == "jacobi" and rhs is b and kind != "dense":  # A stays where it is
+            moved = counted["bytes_to_device"] + counted["bytes_to_host"] - 120 * iterations
+            assert moved < 3000 + 2 * len(b)
+
+
+@pytest.mark.parametrize(
+    ("corners", "dtype", "most"),
+    [(False, "f", 160), (False, "d", 240), (True, "f", 350), (True, "d", 550)],
+)
+def test_peak_memory_for_each_unknown(cupy, corners, dtype, most):
+    class Peak(cupy.cuda.MemoryHook):
+        held = highest = 0
+
+        def malloc_postprocess(self, mem_size, **_):
+            self.held += mem_size
+            self.highest = max(self.highest, self.held)
+
+        def free_postprocess(self, mem_size, **_):
+            self.held -= mem_size
+
+    A = stencil(30, 3, corners=corners).A.astype(dtype)
+    b = A @ np.cos(range(A.shape[0]), dtype=dtype)
+    gc.collect()
+    with Peak() as peak:
+        x = ellipgpu.solve(A, b, device="cuda", rtol=1e-3).x
+    assert_solves(A, x, b, 1e-3)
+    assert 0.9 * most < peak.highest / len(b) <= most
