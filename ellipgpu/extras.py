@@ -1,17 +1,9 @@
 """Imports that are put off until first use, and the optional dependencies among them."""
 
 import importlib
-import os
-import threading
 from types import ModuleType
 
-#: A fork waits for this lock. A child that inherited half an import, or half a compilation, would
-#: wait for ever for a thread that it does not have.
-UNFORKED = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=UNFORKED.acquire, after_in_parent=UNFORKED.release, after_in_child=UNFORKED.release
-    )
+from .forks import UNFORKED
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

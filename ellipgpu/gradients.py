@@ -17,7 +17,7 @@ from . import arrays
 from .arrays import Array
 from .controls import Controls
 from .driver import SystemCache
-from .extras import UNFORKED
+from .forks import UNFORKED
 from .operators import Function, Matrix
 from .solution import ConvergenceWarning, Solution
 

@@ -4,7 +4,6 @@ Pass a `DistributedMatrix` to `ellipgpu.solve` or `ellipgpu.Solver` on every ran
 part of b. Each gets back its part of x, and the same figures and status.
 """
 
-import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, sparray
 
-from . import arrays
+from . import arrays, resources
 from .extras import require
 from .native.kernels import Integers
 from .operators import RowBlock, Sparse
@@ -112,7 +111,7 @@ class _Communicator(Ranks):
         self._pending: Exception | None = None
         self._shared: Exception | None = None
         machine = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        cpus = resources.cpus()
         self.local_rank = machine.rank
         self.neighbours = sum(bool(cpus & theirs) for theirs in machine.allgather(cpus))
         machine.Free()

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from .controls import Controls
-from .extras import UNFORKED
+from .forks import UNFORKED
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 from .arrays import Array
 from .controls import Controls
 from .driver import Inputs, SystemCache
-from .extras import UNFORKED
+from .forks import UNFORKED
 from .gradients import with_gradients
 from .progress import progress_bar
 from .solution import AccuracyWarning, ConvergenceWarning, Iterate, Solution

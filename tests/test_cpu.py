@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ellipgpu
+from ellipgpu import resources
 from ellipgpu.backends.cpu import FusedCpu, schedule
 from ellipgpu.backends.cpu.schedule import Extent, Reach
 from ellipgpu.driver import placement
@@ -130,13 +131,11 @@ def test_the_loop_allocates_nothing_and_the_solve_little():
     assert max(peak for peak, _ in peaks) <= 12 * b.nbytes + copy
 
 
-def test_the_thread_count_follows_the_environment_and_the_cpus(monkeypatch, tmp_path):
+def test_the_thread_count_follows_the_environment_and_the_cpus(monkeypatch):
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
-    (tmp_path / "cpu.max").write_text("250000 100000\n")
-    assert processors._quota(tmp_path) == 3
-    monkeypatch.setattr(processors, "_quota", lambda: 6)
-    monkeypatch.setattr(processors.os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    monkeypatch.setattr(resources, "_quota", lambda: 6)
+    monkeypatch.setattr(resources, "cpus", lambda: set(range(8)))
     assert (processors.thread_count(), processors.thread_count(neighbours=4)) == (6, 1)
     for name, setting, count in [
         ("OMP", "x", 6),

@@ -85,6 +85,8 @@ def uneven():
     "make", [lambda: workload("mesh-2d", 0.003).A, uneven, lambda: dense(poisson_2d(8).A)]
 )
 def test_it_outlasts_a_change_to_A_in_place(on, make, M):
+    if on.name == "stand-in":
+        pytest.skip("it has no LinearOperator; real CuPy runs this")
     A = make()
     if sp.issparse(A) and not on.sparse:
         A = A[:100, :100]

@@ -1,8 +1,11 @@
 """The compiler and its cache."""
 
 import os
+import py_compile
 import subprocess
 import sys
+import threading
+import zipfile
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +13,7 @@ import pytest
 
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
-from ellipgpu.native import CompileError, Loop, cache, shared_out
+from ellipgpu.native import CompileError, Loop, cache, loader, mapped, shared_out
 from ellipgpu.native.kernels import fingerprint
 
 from .helpers import ROOT, python
@@ -142,15 +145,15 @@ def test_a_solve_goes_on_from_where_the_compiler_failed(monkeypatch):
 
 
 @posix
-def test_ctrl_c_waits_for_the_compiler_and_is_not_lost(tmp_path):
+def test_ctrl_c_within_the_compiler_is_not_lost(tmp_path):
     code = """
-import os, signal
+import os, signal, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def press(frame, event, _):
     if frame.f_code.co_name == "__del__" and "llvmlite" in frame.f_code.co_filename:
-        sys.setprofile(None)
+        sys.setprofile(None), threading.setprofile(None)
         os.kill(os.getpid(), signal.SIGINT)
-sys.setprofile(press)
+sys.setprofile(press), threading.setprofile(press)
 try:
     solve()
 except KeyboardInterrupt:
@@ -159,6 +162,51 @@ except KeyboardInterrupt:
 """
     done = python(SOLVE + code, env={"ELLIPGPU_CACHE_DIR": str(tmp_path)})
     assert done.stdout == "interrupted True\n" and not done.stderr
+
+
+@posix
+def test_a_handler_that_was_set_from_c_stays():
+    code = """
+import faulthandler, signal
+signal.signal(signal.SIGINT, lambda *_: None)
+faulthandler.register(signal.SIGINT, chain=True)
+solve()
+signal.raise_signal(signal.SIGINT)
+"""
+    assert "most recent call first" in python(SOLVE + code).stderr
+
+
+@pytest.mark.parametrize("suffix", [".py", ".pyc"])
+def test_the_key_follows_the_code_of_a_zipped_package(tmp_path, monkeypatch, suffix):
+    digests = set()
+    for release in (1, 2):
+        name, source = f"zipped{release}{suffix[1:]}", tmp_path / "source.py"
+        with zipfile.ZipFile(path := tmp_path / f"{release}.zip", "w") as archive:
+            for module, text in (("__init__", ""), ("emit", f"K = {release}")):
+                source.write_text(text)
+                os.utime(source, (10**9, 10**9))
+                file = source if suffix == ".py" else py_compile.compile(source)
+                archive.write(file, f"{name}/{module}{suffix}")
+        monkeypatch.syspath_prepend(path)
+        digests.add(loader.source_digest(name))
+    assert len(digests) == 2
+
+
+def test_helpers_keep_the_order_and_pass_an_error_on(monkeypatch):
+    caller = threading.get_ident()
+    assert mapped(lambda k: (k, threading.get_ident() != caller), range(9), 3) == [
+        (k, True) for k in range(9)
+    ]
+    begun = []
+    with pytest.raises(ZeroDivisionError):
+        mapped(lambda k: begun.append(k) or 1 / k, [2, 1, 0, 5], 1)
+    assert begun == [2, 1, 0]
+
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert mapped(abs, [-1, -2], 2) == [1, 2]
 
 
 def defined(source):

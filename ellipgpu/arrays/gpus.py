@@ -4,7 +4,7 @@ import ctypes
 import sys
 from functools import cache
 
-from ..extras import UNFORKED
+from ..forks import UNFORKED
 from .places import Place, place_of
 
 

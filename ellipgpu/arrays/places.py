@@ -2,17 +2,16 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
 from types import ModuleType
 
 import array_api_compat as compat
 import numpy as np
-import psutil
 import scipy.sparse
 
+from .. import resources
+from ..forks import cached_property
 from .dtypes import Array, Device, DType, HostArray, double, dtype_name, working_dtype
 from .frames import entries_of_frame, is_frame
 
@@ -151,15 +150,10 @@ class Place:
                 pool = sys.modules["cupy"].get_default_memory_pool()
                 free, limit = self.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
                 return int(min(free, limit - pool.used_bytes()) if limit else free)
-        free = psutil.virtual_memory().available
-        for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
-            with suppress(OSError, ValueError):
-                allowed = int(Path("/sys/fs/cgroup", limit).read_text())
-                free = min(free, allowed - psutil.Process().memory_info().rss)
-        return int(free)
+        return resources.free_memory()
 
     def has_room(self, size: float) -> bool:
-        return size <= 2**26 or size <= self.free_memory()
+        return size <= 2**24 or size <= self.free_memory()
 
     def require_memory(self, size: float, purpose: str) -> None:
         if not self.has_room(size):

@@ -7,8 +7,8 @@ set-up costs, over this column, those still to come and those before, then it is
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
+from ..forks import cached_property
 from ..preconditioners.contract import Forecast, Preconditioner
 
 #: No rate can be told from fewer iterations than this.

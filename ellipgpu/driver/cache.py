@@ -1,7 +1,5 @@
 """Finds the stored system that a solve needs, and another if that one fails."""
 
-import os
-import threading
 import warnings
 import weakref
 from collections.abc import Callable
@@ -13,6 +11,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import HOST, Array, DType, Place
 from ..controls import Controls, Narrator, silent
+from ..forks import Turns, in_each_child
 from ..native import CompileError
 from ..operators import ComplexProduct, Function
 from ..preconditioners.contract import without_entries
@@ -33,7 +32,7 @@ class SystemCache:
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
         self.systems: dict[tuple[Place, DType, int], StoredSystem] = {}
-        self._lock, self._in_use = threading.RLock(), False
+        self._turns, self._in_use = Turns(), False
         #: Whether the caller's code may have run since the matrices were unwrapped.
         self._exposed = False
         #: The last system to be used, and that of the matrix which this one replaces.
@@ -53,7 +52,7 @@ class SystemCache:
                 )
             if inputs.M.needs_entries and isinstance(new, Function):
                 raise without_entries(inputs.M.name)  # a function is not stored until a solve
-        with self._lock:
+        with self._turns.lock:
             latest = self.latest
             alike = (type(old), old.dtype, old.place) == (type(new), new.dtype, new.place)
             if latest and alike and new.place:
@@ -100,7 +99,7 @@ class SystemCache:
 
         def work(system: StoredSystem) -> None:
             settle_M(system)
-            lent.append(LentM(system, self._lock))
+            lent.append(LentM(system, self._turns))
 
         self._with_system(home, dtype, n, work=work)
         return lent[0]
@@ -114,7 +113,7 @@ class SystemCache:
         work: Work | None = None,
     ) -> None:
         inputs = self.inputs
-        with self._lock:
+        with self._turns.lock:
             if self._in_use:
                 raise RuntimeError("this Solver is in the middle of a solve; use a second one")
             with inputs.ranks.together():
@@ -174,9 +173,8 @@ def _after_fork() -> None:
     for cache in _CACHES:
         if cache._in_use:
             cache.systems, cache.latest = {}, None
-        cache._lock, cache._in_use = threading.RLock(), False
+        cache._in_use = False
 
 
 _CACHES = weakref.WeakSet[SystemCache]()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+in_each_child(_after_fork)

@@ -1,6 +1,5 @@
 """A stored system's M, for other solvers."""
 
-from contextlib import AbstractContextManager
 from copy import copy
 
 from .. import arrays
@@ -9,6 +8,7 @@ from ..backends.blocks import maps_of
 from ..backends.contract import Hints
 from ..backends.sweep import IDENTITY, Combine, Linear, Sweep, Vector
 from ..controls import Controls
+from ..forks import Turns
 from ..methods.system import System
 from ..preconditioners import AUTOMATIC
 from .block_choice import NARROW, blocks_for
@@ -56,8 +56,8 @@ def _apart_from_A(system: StoredSystem) -> Linear:
 class LentM:
     """It has vectors of its own, so it stays as it is whatever becomes of the system."""
 
-    def __init__(self, system: StoredSystem, lock: AbstractContextManager[object]) -> None:
-        self._lock, self._place, self.dtype = lock, system.place, system.dtype
+    def __init__(self, system: StoredSystem, turns: Turns) -> None:
+        self._turns, self._place, self.dtype = turns, system.place, system.dtype
         self.size, self._power, self._factor = system.A.rows, system.scaling.M, 1.0
         self._power = self._power if system.inputs.M.operator else copy(self._power)
         if system.choice.M is IDENTITY and system.survey and system.survey.least > 0:
@@ -90,7 +90,7 @@ class LentM:
         home, dtype = arrays.place_of(V), arrays.dtype_of(V, "the operand of M")
         if dtype.kind == "c" and self.dtype.kind != "c":
             return self._times(home.xp.real(V)) + 1j * self._times(home.xp.imag(V))
-        with self._lock, arrays.silenced(), self._place.finishing():
+        with self._turns.lock, arrays.silenced(), self._place.finishing():
             V = self._place.take(V, self.dtype)
             W = self._apply(self._single, V) if V.ndim == 1 else self._to_columns(V)
             return home.take(self._power.undo(W) * self._factor)

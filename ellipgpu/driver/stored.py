@@ -1,6 +1,6 @@
 """A, examined and scaled, as a back end holds it; and the M that it is being solved with."""
 
-from functools import cached_property, partial
+from functools import partial
 
 from ..arrays import Array, DType, Place, cast, copy
 from ..auto import Choice, Selector
@@ -9,6 +9,7 @@ from ..backends.functions import ScaledFunction
 from ..backends.halo import Coupled, own_part
 from ..backends.sweep import IDENTITY, Linear
 from ..controls import Narrator
+from ..forks import cached_property
 from ..methods.system import System
 from ..operators import Changed, Matrix, RowBlock, Sparse
 from ..preconditioners import AUTOMATIC

@@ -13,10 +13,10 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from io import BufferedIOBase, BufferedReader, BytesIO
 from types import ModuleType
 
+from ..forks import cached_property
 from ..terminal import printable
 from .limits import Allowance, Metered, require_memory
 from .types import Stream

@@ -4,12 +4,12 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
 import scipy.sparse
 
+from ..forks import cached_property
 from ..operators import Sparse
 from .limits import require_entries
 from .types import Bundle, Companion, Content, Role

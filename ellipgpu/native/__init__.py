@@ -3,6 +3,7 @@
 Importing this package imports neither Numba nor LLVM.
 """
 
+from .helpers import mapped
 from .kernels import Emitter, Loop, VectorLoop
 from .loader import CompileError, Stopwatch
 from .processors import thread_count
@@ -15,6 +16,7 @@ __all__ = [
     "Loop",
     "Stopwatch",
     "VectorLoop",
+    "mapped",
     "shared_out",
     "side_by_side",
     "thread_count",

@@ -8,6 +8,7 @@ from types import FunctionType
 import llvmlite.binding as llvm
 from llvmlite import ir
 
+from .. import resources
 from . import machine
 from .intrinsics import Builder, Value
 from .kernels import Kind
@@ -15,6 +16,8 @@ from .kernels import Kind
 WORD = ir.IntType(64)
 # What LLVM may call on its own account, and every process has.
 _LIBC = ("memset", "memcpy", "memmove")
+#: The address space that compiling may take: an emitted kernel, and a loop with Numba's import.
+EMITTER_BYTES, LOOP_BYTES = 2**23, 2**26
 
 
 class Compiler:
@@ -31,6 +34,7 @@ class Compiler:
         self._table, self._call = kernel.args
 
     def from_emitter(self, name: str, description: tuple[Hashable, ...]) -> bytes:
+        _require_room(EMITTER_BYTES)
         pkgutil.resolve_name(name)(self._builder, self._table, self._call, *description)
         module = self._finished()
         self._optimise(module, level=3)
@@ -38,6 +42,7 @@ class Compiler:
 
     def from_python(self, function: FunctionType, kinds: tuple[Kind, ...], exact: bool) -> bytes:
         """Have Numba translate the function, and write a kernel that calls it from the table."""
+        _require_room(LOOP_BYTES)
         from .translator import translate
 
         name, assembly = translate(function, kinds, exact)
@@ -72,6 +77,12 @@ class Compiler:
         if needs := [name for name in declared if not name.startswith(("llvm.", *_LIBC))]:
             raise RuntimeError(f"the kernel would need {needs} at run time")
         return bytes(self._target.emit_object(module))
+
+
+def _require_room(size: int) -> None:
+    """LLVM ends the process if an allocation fails."""
+    if resources.address_space() < size:
+        raise MemoryError("the limit on this process's address space leaves too little room")
 
 
 def _argument(builder: Builder, words: Iterator[Value], kind: Kind) -> Value:

@@ -6,23 +6,20 @@ Ours holds plain object files, and only a miss imports a compiler.
 
 import functools
 import hashlib
-import signal
+import importlib.resources
+import os
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from types import FrameType
-from typing import TYPE_CHECKING, TypeAlias
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
-from ..extras import UNFORKED
+from ..forks import UNFORKED
 from . import cache
+from .helpers import mapped
 
 if TYPE_CHECKING:
     from .compiler import Compiler
-
-Handler: TypeAlias = Callable[[int, FrameType | None], object]
 
 
 class CompileError(RuntimeError):
@@ -49,14 +46,20 @@ _addresses: dict[str, int] = {}
 
 def load(key: str, build: Callable[["Compiler"], bytes]) -> int:
     """Return the address of the kernel that `build` makes. `key` is all that it depends on."""
-    with UNFORKED, _signals_held():
+
+    def address(key: str) -> int:
         try:
-            if key not in _addresses:
-                _addresses[key] = _link(key, build)
+            with UNFORKED:
+                if key not in _addresses:
+                    _addresses[key] = _link(key, build)
+                return _addresses[key]
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             raise CompileError(f"ellipgpu's CPU kernels failed to compile: {cause}") from error
-        return _addresses[key]
+
+    # In the main thread, Ctrl-C could be raised in one of llvmlite's callbacks or destructors,
+    # which swallow it, or between LLVM's taking an object over and Python's letting go of it.
+    return mapped(address, [key], threads=1)[0]
 
 
 def _link(key: str, build: Callable[["Compiler"], bytes]) -> int:
@@ -77,8 +80,13 @@ def _link(key: str, build: Callable[["Compiler"], bytes]) -> int:
 
 @functools.cache
 def source_digest(package: str) -> str:
-    sources = sorted(Path(sys.modules[package].__path__[0]).glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    """It may lie in a zip file, have only its bytecode, or be frozen into the executable."""
+    with suppress(OSError):
+        files = sorted(importlib.resources.files(package).iterdir(), key=lambda file: file.name)
+        if code := [file.read_bytes() for file in files if file.name.endswith((".py", ".pyc"))]:
+            return hashlib.sha256(b"".join(code)).hexdigest()
+    executable = os.stat(sys.executable)
+    return f"{executable.st_size} {executable.st_mtime_ns}"
 
 
 @functools.cache
@@ -87,30 +95,3 @@ def _announce() -> None:
         cause = cache.why_unusable()
         fate = f"cannot be kept, since {cause}" if cause else "are kept for later"
         print(f"ellipgpu: compiling kernels for this CPU; they {fate}", file=sys.stderr)
-
-
-@contextmanager
-def _signals_held() -> Iterator[None]:
-    """Put off Python's signal handlers until the block ends.
-
-    Ctrl-C would otherwise be raised in one of llvmlite's callbacks or destructors, which swallow
-    it, or between LLVM's taking an object over and Python's letting go of it.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        yield  # handlers run in the main thread alone
-        return
-    held: list[Callable[[], object]] = []
-
-    def hold(handler: Handler, number: int, frame: FrameType | None) -> None:
-        held.append(lambda: handler(number, frame))
-
-    try:
-        with ExitStack() as restore:
-            for number in signal.valid_signals():
-                if callable(handler := signal.getsignal(number)):
-                    restore.callback(signal.signal, number, handler)
-                    signal.signal(number, functools.partial(hold, handler))
-            yield
-    finally:
-        for handle in held:
-            handle()

@@ -1,35 +1,22 @@
-"""The CPUs that this process may use, and which of them its threads are on."""
+"""How many threads to run, and on which CPUs."""
 
 import ctypes
-import math
 import os
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
+
+from .. import resources
 
 
 def thread_count(neighbours: int = 1) -> int:
     """Follow the environment, within this process's share of the CPUs."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = max(1, min(allowed or 1, _quota()) // neighbours)
+    count = max(1, resources.cpu_count() // neighbours)
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         setting = os.environ.get(name, "").partition(",")[0].strip()
         if setting.isdecimal() and int(setting) > 0:
             return min(count, int(setting))
     return count
-
-
-@cache
-def _quota(root: Path = Path("/sys/fs/cgroup")) -> int:
-    """Return the CPUs' worth of time that a container allows."""
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((root / f).read_text() for f in files).split())
-            if quota > 0:
-                return math.ceil(quota / period)
-    return sys.maxsize
 
 
 def _cpu_finder() -> Callable[[], int | None]:
@@ -52,6 +39,6 @@ def keep_off(cpu: int | None, thread_ids: Iterable[int | None]) -> None:
     if cpu is None:
         return
     with suppress(OSError):  # a sandbox may forbid it
-        allowed = os.sched_getaffinity(0)
+        allowed = resources.cpus()
         for thread_id in filter(None, thread_ids):
             os.sched_setaffinity(thread_id, allowed - {cpu} or allowed)

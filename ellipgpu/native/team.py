@@ -6,7 +6,6 @@ if no worker turns up, and since results belong to tasks, not threads, with the 
 """
 
 import ctypes
-import os
 import sys
 import threading
 from array import array
@@ -18,6 +17,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from ..forks import in_each_child
 from . import processors, tasks
 from .kernels import Argument, BoundLoop, Loop, Words, start_of
 
@@ -124,8 +124,7 @@ def _work(alarm: threading.Lock, serve: Callable[[], int]) -> None:
 
 
 _workers = cache(_Workers)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_workers.cache_clear)
+in_each_child(_workers.cache_clear)
 
 
 def _mailbox() -> NDArray[np.int64]:

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.sparse import csr_array, hstack
 
 from .. import arrays
 from ..arrays import Array, DType, HostArray, Place
+from ..forks import cached_property
 from ..ranks import Halo
 from ..scaling import Power
 from ..space import Space

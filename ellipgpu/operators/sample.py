@@ -1,12 +1,13 @@
 """What a few rows tell of a sparse matrix, in less time than a small product takes."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..arrays import HostArray
+from ..forks import cached_property
 from ..space import LOCAL
 
 ROWS = 100

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.sparse import csr_array, diags_array, issparse
 
 from .. import arrays
 from ..arrays import HOST, Array, DType, HostArray, Place
+from ..forks import cached_property
 from ..scaling import Power
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix

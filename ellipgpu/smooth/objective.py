@@ -94,7 +94,6 @@ class Point:
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective, self.x = objective, x
-        # Not `cached_property`: before Python 3.12 it holds one lock for all threads and forks.
         self.known_f: float | None = None
         self.known_g: Array = None
         self._norm: float | None = None

@@ -10,7 +10,9 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ... import arrays
 from ...arrays import Array, HostArray, Place
+from ...forks import FORKS_WAIT
 from ...operators import Dense
+from ..blas_use import calling_blas
 
 Inverse: TypeAlias = Callable[[Array], Array]
 
@@ -25,13 +27,15 @@ def _by_lapack(A: HostArray, diagonal: HostArray) -> Inverse | None:
     # LAPACK wants Fortran's order, which is that of Aᴴ = A if A has C's.
     L = A.copy("F") if A.flags.f_contiguous else np.conjugate(A.T)
     np.fill_diagonal(L, diagonal)
-    L, failed = get_lapack_funcs("potrf", (L,))(L, lower=True, clean=False, overwrite_a=True)
+    with calling_blas():
+        L, failed = get_lapack_funcs("potrf", (L,))(L, lower=True, clean=False, overwrite_a=True)
     solve, solve_block = get_blas_funcs("trsv", (L,)), get_lapack_funcs("potrs", (L,))
 
     def inverse(v: HostArray) -> HostArray:
-        if v.ndim == 2:
-            return solve_block(L, v, lower=True)[0]
-        return solve(L, solve(L, v, lower=True), lower=True, trans=2)
+        with FORKS_WAIT:
+            if v.ndim == 2:
+                return solve_block(L, v, lower=True)[0]
+            return solve(L, solve(L, v, lower=True), lower=True, trans=2)
 
     return None if failed else inverse
 

@@ -1,10 +1,10 @@
 """Nested dissection (George, 1973): two halves come before the separator that parts them."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
+from ...native import mapped
 from ...native.kernels import Integers
 from .coarsen import Weighted, subgraph
 from .graph import HUB, Graph
@@ -28,11 +28,10 @@ def nested_dissection(graph: Graph, threads: int) -> Integers:
     others, leaf = np.flatnonzero(~is_hub), max(LEAF, LEAF_SHARE * graph.size)
     parts = [_Part(Weighted(graph, np.ones(graph.edges, np.int32)), others, others)]
     separators: list[Integers] = [np.flatnonzero(is_hub)]
-    with ThreadPoolExecutor(threads) as pool:
-        while parts := [part for part in parts if len(part.nodes) > leaf]:
-            cuts = list((pool.map if len(parts) > 1 else map)(_bisect, parts))
-            separators += [between for between, _ in cuts]
-            parts = [half for _, halves in cuts for half in halves]
+    while parts := [part for part in parts if len(part.nodes) > leaf]:
+        cuts = mapped(_bisect, parts, threads)
+        separators += [between for between, _ in cuts]
+        parts = [half for _, halves in cuts for half in halves]
 
     last, held = np.concatenate(separators[::-1]), np.zeros(graph.size, np.int8)
     held[last] = 1

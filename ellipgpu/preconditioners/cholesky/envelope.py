@@ -13,7 +13,9 @@ from scipy.sparse import csr_array
 
 from ... import arrays
 from ...arrays import HOST, HostArray
-from ...extras import UNFORKED
+from ...forks import FORKS_WAIT, UNFORKED
+from ..blas_use import calling_blas
+from .superlu import superlu_inverse
 
 #: A row with this many times the mean length would widen every other, so it goes last.
 HUB = 10
@@ -103,26 +105,18 @@ class Envelope:
         np.add.at(band.reshape(-1), places, values)
         band[:, 0] = diagonal[order]
         factorise, solve = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
-        L, failed = factorise(band.T, lower=True, overwrite_ab=True)
+        with calling_blas():
+            L, failed = factorise(band.T, lower=True, overwrite_ab=True)
 
         def inverse(v: HostArray) -> HostArray:
             result = np.empty(v.shape, L.dtype)
-            result[order] = solve(L, v[order], lower=True)[0]
+            with FORKS_WAIT:
+                result[order] = solve(L, v[order], lower=True)[0]
             return result
 
         return None if failed else inverse
 
     def _superlu(self, diagonal: HostArray) -> Callable[[HostArray], HostArray] | None:
-        with UNFORKED:
-            from scipy.sparse.linalg import splu
         each = np.arange(len(diagonal) + 1, dtype=self._A.indices.dtype)
         A = self._A + csr_array((diagonal - self._A.diagonal().real, each[:-1], each))
-        settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-        try:
-            factors = splu(A.tocsc(), diag_pivot_thresh=0, relax=1, panel_size=4, **settings)
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise MemoryError(f"M='cholesky' ran out of memory in SuperLU: {error}") from None
-            return None
-        unpivoted = np.array_equal(factors.perm_r, factors.perm_c)
-        return factors.solve if unpivoted and factors.U.diagonal().real.min() > 0 else None
+        return superlu_inverse(A)

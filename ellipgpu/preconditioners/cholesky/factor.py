@@ -11,9 +11,10 @@ from ...arrays import HostArray
 from ...backends.formats.csr import plain
 from ...native import Loop, side_by_side
 from ...native.kernels import Argument, Reals
+from ..blas_use import calling_blas, one_thread_each
 from . import solve, solve_block
 from .analysis import Symbolic
-from .blas import one_thread_each, routines
+from .blas import routines
 from .solve import Lower, Share
 from .supernodes import WIDEST
 
@@ -34,7 +35,7 @@ class Factor:
         if b.ndim == 1:
             room = partial(np.empty, self._tallest + 4, b.dtype)
             return self._substitute(solve.forward, solve.backward, b, room)
-        with one_thread_each():
+        with calling_blas(max(len(self._shares), 1)), one_thread_each():
             block_room = partial(self._room, b.shape[1])
             return self._substitute(solve_block.forward, solve_block.backward, b, block_room)
 

@@ -15,8 +15,9 @@ from ...native import VectorLoop, side_by_side
 from ...native.intrinsics import acquire, at, fortran, jump, release, sqrt
 from ...native.kernels import Integers, Reals
 from ...native.team import yield_address
+from ..blas_use import affordable, one_thread_each
 from .analysis import Symbolic
-from .blas import ADJOINT, LOWER, NO, RIGHT, Blas, one_thread_each, routines
+from .blas import ADJOINT, LOWER, NO, RIGHT, Blas, routines
 from .schedule import Tasks
 from .supernodes import WIDEST, Panels, Updates
 
@@ -69,22 +70,22 @@ def factorise(
     L, state = np.empty(panels.offset[-1], dtype), np.zeros(len(panels.height), np.int64)
     shared = _Shared(L, state, np.zeros(1, np.int64), yield_address(), negligible)
     plan = (panels, symbolic.updates, tasks, A, routines(dtype), shared)
-    loops = [
-        _take_tasks.bind(*plan, _private(symbolic, dtype), 0)
-        for _ in range(min(threads, len(tasks.work)))
-    ]
+    rooms = [_private(symbolic, dtype) for _ in range(min(threads, len(tasks.work)))]
+    loops = [_take_tasks.bind(*plan, own, 0) for own in rooms]
+    loops = loops[: affordable(len(loops))]
 
     done, count, first = tasks.work.cumsum(), len(tasks.work), 0
-    with one_thread_each():
-        while first < count:
-            end = int(done.searchsorted(done[first] + threads * ROUND))
-            end = min(max(end, first + threads), count)
-            shared.claimed[0] = first
-            if FAILED in side_by_side([loop.ending_in(end) for loop in loops]):
-                return None
-            first = end
-            if end < count:
-                report(done[end - 1] / done[-1])
+    while first < count:
+        end = int(done.searchsorted(done[first] + len(loops) * ROUND))
+        end = min(max(end, first + len(loops)), count)
+        shared.claimed[0] = first
+        with one_thread_each():
+            outcomes = side_by_side([loop.ending_in(end) for loop in loops])
+        if FAILED in outcomes:
+            return None
+        first = end
+        if end < count:
+            report(done[end - 1] / done[-1])
     return L
 
 
@@ -107,6 +108,7 @@ def _take_tasks(
     end: int,
 ) -> int:
     """Claim tasks in their order, up to `end`. A panel fails if one that updates it has failed."""
+    jump(blas.limit_threads, 1, 0)
     outcome = DONE
     while True:
         task = release(shared.claimed, 0, 1)

@@ -21,6 +21,11 @@ from .graph import HUB, Graph
 PAYMENT = 8
 #: Stands for a node's number of elements once it has become one.
 ELEMENT = -1
+#: Python regains control once the pivots have read about this many entries of lists, to see Ctrl-C.
+ROUND = 2**22
+#: What one round hands on to the next: where the free room starts, the nodes ordered so far,
+#: a bound on the least degree, the next stamp, the unknowns left, and those of them not held.
+FREE, ORDERED, LEAST, STAMP, LEFT, WAITING = range(6)
 
 
 class Quotient(NamedTuple):
@@ -86,11 +91,13 @@ def minimum_degree(graph: Graph, held: Integers | None = None) -> Integers:
     queue = Queue(np.full(unknowns + 1, -1, np.int32), after, before, held)
     order, buckets = np.empty(n, np.int32), np.full(2 * n, -1, np.int32)
     waiting = unknowns - int(weight[held == 1].sum())
-    ordered = _eliminate(quotient, queue, buckets, order, unknowns, waiting, len(lists))
+    state = np.array([edges, 0, 0, 2, unknowns, waiting], np.int64)
+    while state[WAITING]:
+        _eliminate(quotient, queue, buckets, order, state, len(lists), ROUND)
 
     last = np.flatnonzero(dense & (held == 0))
     last = last[np.argsort(np.diff(graph.start)[last], kind="stable")]
-    return np.concatenate([order[:ordered], last], dtype=np.int32)
+    return np.concatenate([order[: state[ORDERED]], last], dtype=np.int32)
 
 
 @Loop
@@ -99,19 +106,20 @@ def _eliminate(
     queue: Queue,
     buckets: Integers,
     order: Integers,
-    left: int,
-    waiting: int,
+    state: Integers,
     room: int,
+    budget: int,
 ) -> int:
-    """Write the order, and return its length. `waiting` of the `left` unknowns are not held."""
-    for i in range(g.size):
+    """Add pivots to the order, until the `budget` is spent. The first round fills the queue."""
+    free, ordered, least = state[FREE], state[ORDERED], state[LEAST]
+    stamp, left, waiting = state[STAMP], state[LEFT], state[WAITING]
+    for i in range(0 if ordered else g.size):
         if g.weight[i]:
             for k in range(g.start[i], g.start[i] + g.length[i]):
                 g.degree[i] += g.weight[g.lists[k]]
             _enqueue(queue, i, g.degree[i])
 
-    free, ordered, least, stamp = g.start[g.size], 0, 0, 2
-    while waiting:
+    while waiting and budget > 0:
         while queue.head[least] < 0:
             least += 1
         pivot = queue.head[least]
@@ -121,7 +129,7 @@ def _eliminate(
 
         eliminated = g.weight[pivot]
         _form_element(g, queue, pivot, free)
-        _measure_elements(g, pivot, stamp)
+        budget -= 1 + _measure_elements(g, pivot, stamp)
         eliminated += _update_variables(g, queue, pivot, stamp)
         _merge_twins(g, queue, buckets, pivot)
         stamp += left + 1
@@ -135,7 +143,9 @@ def _eliminate(
         while node != pivot:
             order[ordered], node = node, g.ring[node]
             ordered += 1
-    return ordered
+    state[FREE], state[ORDERED], state[LEAST] = free, ordered, least
+    state[STAMP], state[LEFT], state[WAITING] = stamp, left, waiting
+    return 0
 
 
 def _enqueue(queue: Queue, i: int, degree: int) -> None:
@@ -222,8 +232,12 @@ def _is_stale(g: Quotient, i: int) -> bool:
     return g.length[i] > g.long and g.credit[i] > 0
 
 
-def _measure_elements(g: Quotient, pivot: int, stamp: int) -> None:
-    """Find the weight outside the pivot's element, of each element that shares a variable."""
+def _measure_elements(g: Quotient, pivot: int, stamp: int) -> int:
+    """Find the weight outside the pivot's element, of each element that shares a variable.
+
+    Return the entries that this pivot has to read.
+    """
+    entries = g.length[pivot]
     for place in range(g.start[pivot], g.start[pivot] + g.length[pivot]):
         i = g.lists[place]
         if g.length[i] > g.long:
@@ -231,12 +245,14 @@ def _measure_elements(g: Quotient, pivot: int, stamp: int) -> None:
             if g.credit[i] < g.length[i]:
                 continue
             _refresh(g, i)
+        entries += g.length[i]
         for k in range(g.start[i], g.start[i] + g.elements[i]):
             e = g.lists[k]
             if g.outside[e] >= stamp:
                 g.outside[e] += g.weight[i]
             elif g.outside[e]:
                 g.outside[e] = stamp + g.degree[e] + g.weight[i]
+    return entries
 
 
 def _update_variables(g: Quotient, queue: Queue, pivot: int, stamp: int) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...arrays import HostArray
 from ...native import VectorLoop
-from ...native.intrinsics import at, fortran
+from ...native.intrinsics import at, fortran, jump
 from .blas import LOWER, NO, RIGHT, TRANSPOSE, Blas
 from .solve import Lower, Share
 
@@ -28,6 +28,7 @@ class Room(NamedTuple):
 def forward(L: Lower, share: Share, B: HostArray, X: HostArray, room: Room) -> int:
     """Solve LX = SB, where X starts as zero."""
     panels, k, blas = L.panels, room.k, room.blas
+    jump(blas.limit_threads, 1, 0)
     for p in range(share.first, share.end):
         first, height = panels.first[p], panels.height[p]
         width, panel = panels.first[p + 1] - first, at(L.values, panels.offset[p])
@@ -58,6 +59,7 @@ def forward(L: Lower, share: Share, B: HostArray, X: HostArray, room: Room) -> i
 def backward(L: Lower, share: Share, result: HostArray, X: HostArray, room: Room) -> int:
     """Overwrite X by the solution of LᴴY = X, and write SY to `result` in A's numbering."""
     panels, k, blas = L.panels, room.k, room.blas
+    jump(blas.limit_threads, 1, 0)
     for p in range(share.end - 1, share.first - 1, -1):
         first, height = panels.first[p], panels.height[p]
         width, panel = panels.first[p + 1] - first, at(L.values, panels.offset[p])

@@ -10,6 +10,7 @@ from ...arrays import HostArray
 from ...backends.formats.csr import Csr
 from ...native import CompileError, Loop, shared_out
 from ...native.kernels import Reals
+from ..blas_use import calling_blas
 from .rows import for_loops, with_values
 from .spread import Block, Unknowns
 
@@ -64,11 +65,14 @@ class HostLevel:
 
     def pseudo_inverse(self) -> HostArray:
         weights = reciprocal(np.sqrt(self.noise)) * (self.diagonal > 0)
-        energies, vectors = scipy.linalg.eigh(self.A.toarray() * weights * weights[:, None])
-        # The eigenvalues have rounding errors of their own.
-        kept = energies > 1 + ROUNDINGS * np.finfo(float).eps * len(energies) ** 0.5 * energies[-1]
-        factor = weights[:, None] * vectors[:, kept] / np.sqrt(energies[kept])
-        return factor @ factor.conj().T
+        scaled = self.A.toarray() * weights * weights[:, None]
+        with calling_blas(buffers=2):
+            energies, vectors = scipy.linalg.eigh(scaled)
+            # The eigenvalues have rounding errors of their own.
+            noise = ROUNDINGS * np.finfo(float).eps * len(energies) ** 0.5 * energies[-1]
+            kept = energies > 1 + noise
+            factor = weights[:, None] * vectors[:, kept] / np.sqrt(energies[kept])
+            return factor @ factor.conj().T
 
 
 def reciprocal(v: Reals) -> Reals:

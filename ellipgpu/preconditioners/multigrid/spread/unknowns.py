@@ -1,13 +1,13 @@
 """A level's unknowns as one rank numbers them: its own, and then its ghosts."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import count
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ....forks import cached_property
 from ....native.kernels import Integers
 from ....ranks import Halo, Lengths
 from ....space import LOCAL, Space
