@@ -48,17 +48,12 @@ def cpus() -> frozenset[int]:
     if not hasattr(os, "sched_getaffinity"):
         return frozenset(range(os.cpu_count() or 1))
     mask = frozenset(os.sched_getaffinity(0))
-    return _before_binding(mask) if _binds_threads() else mask
+    binds = any(os.environ.get(name, "false").lower() != "false" for name in _BINDINGS)
+    return _before_binding(mask) if binds else mask
 
 
 def cpu_count() -> int:
     return min(len(cpus()), _quota())
-
-
-@cache
-def _binds_threads() -> bool:
-    """OpenMP reads its settings once, too."""
-    return any(os.environ.get(name, "false").lower() != "false" for name in _BINDINGS)
 
 
 @cache

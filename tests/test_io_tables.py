@@ -4,6 +4,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ellipgpu import read_matrix, read_vector
 from ellipgpu.cli import main
 from ellipgpu.io import read_as, read_system, tables
+from ellipgpu.io.types import Fit
 
 from .helpers import dense, laplacian
 from .test_io import CLEAN, B, saved
@@ -84,8 +86,19 @@ def test_an_archive_tells_only_of_the_member_that_is_used(file):
 def test_the_size_of_A_settles_whether_a_column_is_a_coordinate(file, form, header):
     xy = np.column_stack([np.arange(8), np.arange(8) % 2 * (1 if form == "%d" else 0.5)])
     for table in (xy, np.c_[1:9, xy], np.c_[10:90:10, xy]):
-        found = read_as("coordinates", file(saved(np.savetxt, table, form, header=header)), 16)
+        found = read_as(
+            "coordinates", file(saved(np.savetxt, table, form, header=header)), Fit(numbers=16)
+        )
         assert_array_equal(found, xy)
+
+
+@pytest.mark.parametrize("b", [B, np.c_[B, 0 * B]], ids=["series", "frame"])
+def test_the_size_of_A_settles_whether_pandas_has_numbered_the_columns(file, b):
+    path = file(pd.DataFrame(b).to_csv(index=False))
+    with pytest.warns(UserWarning, match="first row is taken for pandas' numbers"):
+        assert_array_equal(read_as("b", path, Fit(rows=3)), b)
+    assert len(read_as("b", path, Fit(rows=4))) == len(read_vector(path)) == 4
+    assert len(read_as("b", file("0\n1\n2.5\n0"), Fit(rows=3))) == 4
 
 
 def test_the_command_uses_that_size_and_prints_a_guess(tmp_path, monkeypatch, capsys):

@@ -51,6 +51,7 @@ def _version(name: str) -> str:
 
 def _cpu() -> bool:
     cases = [Case(method, "jacobi", "float64", "split") for method in ("me", "cme")]
+    cases.append(Case("cme", "jacobi", "float64", "slices", columns=5))
     if sound := _check("fused cpu", cases, HOST):
         cause = cache.why_unusable()
         kept = f"no cache, since {cause}" if cause else f"cache in {cache.folder()}"

@@ -13,9 +13,9 @@ from .. import problems
 from ..arrays import HostArray
 from ..controls import Controls
 from ..driver.placement import KERNELS
-from ..io import read_as, read_matrix, read_system, read_vector
+from ..io import read_as, read_matrix, read_system
 from ..io.output import check_writable
-from ..io.types import Content
+from ..io.types import Content, Fit
 from ..preconditioners import PRECONDITIONERS
 from ..preconditioners.multigrid import Multigrid
 from ..terminal import printable
@@ -100,14 +100,17 @@ def _load(arguments: argparse.Namespace) -> Loaded:
             raise ValueError("-n goes with --problem, not with a file")
         x0, name = None, arguments.matrix
         if arguments.rhs:
-            A, b, rhs = read_matrix(name), read_vector(arguments.rhs), arguments.rhs
+            A, rhs = read_matrix(name), arguments.rhs
+            b = read_as("b", rhs, Fit(rows=A.shape[0]))
         else:
             A, b, rhs = _from_one_file(name)
     M = arguments.precond
     if arguments.coordinates:
-        M = Multigrid(coordinates=read_as("coordinates", arguments.coordinates, A.shape[0]))
+        M = Multigrid(
+            coordinates=read_as("coordinates", arguments.coordinates, Fit(numbers=A.shape[0]))
+        )
     if arguments.x0:
-        x0 = read_as("x0", arguments.x0, b.size)
+        x0 = read_as("x0", arguments.x0, Fit(len(b), b.size))
     return Loaded(A, b, x0, name, rhs, M)
 
 

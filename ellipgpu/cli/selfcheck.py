@@ -63,8 +63,10 @@ def _of_several_columns(dtype: str) -> Iterator[Case]:
 def matrix(case: Case) -> scipy.sparse.csr_array:
     """Return a Hermitian, diagonally dominant matrix."""
     n, rng = case.n, np.random.default_rng(case.n)
-    rows, columns = rng.integers(n, size=(2, 3 * n))
-    values: HostArray = np.ones(3 * n) if case.storage == "constant" else rng.random(3 * n)
+    # The CPU takes columns in groups only if the rows are long.
+    count = n * (5 if case.storage == "slices" and case.columns > 1 else 3)
+    rows, columns = rng.integers(n, size=(2, count))
+    values: HostArray = np.ones(count) if case.storage == "constant" else rng.random(count)
     if case.dtype.startswith("complex") and case.storage != "real":
         values = values * (1 + 0.5j)
     if case.storage in ("bands", "constant"):

@@ -9,7 +9,7 @@ from ..arrays import HostArray
 from .formats import load
 from .limits import require_memory
 from .sources import Source, opened
-from .types import Bundle, Content, Role
+from .types import UNKNOWN, Bundle, Content, Fit, Role
 
 __all__ = ["read_matrix", "read_vector"]
 
@@ -46,9 +46,9 @@ def read_vector(path: str | os.PathLike[str]) -> HostArray:
         return _vector_for("b", source)
 
 
-def read_as(role: Role, path: str | os.PathLike[str], wanted: int | None = None) -> HostArray:
-    """The count of numbers that is `wanted` settles whether a table has row numbers."""
-    with opened(path, wanted) as source:
+def read_as(role: Role, path: str | os.PathLike[str], fit: Fit = UNKNOWN) -> HostArray:
+    """The `fit` settles whether a table's rows or columns are numbered."""
+    with opened(path, fit) as source:
         return _vector_for(role, source)
 
 

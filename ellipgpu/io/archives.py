@@ -116,7 +116,7 @@ class Archive(Bundle):
         if (name, role) not in self._loaded:
             outer, size = self._source, self._sizes[name]
             stream, depth = self._open(name), outer.depth + 1
-            member = Source(name, stream, size, outer.allowance, depth, outer.wanted)
+            member = Source(name, stream, size, outer.allowance, depth, outer.fit)
             self._guesses[name, role] = member.guesses
             self._loaded[name, role] = self._load(member, role)
         return self._loaded[name, role]

@@ -59,6 +59,13 @@ def labels(header: list[str], rows: list[list[str]], quoted: bool) -> RowNumbers
     return RowNumbers(0, None if is_sure else _guess(0, "give each column a name"))
 
 
+def heads_columns(rows: list[list[str]]) -> bool:
+    """pandas heads unnamed columns 0, 1, 2, ..., and never writes a float in digits alone."""
+    first, *others = rows
+    is_numbered = first == [str(k) for k in range(len(first))]
+    return is_numbered and not any(_WHOLE.fullmatch(cell) for cells in others for cell in cells)
+
+
 def has_clear_name(names: Names | None) -> bool:
     return names is not None and any(_CLEAR_NAME.fullmatch(names.words[k]) for k in (0, -1))
 

@@ -19,7 +19,7 @@ from types import ModuleType
 from ..forks import cached_property
 from ..terminal import printable
 from .limits import Allowance, Metered, require_memory
-from .types import Stream
+from .types import UNKNOWN, Fit, Stream
 
 _DECOMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
@@ -36,8 +36,7 @@ class Source:
     allowance: Allowance
     #: How many archives it lies in.
     depth: int = 0
-    #: How many numbers it must hold to fit A, if that is known.
-    wanted: int | None = None
+    fit: Fit = UNKNOWN
     #: What a reader has decided without being sure. The caller is warned of each.
     guesses: list[str] = field(default_factory=list)
 
@@ -59,7 +58,7 @@ def _drained(stream: Stream) -> BytesIO:
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str], wanted: int | None = None) -> Iterator[Source]:
+def opened(path: str | os.PathLike[str], fit: Fit = UNKNOWN) -> Iterator[Source]:
     """Open a file, or standard input for "-". Errors and guesses inside get the file's name."""
     name = "standard input" if path == "-" else os.fspath(path)
     with ExitStack() as stack:
@@ -70,7 +69,7 @@ def opened(path: str | os.PathLike[str], wanted: int | None = None) -> Iterator[
             elif not (file := stack.enter_context(open(name, "rb"))).seekable():  # a pipe
                 file = _drained(file)
             size = file.seek(0, os.SEEK_END)
-            yield (source := Source(name, file, size, Allowance(size), wanted=wanted))
+            yield (source := Source(name, file, size, Allowance(size), fit=fit))
             for guess in dict.fromkeys(source.guesses):
                 warnings.warn(printable(f"{name}: {guess}"), UserWarning, stacklevel=4)
             return

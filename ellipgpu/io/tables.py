@@ -41,7 +41,12 @@ class Table(NamedTuple):
 
 
 def read_columns(source: Source) -> HostArray:
-    return _without_row_numbers(source, read(source), first_is_data=False)
+    table = read(source)
+    has_a_row_too_many = len(table.numbers) - 1 == source.fit.rows
+    if has_a_row_too_many and not table.layout.header and row_numbers.heads_columns(table.cells):
+        source.guesses.append("its first row is taken for pandas' numbers for the columns")
+        table = table._replace(numbers=table.numbers[1:], cells=table.cells[1:])
+    return _without_row_numbers(source, table, first_is_data=False)
 
 
 def read_coordinates(source: Source) -> HostArray:
@@ -55,12 +60,12 @@ def read_coordinates(source: Source) -> HostArray:
 
 def _without_row_numbers(source: Source, table: Table, *, first_is_data: bool) -> HostArray:
     numbers, labels, names, cells = table.numbers, table.layout.labels, table.names, table.cells
-    fits = numbers.size == source.wanted
+    fits = numbers.size == source.fit.numbers
     if labels and labels.guess and not fits:
         source.guesses.append(labels.guess)
     if numbers.shape[1] < 2 or (fits and not row_numbers.has_clear_name(names)):
         return numbers
-    has_one_too_many = numbers.size - len(numbers) == source.wanted
+    has_one_too_many = numbers.size - len(numbers) == source.fit.numbers
     found = row_numbers.by_name(numbers, names, cells) if names else None
     if not (found or fits or labels or first_is_data):
         found = row_numbers.by_size(numbers) if has_one_too_many else None

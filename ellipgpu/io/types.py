@@ -14,6 +14,16 @@ Stream: TypeAlias = BufferedIOBase | IO[bytes]
 Role: TypeAlias = Literal["A", "b", "x0", "coordinates"]
 
 
+class Fit(NamedTuple):
+    """What a table must have to go with A, as far as that is known."""
+
+    rows: int | None = None
+    numbers: int | None = None
+
+
+UNKNOWN = Fit()
+
+
 class Companion(NamedTuple):
     """What lies beside a matrix, and has as many rows."""
 
