@@ -51,8 +51,9 @@ class Archive(Bundle):
     def choose(self, role: Role) -> Content:
         names = self._matrices() if role == "A" else self._vectors(role)
         if len(names) == 1:
+            content = self._read(names[0], role)
             self._report(names[0], role)
-            return self._read(names[0], role)
+            return content
         kind = "Matrix Market " * any(".mtx" in name for name in self._sizes)
         wanted = f"{kind}matrix" if role == "A" else WANTED[role]
         raise ValueError(f"the archive has no single {wanted}; it holds {listing([*self._sizes])}")
@@ -74,8 +75,7 @@ class Archive(Bundle):
         return found or inner
 
     def _report(self, name: str, role: Role) -> None:
-        """Pass on the guesses about a member that is used, and not only looked at."""
-        self._read(name, role)
+        """Pass on the guesses about a member that has been read, and is used."""
         self._source.guesses += [f"{name}: {guess}" for guess in self._guesses[name, role]]
 
     def _matrices(self) -> list[str]:

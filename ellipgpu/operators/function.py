@@ -65,10 +65,11 @@ class Function(Operator):
         return self.place is HOST or self.needs_gpu
 
     def product(self, v: Array) -> Array:
-        home = arrays.place_of(v)
-        own = gpus.place(None) if self.needs_gpu and not home.is_cupy else self.place
-        if own and own != home:
-            return home.take(self.product(own.take(v)))
+        if self.is_bound:
+            home = arrays.place_of(v)
+            own = gpus.place(None) if self.needs_gpu and not home.is_cupy else self.place
+            if own and own != home:
+                return home.take(self.product(own.take(v)))
         if v.ndim == 1:
             return self._checked(v)
         if self._matmat:

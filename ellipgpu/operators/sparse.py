@@ -67,8 +67,8 @@ class Sparse(Matrix):
         place = arrays.place_of(values)
         if place == self.place:
             entries = copy.copy(self.entries)
-            # With values of its own it needs its own indices: the caller may sort theirs in place.
             entries.data = values
+            # With values of its own it needs its own indices: the caller may sort theirs in place.
             entries.indices, entries.indptr = entries.indices.copy(), entries.indptr.copy()
             return Sparse(entries, self.name)
         A = self.entries
@@ -170,7 +170,7 @@ class Sparse(Matrix):
         if self.place.is_host:
             check_indices(self.entries, self.entries.shape[1], self.name)
         else:
-            self.check_structure()  # to read the ends of indptr as it was unwrapped meant a wait
+            self.check_structure()  # on a GPU, `to_csr` has not read the ends of indptr
 
     def peak(self) -> float:
         return arrays.peak(self.values[: int(self.entries.indptr[-1])])
