@@ -12,9 +12,10 @@ import ellipgpu
 from bench.kinds import workload
 from bench.matrices import kernel_matrix, stencil
 from ellipgpu import ConvergenceWarning, Status
+from ellipgpu.backends import portable
 from ellipgpu.backends.blocks import maps_of
 from ellipgpu.backends.cpu.blocks import CpuBlocks
-from ellipgpu.driver import block_choice, grouping
+from ellipgpu.driver import grouping
 from ellipgpu.driver.group_run import GroupRun
 from ellipgpu.driver.in_step import InStep
 from ellipgpu.problems import poisson_2d
@@ -47,7 +48,7 @@ def assert_solved(A, X, B, rtol):
 
 @pytest.fixture(autouse=True)
 def however_small(monkeypatch):
-    monkeypatch.setattr(block_choice, "OVERHEAD", 0)
+    monkeypatch.setattr(portable, "OVERHEAD", 0)
 
 
 @pytest.fixture
@@ -298,7 +299,7 @@ def test_groups_are_no_wider_at_any_k(monkeypatch):
     monkeypatch.setattr(InStep, "__init__", lambda *a: widths.append(a[2].columns) or start(*a))
     A = kernel_matrix(20).A
     assert_solved(A, ellipgpu.solve(A, B := load(A, 1100)).x, B, 1e-5)
-    assert 100 < max(widths) <= block_choice.WIDEST
+    assert 100 < max(widths) <= portable.WIDEST
 
 
 def test_without_the_memory_for_a_group_the_columns_go_one_by_one(monkeypatch, alone):

@@ -2,15 +2,54 @@
 
 from abc import abstractmethod
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Array
-from ..operators import Matrix
+from ..operators import Matrix, Operator
 from .contract import Backend, Costs, Hints
 from .halo import Coupled, own_part
+from .stages import KernelMatrix
 from .sweep import Apply, Call, Combine, External, Linear, Sweep, Vector
+
+#: The columns in a block: for the kernels and under MPI, and on a GPU if they are short.
+NARROW, WARP = 8, 32
+#: The most numbers in one vector of a block.
+NUMBERS = 2**22
+
+
+class BlockRequest(NamedTuple):
+    """The work that a back end for several columns is wanted for."""
+
+    #: As the caller gave it.
+    A: Operator
+    #: The stored and external maps that are to be applied, and whether M costs several products.
+    maps: set[Linear]
+    costly: bool
+    columns: int
+
+    @property
+    def formats(self) -> set[object]:
+        """Those of the matrices that kernels apply, apart from the diagonal ones."""
+        return {m.kind[0] for m in self.maps if isinstance(m, KernelMatrix) and not m.pointwise}
+
+    @property
+    def suits_kernels(self) -> bool:
+        return all(m.on_blocks or isinstance(m, KernelMatrix) for m in self.maps)
+
+
+class Batching(Backend):
+    """A back end for one column that offers another for several."""
+
+    @abstractmethod
+    def widest(self, A: Operator, rows: int) -> int:
+        """Return the most columns that a block should have."""
+
+    @abstractmethod
+    def blocks(self, request: BlockRequest) -> "Blocks | None":
+        """Return a back end for the request, unless the columns are quicker one by one."""
 
 
 class Blocks(Backend):

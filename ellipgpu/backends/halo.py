@@ -15,50 +15,45 @@ class Coupled(External):
     """The whole product of a `block`: its `own` columns' part runs while the ghosts travel."""
 
     def __init__(self, backend: Backend, block: RowBlock, own: Linear) -> None:
-        super().__init__(block.size, self._apply)
         assert isinstance(own, Stored)
-        self._backend, self.block, self.own = backend, block, own
-        self._programs: dict[tuple[Vector, Vector], Program] = {}
+        super().__init__(block.size, _product(backend, block, lambda out, v: Apply(out, own, v)))
+        self.block, self.own = block, own
         touched = np.concatenate([block.boundary, block.halo.shared])
         #: Only this many rows at either end have to do with other ranks.
         self.edge = int(np.minimum(touched + 1, block.size - touched).max(initial=0))
-
-    def _compile(self, backend: Backend, step: Step) -> Program:
-        """A rank that left the exchange would keep its neighbours waiting, so it fails later."""
-        sweep = Sweep()
-        sweep.add(step)
-        try:
-            return backend.compile(sweep)
-        except CompileError as error:
-            self.block.space.ranks.fail(error)
-            return lambda parameters: []
-
-    def _apply(self, out: Vector, v: Vector) -> None:
-        backend = self._backend
-        if (out, v) not in self._programs:
-            self._programs[out, v] = self._compile(backend, Apply(out, self.own, v))
-        wait = self.block.exchange(backend.read(v))
-        self._programs[out, v](())
-        rows, foreign = wait()
-        backend.read(out)[rows] += foreign  # with no renumbering, this is the vector's own memory
 
     def for_blocks(
         self, backend: Backend, own_step: Callable[[Vector, Linear, Vector], Step]
     ) -> External:
         """Return the same product on a back end for several columns, which share each message."""
+        product = _product(backend, self.block, lambda out, v: own_step(out, self.own, v))
+        return External(self.rows, product)
 
-        @cache
-        def own_product(out: Vector, v: Vector) -> Program:
-            return self._compile(backend, own_step(out, self.own, v))
 
-        def apply(out: Vector, v: Vector) -> None:
-            wait = self.block.exchange(backend.read(v))
-            own_product(out, v)(())
-            (rows, foreign), result = wait(), backend.read(out)
-            result[rows] += foreign
+def _product(
+    backend: Backend, block: RowBlock, own_step: Callable[[Vector, Vector], Step]
+) -> Callable[[Vector, Vector], None]:
+    @cache
+    def own_product(out: Vector, v: Vector) -> Program:
+        sweep = Sweep()
+        sweep.add(own_step(out, v))
+        try:
+            return backend.compile(sweep)
+        except CompileError as error:
+            block.space.ranks.fail(error)  # later, since the neighbours wait for the exchange
+            return lambda parameters: []
+
+    def apply(out: Vector, v: Vector) -> None:
+        program = own_product(out, v)
+        wait = block.exchange(backend.read(v))
+        program(())
+        rows, foreign = wait()
+        result = backend.read(out)
+        result[rows] += foreign
+        if backend.columns > 1:  # a single column is never renumbered here, so it is read in place
             backend.write(out, result)
 
-        return External(self.rows, apply)
+    return apply
 
 
 def own_part(A: Linear) -> Linear:

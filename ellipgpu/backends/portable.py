@@ -4,18 +4,29 @@ Arrays are never updated in place, so immutable ones serve too. Vectors never me
 product, which a library may have been told to narrow.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from .. import arrays
 from ..arrays import Array, DType, Place
-from ..operators import Matrix, Sparse
+from ..operators import Matrix, Operator, Sparse
 from ..operators.torch_tensors import Gathered
+from .blocks import NARROW, NUMBERS, WARP, Batching, BlockRequest, Blocks
 from .contract import Backend, Costs, Hints, Program
 from .functions import scaling_rows, with_blocks
 from .sweep import Apply, Call, Linear, Row, Step, Stored, Sweep, Vector, reads, writes
 
 Action: TypeAlias = Callable[[Sequence[float]], None]
+
+#: The most columns in a block, and the numbers in one that stays in a processor's cache.
+WIDEST, IN_CACHE = 256, 2**16
+#: What each further column adds to the work of a dense product, and of a sparse one.
+DENSE_SHARE, SPARSE_SHARE = 0.1, 0.5
+#: On NumPy, a block repays its Python once its columns' iterations would take so many µs.
+OVERHEAD = 640
 
 
 class Mapping(Stored):
@@ -26,7 +37,29 @@ class Mapping(Stored):
         self.on_blocks = apply
 
 
-class Portable(Backend):
+class PortableBatching(Batching):
+    """Takes several columns by the portable sweeps, whatever it does with one."""
+
+    def widest(self, A: Operator, rows: int) -> int:
+        numbers = IN_CACHE if isinstance(A, Sparse) and self.place.on_cpu else NUMBERS
+        return max(min(numbers // max(rows, 1), WIDEST), NARROW)
+
+    def blocks(self, request: BlockRequest) -> Blocks | None:
+        A, maps, costly, columns = request
+        if not all(m.on_blocks for m in maps):
+            return None
+        share = SPARSE_SHARE if isinstance(A, Sparse) else DENSE_SHARE
+        if A.space.ranks.distributed:
+            return PortableBlocks(self, NARROW, share)
+        if not (self.place.is_host and isinstance(A, Matrix)):
+            return PortableBlocks(self, columns, share)
+        if isinstance(A, Sparse) and not costly and 2 * WARP * A.size > IN_CACHE:
+            return None  # BLAS, in place, is quicker than NumPy is on a block
+        microseconds = (20 + A.stored / 10_000) * (5 if costly else 1)
+        return PortableBlocks(self, columns, share, max(4, math.ceil(OVERHEAD / microseconds)))
+
+
+class Portable(PortableBatching):
     def __init__(self, place: Place, dtype: DType) -> None:
         super().__init__(place, dtype)
         self.name = f"portable ({place.name})"
@@ -91,6 +124,44 @@ class Portable(Backend):
 
     def _inners(self) -> Callable[..., list[float]]:
         return arrays.inners
+
+
+class PortableBlocks(Blocks, Portable):
+    """The same sweeps, on arrays of shape (n, k)."""
+
+    def __init__(self, single: Backend, columns: int, share: float, fewest: int = 1) -> None:
+        """Each further column adds this `share` of a single one's work."""
+        Portable.__init__(self, single.place, single.dtype)
+        self.follow(single, columns)
+        self._share, self.fewest = share, fewest
+        self.gains_from_batching = not single.place.is_host
+
+    def pace(self, columns: int) -> float:
+        return 1 + self._share * columns
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, self.place.zeros((size, self.columns), self.dtype))
+
+    def clear(self, v: Vector) -> None:
+        v.data = self.vector(v.size).data
+
+    def compile(self, sweep: Sweep) -> Program:
+        for k, step in enumerate(sweep.steps):
+            if isinstance(step, Apply):
+                assert step.linear.on_blocks
+                sweep.steps[k] = step._replace(linear=Mapping(step.out.size, step.linear.on_blocks))
+        program, real = super().compile(sweep), arrays.real_dtype(self.dtype)
+
+        def with_arrays(parameters: Sequence[float]) -> list[float]:
+            if not len(parameters):
+                return program(())
+            table = self.place.take(np.asarray(parameters, real))
+            return program([table[k, :] for k in range(len(parameters))])
+
+        return with_arrays
+
+    def _inners(self) -> Callable[..., list[Array]]:
+        return lambda *pairs: list(arrays.column_inners(*pairs))
 
 
 def _action(step: Step) -> Action:

@@ -4,12 +4,12 @@ from functools import partial
 
 from .. import arrays
 from ..arrays import Array
-from ..backends.blocks import maps_of
+from ..backends.blocks import NARROW, WARP, maps_of
 from ..controls import Controls
 from ..methods import METHODS
 from ..operators import Function
 from ..solution import Solution
-from .block_choice import NARROW, WARP, blocks_for, most_columns
+from .block_choice import blocks_for, most_columns
 from .columns import Column, with_x
 from .group import Group
 from .in_step import InStep

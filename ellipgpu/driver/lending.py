@@ -4,14 +4,14 @@ from copy import copy
 
 from .. import arrays
 from ..arrays import Array
-from ..backends.blocks import maps_of
+from ..backends.blocks import NARROW, maps_of
 from ..backends.contract import Hints
 from ..backends.sweep import IDENTITY, Combine, Linear, Sweep, Vector
 from ..controls import Controls
 from ..forks import Turns
 from ..methods.system import System
 from ..preconditioners import AUTOMATIC
-from .block_choice import NARROW, blocks_for
+from .block_choice import blocks_for
 from .columns import Column
 from .in_step import InStep
 from .restarts import solve_column

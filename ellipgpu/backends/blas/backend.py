@@ -16,6 +16,7 @@ from ...operators import Dense, Matrix, Operator, Sparse, scipy_sparse
 from ...space import LOCAL, PERIOD
 from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
 from ..functions import scaling_rows, with_blocks
+from ..portable import PortableBatching
 from ..scratch import Scratch
 from ..sweep import Linear, Operand, Stored, Sweep, Vector
 from .emit import Listing, binder
@@ -30,7 +31,7 @@ class InPlace(Stored):
         self.rows, self.multiply, self.pointwise = rows, multiply, pointwise
 
 
-class Blas(Planner):
+class Blas(Planner, PortableBatching):
     name = "portable (numpy)"
     gains_from_batching = False
 

@@ -4,11 +4,14 @@ from scipy.linalg import get_blas_funcs
 
 from ...arrays import DType, HostArray
 from ...operators import Dense, Matrix, Operator, Sparse
+from ..blocks import BlockRequest, Blocks
 from ..contract import Costs, Hints, Program, Recipe, Residual, Survey
 from ..formats.csr import Csr
 from ..formats.study import Structure, study
 from ..functions import external, scaling_rows, with_blocks
+from ..portable import PortableBatching
 from ..sweep import External, Linear, Sweep, Vector
+from .blocks import CpuBlocks
 from .edges import around_edges
 from .lanes import LANES
 from .matrices import CpuMatrix
@@ -20,9 +23,11 @@ from .vectors import CpuVectors
 
 #: Nanoseconds for an entry of a product, by format.
 ENTRY_COSTS = {"diagonal": 0.3, "bands": 0.3, "slices": 0.65, "compressed_rows": 1.4}
+#: Under a cheap M, rows must be this long for A to cost more than the vectors do.
+LONG_ROWS = 8
 
 
-class FusedCpu(CpuVectors):
+class FusedCpu(CpuVectors, PortableBatching):
     def __init__(self, dtype: DType, threads: int) -> None:
         super().__init__(dtype, threads)
         self.name = f"fused (cpu, {threads} thread{'s' * (threads > 1)})"
@@ -101,3 +106,13 @@ class FusedCpu(CpuVectors):
 
     def compile(self, sweep: Sweep) -> Program:
         return around_edges(self, sweep) or super().compile(sweep)
+
+    def widest(self, A: Operator, rows: int) -> int:
+        return LANES if isinstance(A, Sparse) else super().widest(A, rows)
+
+    def blocks(self, request: BlockRequest) -> Blocks | None:
+        if not isinstance(A := request.A, Sparse):
+            return super().blocks(request)
+        is_heavy = A.stored >= LONG_ROWS * A.size and "bands" not in request.formats
+        gains = request.columns >= CpuBlocks.fewest and (is_heavy or request.costly)
+        return CpuBlocks(self) if gains and request.suits_kernels else None

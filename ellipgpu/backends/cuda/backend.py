@@ -8,11 +8,13 @@ import numpy as np
 from ... import arrays
 from ...arrays import Array, DType, Place
 from ...operators import Dense, Matrix, Operator, RowBlock, Sparse
+from ..blocks import NARROW, NUMBERS, WARP, Batching, BlockRequest, Blocks
 from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
 from ..functions import external, with_blocks
 from ..scratch import Scratch
 from ..stages import Plan
 from ..sweep import External, Linear, Operand, Sweep, Vector
+from .blocks import CudaBlocks
 from .csr import DeviceCsr, Finding, Study, residual, study
 from .matrices import OnDevice, convert
 from .program import Launches
@@ -22,7 +24,7 @@ from .program import Launches
 PYTHON, LAUNCH, WAIT = 13_000, 7_000, 15_000
 
 
-class FusedCuda(Planner):
+class FusedCuda(Planner, Batching):
     def __init__(self, place: Place, dtype: DType) -> None:
         super().__init__(place, dtype)
         self._cupy = import_module("cupy")
@@ -44,6 +46,14 @@ class FusedCuda(Planner):
         vector, round_trip = 2 * size * A.rows / 500, 2 * size * A.rows / 10
         sweep = PYTHON + 4 * LAUNCH + WAIT
         return Costs(sweep, stored / 500, vector, operation=0, flop=0.02, round_trip=round_trip)
+
+    def widest(self, A: Operator, rows: int) -> int:
+        return WARP if rows * WARP <= NUMBERS else NARROW
+
+    def blocks(self, request: BlockRequest) -> Blocks | None:
+        if "split_slices" in request.formats or not request.suits_kernels:
+            return None
+        return CudaBlocks(self, NARROW if request.columns <= NARROW else WARP)
 
     def vector(self, size: int) -> Vector:
         return Vector(size, self._cupy.zeros(size, self.dtype))
