@@ -75,9 +75,9 @@ def _cost(name: str, arguments: argparse.Namespace) -> Row:
 
     with (
         warnings.catch_warnings(action="ignore"),
-        clocked(Run, "error", lambda *_: True),
-        clocked(Workspace, "run", lambda _, part, *__: part[0].__name__ == "put_by"),
-        clocked(Workspace, "vectors", lambda _, names: names == "earlier"),
+        clocked(Run, "with_errors", lambda *_: True),
+        clocked(Workspace, "run", lambda _, part, *__: part[0].__name__ == "keep_checkpoint"),
+        clocked(Workspace, "vectors", lambda _, names: names == "checkpoint"),
     ):
         for _ in range(arguments.repeats + 1):
             spent.clear()

@@ -15,7 +15,7 @@ import scipy.sparse
 
 import ellipgpu
 from ellipgpu.backends.formats.csr import Csr
-from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.driver import Inputs, SetupCache, solve_system
 from ellipgpu.native import thread_count
 from ellipgpu.preconditioners.cholesky.analysis import Analysis, Counts
 from ellipgpu.preconditioners.cholesky.dissection import nested_dissection
@@ -71,9 +71,9 @@ def _growth(small: Any, large: Any, repeats: int) -> Row:
 
 
 def _factor(A: Any, b: Any) -> Row:
-    cache = SystemCache(Inputs(A, M="cholesky", kernels="fused"))
-    solution = cache.solve(b, None, ellipgpu.controls.Controls(rtol=1e-8))
-    (system,) = cache.systems.values()
+    cache = SetupCache(Inputs(A, M="cholesky", kernels="fused"))
+    solution = solve_system(cache, b, None, ellipgpu.controls.Controls(rtol=1e-8)).solution
+    system = cache.latest.system
     facts = {"entries": int(system.M.symbolic.counts.entries), "precision": str(system.M.precision)}
     return facts | {"iterations": solution.iterations}
 

@@ -50,7 +50,7 @@ def _race(name: str, arguments: argparse.Namespace) -> Row:
         return solutions[0].x
 
     def one_by_one() -> Any:
-        with mock.patch("ellipgpu.driver.grouping.group_width", lambda *_: 1):
+        with mock.patch("ellipgpu.driver.solve.batch_width", lambda *_: 1):
             return ours()
 
     solves = {"one by one": one_by_one} if arguments.precond else _peers(name, A, B)

@@ -21,8 +21,8 @@ import scipy.spatial
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.controls import Controls
-from ellipgpu.driver import Inputs, SystemCache
-from ellipgpu.driver.examine import probe_symmetry
+from ellipgpu.driver import Inputs, SetupCache, solve_system
+from ellipgpu.driver.survey import probe_symmetry
 from ellipgpu.native import thread_count
 from ellipgpu.operators import Sparse
 
@@ -160,12 +160,15 @@ def multigrid(quick: bool, repeats: int) -> Figures:
 
 def _iterations(A: Any, b: Any) -> Any:
     """Return a contender that gives the median seconds of an iteration, per unknown."""
-    cache = SystemCache(Inputs(A, kernels="fused"))
+    cache = SetupCache(Inputs(A, kernels="fused"))
 
     def contender() -> float:
         marks: list[float] = []
-        cache.solve(
-            b, None, Controls(maxiter=10, observer=lambda *_: marks.append(time.perf_counter()))
+        solve_system(
+            cache,
+            b,
+            None,
+            Controls(maxiter=10, observer=lambda *_: marks.append(time.perf_counter())),
         )
         return float(np.median(np.diff(marks))) / len(b)
 

@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 
 from ellipgpu.controls import Controls
-from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.driver import Inputs, SetupCache, solve_system
 
 from .kinds import workload
 
@@ -28,12 +28,12 @@ def launches(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
     A, b, _ = workload("image", 0.002 if quick else 0.05)
     with standin.installed():
         for method, M, iterations in RUNS:
-            cache = SystemCache(Inputs(A, method=method, M=M, device="cuda"))
+            cache = SetupCache(Inputs(A, method=method, M=M, device="cuda"))
             seconds = _played_back(standin, cache, b, iterations, 10 * repeats)
             yield f"our Python in a GPU's iteration of {method} under {M}: µs", 1e6 * seconds
 
 
-def _played_back(standin: Any, cache: SystemCache, b: Any, iterations: int, times: int) -> float:
+def _played_back(standin: Any, cache: SetupCache, b: Any, iterations: int, times: int) -> float:
     get, tape, intervals = standin.Array.get, [], []
 
     def solve() -> Any:
@@ -41,7 +41,7 @@ def _played_back(standin: Any, cache: SystemCache, b: Any, iterations: int, time
         clock = Controls(
             rtol=1e-14, maxiter=iterations, observer=lambda *_: marks.append(time.perf_counter())
         )
-        cache.solve(b, None, clock)
+        solve_system(cache, b, None, clock)
         return np.diff(marks)
 
     def record(array: Any, **where: Any) -> Any:

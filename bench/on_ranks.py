@@ -76,7 +76,7 @@ def counts(side: int) -> Row:
     peak = peak_bytes(lambda: ellipgpu.solve(A, b, method="cg", M="amg", rtol=RTOL))
     ours = {**(marks[1] - marks[0]), "peak": peak}
     busiest = {name: WORLD.allreduce(value, MPI.MAX) for name, value in sorted(ours.items())}
-    levels = len(solver._cache.latest.M.levels)
+    levels = len(solver._cache.latest.system.M.levels)
     return {"iterations": solution.iterations, "levels": levels} | busiest
 
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from . import arrays
 from .arrays import Array
 from .controls import Controls
-from .driver import Inputs, SystemCache
+from .driver import Inputs, SetupCache, solve_system
 from .gradients import with_gradients
 from .operators import as_operator
 
@@ -70,9 +70,9 @@ def cg(
         callback=(lambda iterate: callback(iterate.x)) if callback else None,
         stoppable=False,
     )
-    cache = SystemCache(inputs)
-    solution = cache.solve(b, None if x0 is None else _flat(x0, "x0"), controls)
-    solution = with_gradients(solution, cache, given_b, controls)
+    cache = SetupCache(inputs)
+    answer = solve_system(cache, b, None if x0 is None else _flat(x0, "x0"), controls)
+    solution = with_gradients(answer, cache, given_b, controls)
     return solution.x, 0 if solution.converged else max(1, solution.iterations)
 
 

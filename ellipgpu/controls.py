@@ -48,8 +48,6 @@ class Controls:
     callback: Callable[[Iterate], object] | None = None
     observer: Observer | None = None
     narrate: Narrator = silent
-    #: Told if x is probably far off, though its residual is small.
-    caution: Narrator = silent
     #: Whether StopIteration from the callback ends the solve in good order.
     stoppable: bool = True
     #: A solve that stagnates has converged all the same if a whole further run has moved x by

@@ -16,7 +16,8 @@ from array_api_compat import is_torch_array
 from . import arrays
 from .arrays import Array
 from .controls import Controls
-from .driver import SystemCache
+from .driver import Answer, SetupCache, solve_system
+from .driver.problem import Fingerprint, StoredProblem
 from .forks import UNFORKED
 from .operators import Function, Matrix
 from .solution import ConvergenceWarning, Solution
@@ -25,11 +26,9 @@ from .solution import ConvergenceWarning, Solution
 ROUNDINGS = 1000
 
 
-def with_gradients(
-    solution: Solution, cache: SystemCache, b: Array, controls: Controls
-) -> Solution:
+def with_gradients(answer: Answer, cache: SetupCache, b: Array, controls: Controls) -> Solution:
     """Return the solution with an x that carries gradients, if b or A requires them."""
-    torch = sys.modules.get("torch")
+    solution, torch = answer.solution, sys.modules.get("torch")
     if torch is None or not torch.is_grad_enabled():
         return solution
     A, source, x = cache.inputs.A, cache.inputs.source, solution.x
@@ -56,7 +55,7 @@ def with_gradients(
         solution = replace(solution, matvecs=solution.matvecs + columns.shape[1])
     if isinstance(A, Function):
         solution = replace(solution, matvecs=solution.matvecs + 1)  # for its fingerprint
-    adjoint = _Adjoint(cache, b, controls)
+    adjoint = _Adjoint(cache, answer.problem, b, controls)
     x = autograd.Inverse.apply(r, columns, adjoint.solve).reshape(x.shape)
     parts = tuple(replace(column, x=x[:, j]) for j, column in enumerate(solution.columns))
     return replace(solution, x=x, columns=parts)
@@ -65,29 +64,30 @@ def with_gradients(
 class _Adjoint:
     """Solves Aᴴy = g, to the relative tolerances of the solve for b, or else to rounding."""
 
-    def __init__(self, cache: SystemCache, b: Array, controls: Controls) -> None:
-        assert cache.latest is not None
-        self._cache, self._system, rtol = cache, cache.latest, controls.rtol
+    def __init__(
+        self, cache: SetupCache, problem: StoredProblem, b: Array, controls: Controls
+    ) -> None:
+        self._cache, self._problem, rtol = cache, problem, controls.rtol
         if not rtol and (size := arrays.norm(arrays.as_array(b, "b").reshape(-1) * 1.0)):
             rtol = min(controls.atol / size, 1e-5)
         # y is often far larger than g, so its rounding alone may exceed the tolerance on g.
-        step = max(rtol, ROUNDINGS * self._system.eps)
+        step = max(rtol, ROUNDINGS * arrays.epsilon(problem.backend.dtype))
         xtol, maxiter = controls.xtol, controls.maxiter
         self._controls = Controls(rtol=rtol, xtol=xtol, maxiter=maxiter, step_tolerance=step)
         # A `DistributedMatrix` has its own copy of the entries.
         with self._plainly():
             shared = not cache.inputs.ranks.distributed
-            self._fingerprint = self._system.fingerprint() if shared else None
+            self._fingerprint = Fingerprint(problem) if shared else None
 
     def solve(self, g: Array) -> Array:
-        system = self._system
+        problem = self._problem
         self._require_unchanged()
         if not math.isfinite(arrays.peak(g)):
             return g * math.nan  # as a scaler of mixed-precision losses expects
-        if system.symmetric is system.given:
+        if problem.symmetric is problem.given:
             return self._symmetric(g)
         # Identity rows of A are columns of Aᴴ, whose unknowns follow from the others.
-        A, fixed, home = system.given, system.fixed, arrays.place_of(g)
+        A, fixed, home = problem.given, problem.fixed, arrays.place_of(g)
         assert isinstance(A, Matrix) and fixed is not None
         identity, diagonal = home.take(fixed.slack) == 0, home.take(fixed.diagonal)
         y = self._symmetric(g * ~identity[:, None])
@@ -111,13 +111,14 @@ class _Adjoint:
     def _plainly(self) -> Iterator[None]:
         """Apply A alike in both passes. The backward one runs outside the caller's autocast."""
         torch = sys.modules["torch"]
-        place = self._system.place
+        place = self._problem.backend.place
         kind = place.device.type if place.is_torch else "cpu"
         with torch.autocast(kind, enabled=False), arrays.silenced(), place.finishing():
             yield
 
     def _symmetric(self, g: Array) -> Array:
-        solution = self._cache.solve(g[:, 0] if g.shape[1] == 1 else g, None, self._controls)
+        b = g[:, 0] if g.shape[1] == 1 else g
+        solution = solve_system(self._cache, b, None, self._controls).solution
         if not solution.converged:
             message = f"The backward solve fell short, so gradients are off. {solution.message}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -45,22 +45,23 @@ class Power:
 
 
 class Scaling:
-    """The powers of A and M, fitted as they are stored, and of the residual, fitted to each run."""
+    """The powers of A and M, fitted as they are stored."""
 
     def __init__(self, dtype: DType) -> None:
         self.A, self.M = Power(dtype), Power(dtype)
-        self.residual = Power(_SINGLE)  # the narrowest range, to leave A the most room
-
-    def for_residual(self, norm: float) -> "Scaling":
-        """Return one column's own: it shares the powers of A and M."""
-        own = object.__new__(Scaling)
-        own.A, own.M, own.residual = self.A, self.M, Power(_SINGLE)
-        own.residual.fit(norm)
-        return own
 
     def note_M(self, *, inverts_A: bool) -> None:
         """Note an M of ours: one that was built from the scaled A, or else the identity."""
         self.M.exponent = -self.A.exponent if inverts_A else 0
+
+
+class RunScaling:
+    """The powers of A and M, and that of one column's residual, which has this `norm` at first."""
+
+    def __init__(self, scaling: Scaling, norm: float) -> None:
+        self.A, self.M = scaling.A, scaling.M
+        self.residual = Power(_SINGLE)  # the narrowest range, to leave A the most room
+        self.residual.fit(norm)
 
     def correction(self, d: Array) -> Array:
         """Return a solution of the scaled problem in the caller's units."""

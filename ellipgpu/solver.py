@@ -2,13 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from .arrays import Array
+from .as_preconditioner import as_preconditioner
 from .controls import Controls
-from .driver import Inputs, SystemCache
-from .forks import UNFORKED
+from .driver import Inputs, SetupCache, solve_system
 from .gradients import with_gradients
 from .progress import progress_bar
 from .solution import AccuracyWarning, ConvergenceWarning, Iterate, Solution
@@ -112,7 +111,7 @@ def solve(
     """
     inputs = Inputs(A, method=method, M=M, options=options, device=device, kernels=kernels)
     controls = Controls(rtol=rtol, atol=atol, xtol=xtol, maxiter=maxiter, c=c, callback=callback)
-    return _solve(SystemCache(inputs), b, x0, controls, progress)
+    return _solve(SetupCache(inputs), b, x0, controls, progress)
 
 
 class Solver:
@@ -142,7 +141,7 @@ class Solver:
         options = dict(options) if isinstance(options, Mapping) else options
         settings = _Settings(method=method, M=M, options=options, device=device, kernels=kernels)
         self._A, self._settings = A, settings
-        self._cache = SystemCache(Inputs(A, **settings, lasting=True))
+        self._cache = SetupCache(Inputs(A, **settings, lasting=True))
         self._cache.prepare()
 
     def update(self, A: object) -> None:
@@ -161,17 +160,7 @@ class Solver:
         With no `M` and no method named, it is the M that many solves would get, which one trial
         solve finds. It is CuPy's `LinearOperator` if A is CuPy's, and otherwise SciPy's.
         """
-        M, A = self._cache.lend(), self._cache.inputs.A
-        with UNFORKED:
-            library = "cupyx.scipy" if A.needs_gpu or (A.place and A.place.is_cupy) else "scipy"
-            linalg = import_module(f"{library}.sparse.linalg")
-        products = {
-            "matvec": M.matvec,
-            "matmat": M.matmat,
-            "rmatvec": M.matvec,
-            "rmatmat": M.matmat,
-        }
-        return linalg.LinearOperator((M.size, M.size), dtype=M.dtype, **products)
+        return as_preconditioner(self._cache)
 
     def __getstate__(self) -> dict[str, object]:
         return {"version": PICKLE_VERSION, "A": self._A, **self._settings}
@@ -202,17 +191,15 @@ class Solver:
         return _solve(self._cache, b, x0, controls, progress)
 
 
-def _solve(cache: SystemCache, b: Array, x0: Array, controls: Controls, progress: bool) -> Solution:
-    cautions: list[str] = []
-    controls.caution = cautions.append
+def _solve(cache: SetupCache, b: Array, x0: Array, controls: Controls, progress: bool) -> Solution:
     if progress and cache.inputs.ranks.rank == 0:
         label = "auto" if cache.inputs.automatic else cache.inputs.method
         with progress_bar(label, True, controls) as watched:
-            solution = cache.solve(b, x0, watched)
+            answer = solve_system(cache, b, x0, watched)
     else:
-        solution = cache.solve(b, x0, controls)
-    if not solution.converged:
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
-    for caution in cautions:
-        warnings.warn(caution, AccuracyWarning, stacklevel=3)
-    return with_gradients(solution, cache, b, controls)
+        answer = solve_system(cache, b, x0, controls)
+    if not answer.solution.converged:
+        warnings.warn(answer.solution.message, ConvergenceWarning, stacklevel=3)
+    if answer.caution:
+        warnings.warn(answer.caution, AccuracyWarning, stacklevel=3)
+    return with_gradients(answer, cache, b, controls)

@@ -5,14 +5,13 @@ import numpy as np
 from ellipgpu.backends.blas import Blas
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.backends.sweep import Sweep
-from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.driver import Inputs, SetupCache
 
 
 def stored(A, M, kernels="portable"):
-    cache = SystemCache(Inputs(A, method="cg", M=M, kernels=kernels))
+    cache = SetupCache(Inputs(A, method="cg", M=M, kernels=kernels))
     cache.prepare()
-    (system,) = cache.systems.values()
-    return system
+    return cache.latest.system
 
 
 def matrix_of(A, M, kernels="portable"):

@@ -173,14 +173,13 @@ def test_a_small_problem_never_waits_for_a_compiler():
 
 
 def test_a_gpu_changes_later_than_a_cpu(machine):
-    from ellipgpu.driver import Inputs, SystemCache
+    from ellipgpu.driver import Inputs, SetupCache
 
     looks = []
     for device in ("cpu", "cuda"):
-        cache = SystemCache(Inputs(poisson_3d(30).A, device=device))
+        cache = SetupCache(Inputs(poisson_3d(30).A, device=device))
         cache.prepare()
-        (stored,) = cache.systems.values()
-        policy = stored.selector.policy
+        policy = cache.latest.selector.policy
         (amg,) = (other for other in policy.others if other.M is PRECONDITIONERS["amg"])
         looks.append(amg.forecast.set_up / policy.iteration)
     assert looks[1] > 3 * looks[0]

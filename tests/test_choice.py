@@ -13,7 +13,7 @@ from bench.fields import FIELDS
 from bench.kinds import workload
 from ellipgpu import ConvergenceWarning
 from ellipgpu.arrays import Place
-from ellipgpu.auto import forewarning
+from ellipgpu.auto import monitor
 from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.operators.sample import RowSample
 from ellipgpu.preconditioners.cholesky import analysis
@@ -176,8 +176,8 @@ def test_nothing_is_said_of_a_short_solve_or_of_a_named_M(hopeless):
 
 
 def test_nothing_is_said_of_a_solve_that_is_merely_large(monkeypatch, no_factor):
-    monkeypatch.setattr(forewarning, "SOON", 0)
-    monkeypatch.setattr(forewarning, "WORK", 0)
+    monkeypatch.setattr(monitor, "SOON", 0)
+    monkeypatch.setattr(monitor, "WORK", 0)
     A = elastic_block(np.ones((300, 6, 6)))[0].tocsr()
     b = np.random.default_rng(0).normal(size=A.shape[0])
     assert relative_residual(A, ellipgpu.solve(A, b, rtol=1e-6).x, b) <= 1e-6

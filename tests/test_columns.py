@@ -15,9 +15,9 @@ from ellipgpu import ConvergenceWarning, Status
 from ellipgpu.backends import portable
 from ellipgpu.backends.blocks import maps_of
 from ellipgpu.backends.cpu.blocks import CpuBlocks
-from ellipgpu.driver import grouping
-from ellipgpu.driver.group_run import GroupRun
-from ellipgpu.driver.in_step import InStep
+from ellipgpu.driver.batched_run import BatchedRun
+from ellipgpu.driver.batched_system import BatchedSystem
+from ellipgpu.driver.solve import ColumnSolve
 from ellipgpu.problems import poisson_2d
 
 from .helpers import counted, dense, gaussian, laplacian, relative_residual, residuals_only
@@ -54,7 +54,7 @@ def however_small(monkeypatch):
 @pytest.fixture
 def alone(monkeypatch):
     """Lists the columns that are solved on their own."""
-    return counted(monkeypatch, grouping, "solve_column")
+    return counted(monkeypatch, ColumnSolve, "result")
 
 
 @pytest.mark.parametrize("M", [None, "jacobi", "chebyshev", "amg", "cholesky"])
@@ -108,7 +108,7 @@ FORMATS = {
 def test_the_cpus_block_kernels_agree_with_scipy(kind, M):
     A = FORMATS[kind]()
     system = stored(A, M, "fused")
-    work, V = InStep(system, CpuBlocks(system.backend)), load(A, 8, A.dtype)
+    work, V = BatchedSystem(system, CpuBlocks(system.backend)), load(A, 8, A.dtype)
     x, r, (u, z) = work.x, work.r, work.vectors("u z")
 
     def sweep(s, t):
@@ -134,7 +134,7 @@ def test_the_cpus_block_kernels_agree_with_scipy(kind, M):
 
 def test_an_iteration_of_me_is_two_products_and_one_batch_of_5k():
     A, B = mesh(), load(mesh(), 7)
-    events, program = [], InStep._program
+    events, program = [], BatchedSystem._program
 
     def spy(self, sweep):
         run = program(self, sweep)
@@ -152,7 +152,7 @@ def test_an_iteration_of_me_is_two_products_and_one_batch_of_5k():
 
     operator = LinearOperator(A.shape, A.__matmul__, matmat=matmat, dtype=float)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(InStep, "_program", spy)
+        patch.setattr(BatchedSystem, "_program", spy)
         ellipgpu.solve(A, B, method="me", rtol=1e-2)
         assert events[2:6] == [35] * 4
         events.clear()
@@ -284,7 +284,7 @@ def test_auto_changes_M_for_a_whole_group(kernels, alone):
 
 @pytest.mark.parametrize("scale", [1, 2.0**-300])
 def test_a_factor_alone_finishes_a_group_that_needs_no_more(on, scale, monkeypatch):
-    runs = counted(monkeypatch, GroupRun, "make")
+    runs = counted(monkeypatch, BatchedRun, "make")
     A = scale * mesh() @ mesh()
     X = load(A, 6)
     solution = on.solve(A, A @ X, X[::-1].copy(), M="cholesky", rtol=1e-9)
@@ -295,8 +295,10 @@ def test_a_factor_alone_finishes_a_group_that_needs_no_more(on, scale, monkeypat
 
 
 def test_groups_are_no_wider_at_any_k(monkeypatch):
-    widths, start = [], InStep.__init__
-    monkeypatch.setattr(InStep, "__init__", lambda *a: widths.append(a[2].columns) or start(*a))
+    widths, start = [], BatchedSystem.__init__
+    monkeypatch.setattr(
+        BatchedSystem, "__init__", lambda *a: widths.append(a[2].columns) or start(*a)
+    )
     A = kernel_matrix(20).A
     assert_solved(A, ellipgpu.solve(A, B := load(A, 1100)).x, B, 1e-5)
     assert 100 < max(widths) <= portable.WIDEST
@@ -306,7 +308,7 @@ def test_without_the_memory_for_a_group_the_columns_go_one_by_one(monkeypatch, a
     def run(*_):
         raise MemoryError
 
-    monkeypatch.setattr(InStep, "run", run)
+    monkeypatch.setattr(BatchedSystem, "run", run)
     A = mesh()
     assert_solved(A, ellipgpu.solve(A, B := load(A, 6)).x, B, 1e-5)
     assert len(alone) == 6

@@ -10,7 +10,7 @@ import ellipgpu
 from ellipgpu.arrays import HOST
 from ellipgpu.backends.contract import Backend, Costs
 from ellipgpu.backends.sweep import Apply, Call, Stored, Vector
-from ellipgpu.driver import stored
+from ellipgpu.driver import problem
 from ellipgpu.preconditioners import PRECONDITIONERS
 
 from .helpers import ROOT, relative_residual
@@ -64,7 +64,9 @@ class Minimal(Backend):
 def test_a_minimal_back_end(monkeypatch, method, M):
     A, b, _ = ellipgpu.problems.poisson_2d(14)
     usual = ellipgpu.solve(A, b, method=method, M=M, rtol=1e-8)
-    monkeypatch.setattr(stored, "choose_backend", lambda _, place, dtype, *__: Minimal(HOST, dtype))
+    monkeypatch.setattr(
+        problem, "choose_backend", lambda _, place, dtype, *__: Minimal(HOST, dtype)
+    )
     solution = ellipgpu.solve(A, b, method=method, M=M, rtol=1e-8)
     assert solution.backend == "minimal" and relative_residual(A, solution.x, b) <= 1e-8
     named = ellipgpu.solve(A, b, method=solution.method, M=solution.preconditioner, rtol=1e-8)

@@ -117,11 +117,11 @@ def test_the_loop_allocates_nothing_and_the_solve_little():
         tracemalloc.reset_peak()
 
     from ellipgpu.controls import Controls
-    from ellipgpu.driver import Inputs, SystemCache
+    from ellipgpu.driver import Inputs, SetupCache, solve_system
 
     tracemalloc.start()
     try:
-        x = SystemCache(Inputs(A)).solve(b, None, Controls(observer=observer)).x
+        x = solve_system(SetupCache(Inputs(A)), b, None, Controls(observer=observer)).solution.x
         observer()
     finally:
         tracemalloc.stop()

@@ -204,7 +204,7 @@ def test_a_change_of_M_gives_no_false_alarm():
 def test_a_kept_factor_is_applied_once_while_the_error_is_plainly_small(monkeypatch):
     A, b, _ = poisson_2d(20)
     solver = ellipgpu.Solver(A, M="cholesky")
-    M, calls = solver._cache.latest.M, []
+    M, calls = solver._cache.latest.system.M, []
     action = M.action
     monkeypatch.setattr(M, "action", lambda *a: calls.append(1) or action(*a))
     errors = [solver.solve(b * np.cos(k * np.arange(400))).error for k in range(4)]

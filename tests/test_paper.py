@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import ellipgpu
 from ellipgpu.backends.portable import Portable
-from ellipgpu.driver import stored as stored_system
+from ellipgpu.driver import problem
 
 from .helpers import system
 
@@ -182,7 +182,7 @@ def test_an_iteration_is_two_products_and_one_reduction(monkeypatch, method, dot
             return lambda: events.append(len(pairs)) or measure()
 
     monkeypatch.setattr(
-        stored_system, "choose_backend", lambda _, place, dtype, *__: Counting(place, dtype)
+        problem, "choose_backend", lambda _, place, dtype, *__: Counting(place, dtype)
     )
     A, b = system(40)
     ellipgpu.solve(A, b, method=method, M=M, maxiter=4, callback=lambda _: events.append("done"))

@@ -9,7 +9,7 @@ from ellipgpu.auto.policy import TRIAL, Candidate, Policy, Progress
 from ellipgpu.backends.contract import Costs, Survey
 from ellipgpu.operators import as_operator
 from ellipgpu.preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
-from ellipgpu.preconditioners.contract import Forecast
+from ellipgpu.preconditioners.contract import Features, Forecast, Refinement
 from ellipgpu.problems import poisson_2d
 
 
@@ -20,8 +20,8 @@ def policy(set_up=200, name="amg", iteration=5, rate=1):
 
 
 def priced(A, costs):
-    selector = Selector("auto", AUTOMATIC)
-    selector.price(A, Survey.of(A.diagonal()), costs, large=True, may_compile=True)
+    features = Features(A, Survey.of(A.diagonal()), costs, large=True, may_compile=True)
+    selector = Selector("auto", AUTOMATIC, features)
     selector.choice(lambda *_: None)
     return selector.policy
 
@@ -32,7 +32,7 @@ def course(rate, done, left=10**6, columns=0):
 
 def changes_after(policy, rate, **ahead):
     whole = int(8 / rate) if rate else 2000
-    return next((k for k in range(whole) if policy.advice(course(rate, k, **ahead))), None)
+    return next((k for k in range(whole) if policy.favourite(course(rate, k, **ahead))), None)
 
 
 @pytest.mark.parametrize("rate", np.geomspace(1e-4, 2, 25))
@@ -88,7 +88,7 @@ def test_between_two_cheap_ones_the_first_has_one_more_turn():
     moving.change(moving.others[0], course(0.01, 50))
     done = changes_after(moving, 0.001)
     assert done > 100, "it has time to get over a plateau"
-    moving.change(moving.advice(course(0.001, done)), course(0.001, done))
+    moving.change(moving.favourite(course(0.001, done)), course(0.001, done))
     assert moving.current.M is AUTOMATIC and not moving.others
 
 
@@ -97,13 +97,15 @@ def test_a_doubtful_set_up_yields_to_a_reliable_one_that_costs_a_little_more():
         doubtful = Candidate(PRECONDITIONERS["amg"], Forecast(200, 5, 1, risk=risk))
         reliable = Candidate(PRECONDITIONERS["cholesky"], Forecast(350, 10, 10))
         both = Policy(policy().current, lambda: [doubtful, reliable])
-        return both.advice(course(0, changes_after(both, 0))).M.name
+        return both.favourite(course(0, changes_after(both, 0))).M.name
 
     assert (first(1), first(2)) == ("amg", "cholesky")
 
 
 def test_a_guess_is_checked_once_its_price_is_a_small_part_of_the_work():
-    guess = Candidate(PRECONDITIONERS["cholesky"], Forecast(1e9, 10, 10, price=100))
+    guess = Candidate(
+        PRECONDITIONERS["cholesky"], Forecast(1e9, 10, 10, refinement=Refinement(None, price=100))
+    )
     waiting = Policy(policy().current, lambda: [guess])
     assert waiting.first_look(0) <= changes_after(waiting, 0) <= 100
     assert changes_after(waiting, 0.05) is None
@@ -113,8 +115,8 @@ def test_a_wide_grid_with_varying_coefficients_needs_no_trial():
     A = as_operator(workload("anisotropic", 0.5).A, "A")
     costs = Costs(2e4, 0.3 * A.stored, 0.35 * A.size, 0)
     plain = priced(A, costs)
-    assert plain.advice(Progress([1.0], 1e-10, 10**6)).M.name == "amg"
-    assert plain.advice(Progress([1.0], 1e-3, 10**6)) is None
+    assert plain.favourite(Progress([1.0], 1e-10, 10**6)).M.name == "amg"
+    assert plain.favourite(Progress([1.0], 1e-3, 10**6)) is None
 
 
 def test_a_grid_needs_hardly_any_trial_but_a_gpu_waits():

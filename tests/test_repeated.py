@@ -166,8 +166,7 @@ def test_cg_reads_nothing_that_its_vectors_held(dense, M):
     A = A.toarray() if dense else A
     solver = ellipgpu.Solver(A, method="cg", M=M, kernels="fused")
     first = solves(solver, A, b).x
-    (stored,) = solver._cache.systems.values()
-    for v in stored.vectors("x p q u"):
+    for v in solver._cache.latest.system.vectors("x p q u"):
         v.data[:] = np.nan
     assert_array_equal(solves(solver, A, b).x, first)
 

@@ -11,6 +11,7 @@ import ellipgpu
 from ellipgpu import ConvergenceWarning, Status
 from ellipgpu.driver import salvage
 from ellipgpu.preconditioners import jacobi
+from ellipgpu.preconditioners.contract import Convergence
 
 from .helpers import counted, relative_residual
 
@@ -101,7 +102,7 @@ def test_plain_me_stalls_and_says_why(M):
 
 
 def test_the_best_iterate_may_belong_to_an_earlier_M(monkeypatch):
-    monkeypatch.setattr(jacobi, "WARY", (0.3, 2))  # so that Jacobi gets far
+    monkeypatch.setattr(jacobi, "WARY", Convergence(0.3, 2))  # so that Jacobi gets far
     rng = np.random.default_rng(0)
     A, reached = random_graph(rng, 900, 450), []
     b = A @ rng.standard_normal(900) + 1e-7

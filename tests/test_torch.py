@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ellipgpu
 from ellipgpu import ConvergenceWarning
-from ellipgpu.driver import placement, stored
+from ellipgpu.driver import placement, problem
 from ellipgpu.operators import as_operator, torch_tensors
 from ellipgpu.problems import poisson_2d
 
@@ -188,8 +188,8 @@ def test_rows_that_fix_a_value(weight):
 
 
 def test_one_set_up_and_nothing_recorded_per_iteration(monkeypatch):
-    built, build = [], stored.choose_backend
-    monkeypatch.setattr(stored, "choose_backend", lambda *a: built.append(1) or build(*a))
+    built, build = [], problem.choose_backend
+    monkeypatch.setattr(problem, "choose_backend", lambda *a: built.append(1) or build(*a))
     d, recorded = leaf(np.linspace(1, 50, 200)), []
 
     def function(v):

@@ -1,18 +1,23 @@
-"""Follows one column's residuals, and answers the driver's question: go on, or change to what?"""
+"""Follows the runs for one b. The driver calls `start`, `observe` and `finish` for each run."""
 
 import math
-import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..preconditioners import AUTOMATIC
 from ..preconditioners.contract import Preconditioner
 from ..solution import Breakdown, Status
-from . import forewarning
-from .policy import CHANGE, TRIAL, Candidate, Progress
+from .policy import CHANGE, TRIAL, Candidate, Policy, Progress
 from .selector import Build, Choice, Selector
 
 #: A second try may do this many times the work that has been done.
 SECOND_TRY = 2
+#: No warning is given before a run has done this many iterations, and this much work.
+ITERATIONS, WORK = 100, 1e9
+#: The run must be predicted to need this many times its past, and every other M this much work.
+STALLED, SOON = 20, 1e10
+#: Nor is one given while an untried M is forecast to need fewer iterations than this.
+FEW = 500
 
 
 class Horizon(NamedTuple):
@@ -27,139 +32,152 @@ class Horizon(NamedTuple):
 
 
 class Monitor:
-    """It reads the column's `history` as that grows, and adds to `changes` a sentence for each."""
+    """It is given a run's residual `norms`, one for each iteration, and the norm to `aim` at."""
 
-    def __init__(
-        self,
-        selector: Selector,
-        build: Build,
-        history: list[float],
-        changes: list[str],
-        horizon: Horizon,
-    ) -> None:
+    def __init__(self, selector: Selector, build: Build, horizon: Horizon) -> None:
         self._selector, self._build, self._horizon = selector, build, horizon
-        self._history, self._changes = history, changes
         #: None once the column has gone back to the first M.
         self._policy = selector.policy
-        #: The length of the history from which on `interrupts` is to be asked.
-        self.next_look = math.inf
-        #: Set when a run has been cut short for another M.
-        self.wanted: Candidate | None = None
-        self._first, self._start, self._aim = 0, 1.0, 0.0
+        #: The run's first residual, the iterations before it, and its length at the next look.
+        self._first_norm, self._done, self._next_look = 1.0, 0, math.inf
+        #: The candidate that the last run was cut short for, and how far that run had come.
+        self._wanted: tuple[Candidate, Progress] | None = None
         #: The work of this column's set-ups, and of its runs that have ended.
         self._work = 0.0
+        self._changes: list[str] = []
 
-    def choose(self, norm: float, aim: float) -> Choice:
-        """Return what to make a run with, from a residual of this norm."""
-        selector, policy, horizon = self._selector, self._policy, self._horizon
-        if policy is None:
-            return selector.choice(self._build, horizon.limited, selector.requested)
-        if self.wanted:
-            self._change(self.wanted, self._progress())
-        self.wanted, self._first, self._start, self._aim = None, len(self._history), norm, aim
-        self.next_look = self._first + TRIAL
-        choice = selector.choice(self._build, horizon.limited)
-        may_skip_trial = horizon.solves or horizon.columns or policy.current.forecast.sure
-        if may_skip_trial and not policy.first_look(horizon.columns):
-            self._change(self._advice(run := self._progress()), run)
-            choice = selector.choice(self._build, horizon.limited)
-        return choice
+    def start(self, norm: float, aim: float, done: int) -> tuple[Choice, list[str]]:
+        """Return the method and M for a run, and a sentence for each change of M since the last."""
+        selector, horizon = self._selector, self._horizon
+        self._first_norm, self._done = norm, done
+        if self._policy:
+            choice = self._choose(self._policy, aim)
+        else:
+            choice = selector.choice(self._build, horizon.limited, selector.requested)
+        changes, self._changes = self._changes, []
+        return choice, changes
 
-    def expect(self, aim: float) -> None:
-        """Note that the run has to go on, to about this residual."""
-        self._aim = aim
-
-    def interrupts(self) -> bool:
-        """Tell whether to cut the run short, and choose again."""
-        assert self._policy is not None
-        before, now = self._history[-2:]
-        if now < before and now * (now / before) ** (2 * CHANGE) <= self._aim:
-            self.next_look += TRIAL  # it will end before a change and a set-up have paid
+    def observe(self, norms: Sequence[float], aim: float) -> bool:
+        """Tell whether to cut the run short for another M."""
+        policy, selector, done = self._policy, self._selector, len(norms)
+        if policy is None or done < self._next_look:
             return False
-        first_look = self._policy.first_look(self._horizon.columns)
-        if self._selector.may_warn:
-            first_look = min(first_look, forewarning.first_look(self._policy))
-        self.next_look = self._first + first_look
-        if len(self._history) >= self.next_look:
-            run = self._progress()
-            self.next_look = len(self._history) + 1 + run.done // 6
-            self.wanted = self._advice(run)
-            if self._selector.may_warn and not self.wanted:
-                self._warn(forewarning.forewarning(self._policy, run))
-        return self.wanted is not None
+        before, now = norms[-2:]
+        if now < before and now * (now / before) ** (2 * CHANGE) <= aim:
+            self._next_look += TRIAL  # the run will end before a change could pay
+            return False
+        self._next_look = policy.first_look(self._horizon.columns)
+        if selector.may_warn:
+            self._next_look = min(self._next_look, _first_warning(policy))
+        if done < self._next_look:
+            return False
 
-    def _warn(self, message: str | None) -> None:
-        if message:
-            self._selector.may_warn = False
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        self._next_look = done + 1 + done // 6
+        run = self._progress(norms, aim)
+        if best := policy.advice(run):
+            self._wanted = best, run
+        elif selector.may_warn and (message := _forewarning(policy, run)):
+            selector.warn(message)
+        return best is not None
 
-    def record(self, products: int) -> None:
+    def finish(self, norms: Sequence[float], aim: float, products: int) -> None:
         """Note the end of a run, whether or not it has reached its aim."""
         if self._policy:
-            self._work += (len(self._history) - self._first) * self._policy.iteration
-            if not self.wanted and (self._horizon.columns or self._horizon.solves):
-                self._policy.record(self._progress(), products)
+            self._work += len(norms) * self._policy.iteration
+            if not self._wanted and (self._horizon.columns or self._horizon.solves):
+                self._policy.record(self._progress(norms, aim), products)
 
-    def second_try(self, cause: Breakdown, shortfall: float) -> int | None:
+    def second_try(self, cause: Breakdown, shortfall: float, done: int) -> int | None:
         """After a failure under an M of our choosing, go back to the first, and return `maxiter`.
 
         `shortfall` is the residual over the tolerance.
         """
-        done = len(self._history)
         if cause.proven or cause.status is Status.STOPPED or done >= self._horizon.limit:
             return None
         if cause.status is Status.STAGNATED and shortfall > 10 and not cause.doubtful:
             return None  # the precision's limit is the same under any M
-        if not self._goes_back():
+        if not self._goes_back(done):
             return None
-        assert self._selector.prices is not None
-        budget = SECOND_TRY * self._work / self._selector.prices.cme
+        budget = SECOND_TRY * self._work / self._selector.first_iteration
         return min(self._horizon.limit, done + TRIAL + int(budget))
 
-    def gives_up(self) -> bool:
+    def gives_up(self, done: int) -> bool:
         """When memory has run out under an M of our choosing, drop that M for good."""
-        if went_back := self._goes_back():
+        if went_back := self._goes_back(done):
             self._selector.abandon()
         return went_back
 
-    def _goes_back(self) -> bool:
+    def _choose(self, policy: Policy, aim: float) -> Choice:
+        selector, horizon = self._selector, self._horizon
+        if self._wanted:
+            self._change(policy, *self._wanted)
+        self._wanted, self._next_look = None, TRIAL
+        choice = selector.choice(self._build, horizon.limited)
+        is_sure = policy.current.forecast.convergence.sure
+        may_skip_trial = horizon.solves or horizon.columns or is_sure
+        if may_skip_trial and not policy.first_look(horizon.columns):
+            run = self._progress((), aim)
+            self._change(policy, policy.advice(run), run)
+            choice = selector.choice(self._build, horizon.limited)
+        return choice
+
+    def _change(self, policy: Policy, best: Candidate | None, run: Progress) -> None:
+        old = policy.current.M
+        if new := self._selector.change(best, run, self._build):
+            self._work += new.forecast.set_up
+            if self._done:
+                self._changes.append(_change_in_words(old, new.M, self._done))
+
+    def _goes_back(self, done: int) -> bool:
         policy = self._policy
         if not policy or self._selector.requested is not AUTOMATIC or policy.current.M is AUTOMATIC:
             return False
-        self._note(policy.current.M, AUTOMATIC)
-        self._policy, self.wanted, self.next_look = None, None, math.inf
-        self._horizon = self._horizon._replace(limited=True)
+        self._changes.append(_change_in_words(policy.current.M, AUTOMATIC, done))
+        self._policy, self._horizon = None, self._horizon._replace(limited=True)
         return True
 
-    def _progress(self) -> Progress:
-        norms = [self._start, *self._history[self._first :]]
-        left = self._horizon.limit - len(self._history)
-        return Progress(norms, self._aim, left, self._horizon.columns)
+    def _progress(self, norms: Sequence[float], aim: float) -> Progress:
+        left = self._horizon.limit - self._done - len(norms)
+        return Progress([self._first_norm, *norms], aim, left, self._horizon.columns)
 
-    def _advice(self, run: Progress) -> Candidate | None:
-        """Return the policy's advice, once it rests on no mere bound."""
-        policy = self._policy
-        assert policy is not None
-        while (best := policy.advice(run)) and best.forecast.refine:
-            try:
-                best.forecast = best.forecast.refine()
-            except MemoryError:
-                policy.others.remove(best)
-        return best
 
-    def _change(self, best: Candidate | None, run: Progress) -> None:
-        """Build its M and take it, or else the next best."""
-        policy = self._policy
-        assert policy is not None
-        while best and not self._selector.builds(best, self._build):
-            policy.others.remove(best)
-            best = self._advice(run)
-        if best:
-            if self._history:
-                self._note(policy.current.M, best.M)
-            self._work += best.forecast.set_up
-            policy.change(best, run)
+def _change_in_words(old: Preconditioner, new: Preconditioner, done: int) -> str:
+    what = "was set up afresh" if old is new else f"changed from {old.name!r} to {new.name!r}"
+    return f"M {what} after iteration {done:,}."
 
-    def _note(self, old: Preconditioner, new: Preconditioner) -> None:
-        what = "was set up afresh" if old is new else f"changed from {old.name!r} to {new.name!r}"
-        self._changes.append(f"M {what} after iteration {len(self._history):,}.")
+
+def _first_warning(policy: Policy) -> float:
+    """Return the iterations of a run before which no warning is given."""
+    return max(ITERATIONS, WORK / policy.iteration)
+
+
+def _forewarning(policy: Policy, run: Progress) -> str | None:
+    """Word the warning that a run makes no progress, and that no other M is in reach."""
+    ahead, long = min(run.predicted, run.iterations_left), SOON / policy.iteration
+    if run.done < _first_warning(policy) or ahead < max(STALLED * run.done, long):
+        return None
+    rivals = [other for other in policy.others if other.M is not policy.current.M]
+    for other in rivals:
+        needs_few = run.wanted < FEW * other.forecast.rate and not other.M.direct
+        if needs_few or other.cost(run) < SOON:
+            return None
+
+    M = policy.current.M
+    if run.predicted < run.iterations_left:
+        needed = f"about {_rounded(run.predicted)} more iterations"
+    else:
+        needed = f"more than the {run.iterations_left:,} iterations that maxiter leaves"
+    costs = [
+        f"M={other.M.name!r} would take as long as {_rounded(other.cost(run) / policy.iteration)}"
+        for other in rivals
+    ]
+    remedies = [M.advice, "a preconditioner made for this problem as M", "a looser tolerance"]
+    return (
+        f"This solve will be slow. After {run.done:,} iterations under M={M.name!r}, its rate "
+        f"predicts {needed}, and {' and '.join(costs) or 'no other M can be built'}. It goes "
+        f"on. What may help: {'; '.join(filter(None, remedies))}"
+    )
+
+
+def _rounded(count: float) -> str:
+    return f"{float(f'{count:.2g}'):,.0f}"

@@ -17,8 +17,9 @@ TRIAL = 5
 EASY_DIGITS = 3
 #: A change of M costs this many iterations itself: a true residual, and a new start.
 CHANGE = 5
-#: However bad a guess looks, the truth is bought once this many times its price is at stake.
-CURIOSITY = 6
+#: A guess is refined, however poor it is, once the solve is predicted to cost this many times as
+#: much as refining it does.
+REFINE_AT = 6
 
 
 @dataclass(eq=False, slots=True)
@@ -101,34 +102,43 @@ class Policy:
 
     def ahead(self, run: Progress) -> float:
         """Return the work that the run is believed to need still."""
-        forecast = self.current.forecast
+        model = self.current.forecast.convergence
         if run.done < TRIAL:
-            believed, hard_digits = float(TRIAL), forecast.sure * (run.wanted - 2 * EASY_DIGITS + 1)
+            believed, hard_digits = float(TRIAL), model.sure * (run.wanted - 2 * EASY_DIGITS + 1)
         else:
-            believed = min(forecast.outlook * run.predicted, forecast.plateau * run.done)
+            believed = min(model.outlook * run.predicted, model.plateau * run.done)
             hard_digits = run.wanted - EASY_DIGITS
-        least = forecast.least * hard_digits / self.pace
+        least = model.least * hard_digits / self.pace
         return min(max(believed, least), run.iterations_left) * self.iteration
 
     def first_look(self, columns_left: int) -> float:
         """Return a number of iterations before which no change can pay: 0, or at least `TRIAL`."""
-        forecast, first = self.current.forecast, math.inf
+        model, first = self.current.forecast.convergence, math.inf
         # Each iteration that is done adds at most this many to what is believed to be at stake.
-        promise = (1 + forecast.plateau) * (1 + columns_left)
+        promise = (1 + model.plateau) * (1 + columns_left)
         for other in self.others:
-            first_step = min(other.forecast.set_up, CURIOSITY * other.forecast.price)
+            first_step = min(other.forecast.set_up, REFINE_AT * other.forecast.price)
             owed = (first_step - other.saved) / self.iteration
             if other.wait > other.saved:
                 earliest = max(TRIAL, (other.wait - other.saved) / self.iteration)
-            elif owed <= TRIAL * (1 + columns_left) or forecast.sure:
+            elif owed <= TRIAL * (1 + columns_left) or model.sure:
                 earliest = 0
             else:
-                earliest = TRIAL if forecast.least else max(TRIAL, owed / promise)
+                earliest = TRIAL if model.least else max(TRIAL, owed / promise)
             first = min(first, earliest)
         return first
 
     def advice(self, run: Progress) -> Candidate | None:
-        """Return the candidate to change to, if any. If its forecast is a guess, ask again."""
+        """Return the candidate to change to, if any. Guesses that matter are refined first."""
+        while (best := self.favourite(run)) and best.forecast.refinement:
+            try:
+                best.forecast = best.forecast.refinement.refine()
+            except MemoryError:
+                self.rule_out(best)
+        return best
+
+    def favourite(self, run: Progress) -> Candidate | None:
+        """Return the candidate whose forecast wins, or else one whose guess is worth refining."""
         spent, ahead = run.done * self.iteration, self.ahead(run)
         staying = ahead + run.columns_left * (spent + ahead)
         ready = [other for other in self.others if spent + other.saved >= other.wait]
@@ -137,9 +147,12 @@ class Policy:
             best = None
         at_stake = spent + (best.cost(run) if best else staying)
         for other in self.others:
-            if CURIOSITY * other.forecast.price <= other.saved + at_stake:
+            if REFINE_AT * other.forecast.price <= other.saved + at_stake:
                 return other
         return best
+
+    def rule_out(self, candidate: Candidate) -> None:
+        self.others.remove(candidate)
 
     def record(self, run: Progress, products: int) -> None:
         """Count a run that has ended. Its failure says nothing for an M that has lost before."""
@@ -148,12 +161,14 @@ class Policy:
         for other in self.others:
             if not (other.left and run.wanted):
                 other.saved = max(0.0, other.saved + spent - other.work(run.gained))
-        current.forecast.products = products
+        rate, model = current.forecast.rate, current.forecast.convergence
         if run.gained:
-            current.forecast.rate, current.last_work = run.gained / (run.done * self.pace), spent
+            rate, current.last_work = run.gained / (run.done * self.pace), spent
+        shown = model._replace(products=products)
+        current.forecast = current.forecast._replace(rate=rate, convergence=shown)
 
     def change(self, new: Candidate, run: Progress) -> None:
-        """Take it. An M that has lost to a costly one is not returned to.
+        """Make `new` the current M. One that has lost to a costly one is not returned to.
 
         Between two cheap ones only a trial can tell, so the first may have one more turn.
         """

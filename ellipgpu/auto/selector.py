@@ -1,23 +1,27 @@
 """All that is remembered of one system's choice: its candidates, and each M that has been built."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from ..arrays import is_out_of_memory
-from ..backends.contract import Costs, Survey
+from ..backends.contract import Costs
 from ..backends.sweep import Linear
 from ..native import CompileError
-from ..operators import Changed, Matrix
+from ..operators import Changed
 from ..preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
 from ..preconditioners.contract import Builder, Features, Preconditioner
-from .methods import Prices
-from .policy import Candidate, Policy
+from .policy import Candidate, Policy, Progress
 
-#: The driver's: runs a builder on the stored system, and hands it the earlier M if there is one.
+#: Runs a builder on the stored problem, with the earlier M if there is one.
 Build: TypeAlias = Callable[[Builder, Linear | None], Linear | None]
+
+#: The products that `cme` loses to its first plane, its further vectors and its last step, and the
+#: sweeps that it loses to binding more programs.
+OPENING, BINDING = 4, 8
 
 
 class Choice(NamedTuple):
@@ -26,6 +30,17 @@ class Choice(NamedTuple):
     method: str
     source: Preconditioner
     M: Linear | None
+
+
+def _cme_iteration(costs: Costs) -> float:
+    return costs.iteration(products=2, vectors=8, operations=42)
+
+
+def _cheaper_method(features: Features, products: float) -> str:
+    """Choose for a run of this many products under a diagonal M."""
+    saving = features.iteration - _cme_iteration(features.costs) / 2
+    overhead = OPENING * features.iteration + BINDING * features.costs.sweep
+    return "cme" if saving * products > overhead else "cg"
 
 
 def _candidate(M: Preconditioner, features: Features) -> Candidate | None:
@@ -42,30 +57,33 @@ def _rivals(features: Features) -> list[Candidate]:
 
 
 class Selector:
-    """Until it has been told the costs, "auto" means `cme` under the M that was requested."""
+    """With no `features` to forecast from, "auto" means `cme` under the M that was requested."""
 
-    def __init__(self, method: str, M: Preconditioner) -> None:
-        self._method, self.requested = method, M
+    def __init__(self, method: str, M: Preconditioner, features: Features | None) -> None:
+        self._method, self.requested, self._features = method, M, features
         self._built: dict[Preconditioner, Linear | None] = {}
-        self._features: Features | None = None
         self._reviewed: Linear | None = None
-        self.prices: Prices | None = None
-        #: None if M is never changed.
-        self.policy: Policy | None = None
         #: A slow solve is told of once, and only under an M of our choosing.
         self.may_warn = M is AUTOMATIC
-
-    def price(
-        self, matrix: Matrix, survey: Survey, costs: Costs, large: bool, may_compile: bool
-    ) -> None:
-        M, self.prices = self.requested, Prices(costs)
-        features = Features(matrix, survey, costs, self.prices.cg, large, may_compile)
-        self._features = features
-        # A named M may come to have a rival too: itself, set up afresh.
-        if (M is AUTOMATIC or M.reuses or M.review) and (first := _candidate(M, features)):
+        #: None if M is never changed. A named M may have a rival too: itself, set up afresh.
+        self.policy: Policy | None = None
+        may_change = M is AUTOMATIC or M.reuses or M.review
+        if features and may_change and (first := _candidate(M, features)):
             self.policy = Policy(first, partial(_rivals, features) if M is AUTOMATIC else list)
 
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether M may yet change, and no run has shown how well it does."""
+        return self.policy is not None and not self.policy.runs
+
+    @property
+    def first_iteration(self) -> float:
+        """The work of an iteration of `cme` under the M that "auto" begins with."""
+        assert self._features is not None
+        return _cme_iteration(self._features.costs)
+
     def expect(self, columns: int) -> None:
+        """Note how many columns b has, for the forecasts that are still to be made."""
         if self._features:
             self._features.columns = columns
 
@@ -73,16 +91,30 @@ class Selector:
         self, build: Build, limited: bool = False, M: Preconditioner | None = None
     ) -> Choice:
         """Return a method, with the policy's M or this one. `limited` means by a `maxiter`."""
-        policy, prices = self.policy, self.prices
+        policy, features = self.policy, self._features
         M = M or (policy.current.M if policy else self.requested)
         if M not in self._built:
             self._built[M] = build(M.build, None)
         if policy and M is policy.current.M:
             self._review(policy)
         method = self._method_for(M, limited) if self._method == "auto" else self._method
-        if policy and prices:
-            policy.pace = 1 if method == "cg" else prices.cme / prices.cg
+        if policy and features:
+            policy.pace = 1 if method == "cg" else self.first_iteration / features.iteration
         return Choice(method, M, self._built[M])
+
+    def change(self, best: Candidate | None, run: Progress, build: Build) -> Candidate | None:
+        """Take the `best` candidate or, if its M cannot be built, the next. Return that one."""
+        assert self.policy is not None
+        while best and not self._builds(best, build):
+            self.policy.rule_out(best)
+            best = self.policy.advice(run)
+        if best:
+            self.policy.change(best, run)
+        return best
+
+    def warn(self, message: str) -> None:
+        self.may_warn = False
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _review(self, policy: Policy) -> None:
         M, built = policy.current.M, self._built[policy.current.M]
@@ -94,14 +126,14 @@ class Selector:
 
     def _method_for(self, M: Preconditioner, limited: bool) -> str:
         """A `maxiter` never buys less than that many iterations of `cme` under the M requested."""
-        if self.prices is None or not M.ours:
+        if self._features is None or not M.ours:
             return "cme"
         if M.costly and (self.requested is AUTOMATIC or not limited):
             return "cg"  # which applies M no more often than it must
-        products = self.policy.current.forecast.products if self.policy else math.inf
-        return "cme" if limited else self.prices.cheaper(products)
+        products = self.policy.current.forecast.convergence.products if self.policy else math.inf
+        return "cme" if limited else _cheaper_method(self._features, products)
 
-    def builds(self, candidate: Candidate, build: Build, earlier: Linear | None = None) -> bool:
+    def _builds(self, candidate: Candidate, build: Build, earlier: Linear | None = None) -> bool:
         """Build a candidate's M, unless it is being returned to. Tell whether it is to be had."""
         M = candidate.M
         try:
@@ -158,8 +190,8 @@ class Selector:
                 base = None
             else:
                 others.append(fresh)
-        stale = Candidate(old.M, replace(old.forecast, build=None), last_work=old.last_work)
-        if self.builds(stale, build, base):
+        stale = Candidate(old.M, old.forecast._replace(build=None), last_work=old.last_work)
+        if self._builds(stale, build, base):
             self.policy = Policy(stale, lambda: others, past.stake)
 
 
@@ -167,7 +199,7 @@ def _afresh(old: Candidate, features: Features) -> Candidate:
     """A fresh set-up is expected to do as well as the last one did."""
     fresh = _candidate(old.M, features)
     assert fresh is not None
-    shown = replace(fresh.forecast, rate=old.forecast.rate, risk=1, refine=None)
+    shown = fresh.forecast._replace(rate=old.forecast.rate, risk=1, refinement=None)
     return Candidate(old.M, shown, wait=old.last_work)
 
 
@@ -176,6 +208,6 @@ def _take_counts(policy: Policy, past: Policy) -> None:
     known = past.known | {past.current.M: past.current}
     for other in policy.others if past.known else ():
         if other.M.direct and other.M in known:
-            found = known[other.M].forecast
-            refine = found.refine and other.forecast.refine
-            other.forecast = replace(found, build=None, refine=refine)
+            found, ours = known[other.M].forecast, other.forecast.refinement
+            refinement = found.refinement and ours and ours._replace(price=found.price)
+            other.forecast = found._replace(build=None, refinement=refinement)

@@ -58,6 +58,11 @@ class Costs(NamedTuple):
     #: A's, as the back end has numbered it, if that is known.
     bandwidth: int = sys.maxsize
 
+    def iteration(self, products: int, vectors: int, operations: int) -> float:
+        """Price a sweep by its products, the vectors that it updates, and its terms."""
+        updates = vectors * self.vector + operations * self.operation
+        return self.sweep + products * self.product + updates
+
     def over(self, space: Space) -> "Costs":
         """Return the work of all the ranks together, for which they meet once in each sweep."""
         if not space.ranks.distributed:

@@ -96,6 +96,11 @@ class Workspace:
         self.products += products
         return program(parameters)
 
+    def take_products(self) -> int:
+        """Return the products since the last call."""
+        products, self.products = self.products, 0
+        return products
+
     def prepare(self, part: Part) -> None:
         """Compile a sweep ahead of its first run. Ranks do that together."""
         if (key := id(part[0].__code__)) not in self._programs:

@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, field, replace
 
 from ..controls import Controls
-from ..driver import Inputs, SystemCache
+from ..driver import Inputs, SetupCache, solve_system
 from ..driver.placement import start_gpu
 from ..native import Stopwatch
 from ..progress import progress_bar
@@ -27,7 +27,7 @@ class Run:
     #: After each iteration: the products so far, the seconds so far, and the residual norm.
     trace: list[tuple[int, float, float]] = field(repr=False)
     #: The warning that x is probably far off, if there was one.
-    cautions: list[str] = field(default_factory=list)
+    caution: str | None = None
 
     def figures(self) -> dict[str, object]:
         return _figures(self.solution) | {
@@ -62,13 +62,14 @@ def timed(
         if seconds > budget:
             raise StopIteration
 
-    cautions: list[str] = []
-    controls = replace(controls, observer=observer, caution=cautions.append)
+    controls = replace(controls, observer=observer)
     with progress_bar(label, sys.stderr.isatty(), controls, transient=transient) as watched:
         inputs = Inputs(problem.A, method=method, M=M, device=device, kernels=kernels)
-        solution = SystemCache(inputs).solve(problem.b, problem.x0, watched)
+        solution, caution, _ = solve_system(SetupCache(inputs), problem.b, problem.x0, watched)
         seconds, compiling = elapsed(), Stopwatch.seconds - compiled_before
-    return Run(label, _reworded(solution), seconds, compiling, trace, [*map(with_flags, cautions)])
+    return Run(
+        label, _reworded(solution), seconds, compiling, trace, caution and with_flags(caution)
+    )
 
 
 def _reworded(solution: Solution) -> Solution:

@@ -11,7 +11,7 @@ import scipy.sparse
 from .. import arrays
 from ..arrays import Array, HostArray, Place
 from ..controls import Controls
-from ..driver import Inputs, SystemCache
+from ..driver import Inputs, SetupCache, solve_system
 from ..methods import METHODS
 from ..operators import Sparse
 from ..solution import Iterate, Solution
@@ -113,18 +113,18 @@ def _require_refusals(case: Case, place: Place, b: Array) -> None:
         else:
             A.data[1] = np.inf if "finite" in words else 99
         try:
-            SystemCache(Inputs(A, kernels="fused")).solve(b, None, Controls(maxiter=0))
+            solve_system(SetupCache(Inputs(A, kernels="fused")), b, None, Controls(maxiter=0))
         except ValueError as error:
             if re.search(words, str(error)):
                 continue
         raise RuntimeError(f"it went unnoticed that A {words}")
 
 
-def _require_one_group(heard: list[Iterate], solution: Solution) -> None:
+def _require_one_batch(heard: list[Iterate], solution: Solution) -> None:
     """A column that goes wrong in a group is solved again alone, which would hide the fault."""
     iterations, last = [iterate.iteration for iterate in heard], heard[-len(solution.columns) :]
-    in_step = iterations == sorted(iterations)
-    if not (in_step and all(bool((k.x == solution.x[:, k.column]).all()) for k in last)):
+    is_batched = iterations == sorted(iterations)
+    if not (is_batched and all(bool((k.x == solution.x[:, k.column]).all()) for k in last)):
         raise RuntimeError("a column left its group")
 
 
@@ -137,15 +137,16 @@ def disagreement(case: Case, place: Place) -> float:
     b = b[:, 0] if case.columns == 1 else b
 
     def iterate(A: Array, b: Array, kernels: str) -> Solution:
-        cache = SystemCache(Inputs(A, method=case.method, M=case.M, kernels=kernels))
+        cache = SetupCache(Inputs(A, method=case.method, M=case.M, kernels=kernels))
         heard: list[Iterate] = []
         maxiter = 1 if case.M == "cholesky" else 3
         listener = heard.append if case.columns > 1 else None
-        solution = cache.solve(b, None, Controls(rtol=0, maxiter=maxiter, callback=listener))
+        controls = Controls(rtol=0, maxiter=maxiter, callback=listener)
+        solution = solve_system(cache, b, None, controls).solution
         if not solution.backend.startswith(kernels):
             raise RuntimeError(f"the {kernels} kernels did not run")
         if kernels == "fused" and heard:
-            _require_one_group(heard, solution)
+            _require_one_batch(heard, solution)
         return solution
 
     expected = iterate(A, b, "portable").x

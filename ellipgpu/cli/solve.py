@@ -70,5 +70,5 @@ def _report(problem: inputs.Loaded, result: runs.Run, as_json: bool) -> None:
         print(f"cost      {solution.matvecs:,} products with A, {result.seconds:.3g} s{compiling}")
     if not solution.converged:
         print(f"ellipgpu: {solution.message}", file=sys.stderr)
-    for caution in result.cautions:
-        print(f"ellipgpu: warning: {caution}", file=sys.stderr)
+    if result.caution:
+        print(f"ellipgpu: warning: {result.caution}", file=sys.stderr)

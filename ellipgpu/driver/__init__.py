@@ -1,6 +1,7 @@
-"""A quadratic solve: all that the methods share. docs/architecture.md traces one through it."""
+"""A quadratic solve: all that the methods share. `solve.py` calls its steps in turn."""
 
-from .cache import SystemCache
 from .inputs import Inputs
+from .setups import SetupCache
+from .solve import Answer, solve_system
 
-__all__ = ["Inputs", "SystemCache"]
+__all__ = ["Answer", "Inputs", "SetupCache", "solve_system"]

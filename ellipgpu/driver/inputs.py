@@ -1,6 +1,8 @@
-"""The caller's arguments, checked."""
+"""The caller's arguments, checked, and b split into its columns."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -96,6 +98,54 @@ class Inputs:
             if other is not None and other.kind == "c":
                 of_b = np.promote_types(of_b, np.complex64)
         return arrays.common_dtype(*self.ranks.gather(of_b), self.A.dtype)
+
+
+class Column(NamedTuple):
+    """One right-hand side, and how far its solve has come."""
+
+    number: int
+    b: Array
+    #: The caller's guess or None, and later the last run's iterate.
+    x: Array
+    #: How many columns follow it.
+    after: int = 0
+    #: The estimated error of x, if a batch has found that.
+    error: float = math.nan
+    #: Each iteration's residual norm, and a sentence for each change of M.
+    history: tuple[float, ...] = ()
+    changes: tuple[str, ...] = ()
+    products: int = 0
+    #: Once it has been in a batch or a run, it goes on alone.
+    is_begun: bool = False
+
+    def extended(
+        self, norms: Iterable[float] = (), changes: Iterable[str] = (), products: int = 0
+    ) -> "Column":
+        """Return the column with these iterations, changes of M and products added."""
+        past = (*self.history, *norms), (*self.changes, *changes), self.products + products
+        return Column(self.number, self.b, self.x, self.after, self.error, *past, is_begun=True)
+
+    def moved_to(self, x: Array, error: float = math.nan) -> "Column":
+        return self._replace(x=x, error=error)
+
+
+def split(b: Array, x0: Array) -> list[Column]:
+    """NaN shows in a column's norm, but a later column's must be refused before any is solved."""
+
+    def column(v: Array, j: int) -> Array:
+        # A single guess serves all the columns.
+        return v if v is None or v.ndim == 1 else v[:, min(j, v.shape[1] - 1)]
+
+    for v, name in ((b, "b"), (x0, "x0")):
+        if v is not None and v.ndim == 2:
+            require_finite(v, name)
+    count = 1 if b.ndim == 1 else b.shape[1]
+    return [Column(j, column(b, j), column(x0, j), count - 1 - j) for j in range(count)]
+
+
+def require_finite(v: Array, name: str) -> None:
+    with arrays.place_of(v).current():
+        arrays.require_finite(arrays.cast(v, arrays.dtype_of(v)), name)
 
 
 def _numbers(value: Array, name: str) -> Array:

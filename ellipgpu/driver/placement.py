@@ -33,7 +33,7 @@ def check_device(device: object) -> str | None:
 
 def start_gpu(device: str) -> None:
     """Load CuPy and start the GPU that a solve would look for, so that its time leaves that out."""
-    if re.fullmatch(r"auto|cuda(:\d+)?", device) and cuda.may_exist():
+    if (name := check_device(device)) and name.startswith(("auto", "cuda")) and cuda.may_exist():
         cuda.why_unavailable(_index(device))
 
 

@@ -1,103 +1,172 @@
 """One run of a method: it solves Ad = r for a correction d, from zero, on the scaled problem."""
 
 import math
-from collections.abc import Callable
-from itertools import count
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import numpy as np
 
 from .. import arrays
 from ..arrays import Array
 from ..auto import Monitor
 from ..backends.sweep import Stored, Sweep
-from ..controls import Controls
 from ..methods import METHODS
-from ..native import CompileError
+from ..methods.system import System
 from ..scaling import Geometry
-from ..solution import Breakdown, Iterate, Status
-from .columns import Column
-from .error import Estimator, Step, last_step, next_step
-from .stopping import WINDOW, StoppingTest, Verdict
-from .stored import StoredSystem
-from .tolerances import Point
-
-#: A run must shrink the true residual by this factor to count as having helped.
-PROGRESS = 0.9
+from ..solution import Breakdown, Status
+from .decision import Point
+from .error import Displacement
+from .residual import norms, totals
+from .setups import Setup
+from .tracker import Listener, Tracker, Verdict, with_errors
 
 
-class Run:
-    """It goes from `start` towards a residual of `aim`, and keeps what it takes to go again."""
+class Run(ABC):
+    """All that a run does alike for one column and for a batch. It has a tracker for each."""
 
     def __init__(
-        self, system: StoredSystem, start: Point, aim: float, estimator: Estimator | None = None
+        self, setup: Setup, system: System, trackers: list[Tracker], listener: Listener | None
     ) -> None:
-        self._system, self.start, self.aim, self._estimator = system, start, aim, estimator
-        self.choice, self.drifted = system.choice, system.drifted
-        #: Each iteration's residual, as the recurrence carried it.
-        self.norms: list[float] = []
+        self._setup, self._system, self._trackers = setup, system, trackers
+        self._listener = listener
 
-    def helped(self, end: Point) -> bool:
-        return end.norm < PROGRESS * self.start.norm
+    @abstractmethod
+    def iterate(self) -> Array:
+        """Return the run's x in the caller's units, as a fresh array."""
 
-    def make(self, column: Column, controls: Controls, monitor: Monitor | None) -> Breakdown | None:
-        """Iterate, and leave the iterate in `column`. Return what ended the run early."""
-        cause, before = None, len(column.history)
+    @abstractmethod
+    def _scaled(self, R: Array) -> Array:
+        """Return residuals as the system's r holds them."""
+
+    def with_errors(self, trackers: list[Tracker], ends: Sequence[Point], R: Array) -> list[Point]:
+        """Estimate the errors of these columns, which have ended at the true residuals `R`."""
+        last_steps = partial(self._last_steps, trackers)
+        next_steps = partial(self._next_steps, trackers, R)
+        sums = partial(totals, self._setup.problem, lambda: R, len(ends))
+        return with_errors(trackers, ends, last_steps, next_steps, sums)
+
+    def _going_on(self, at_aim: list[Tracker]) -> list[Tracker]:
+        """Return those of these columns that need another digit for `xtol`."""
+        system = self._system
+        if not (asked := [tracker for tracker in at_aim if tracker.may_go_on]):
+            return []
+        steps, sizes = self._last_steps(asked), norms(system.space, self.iterate())
+        sums = totals(self._setup.problem, partial(system.backend.read, system.r), len(sizes))
+        return [k for k in asked if k.goes_on(steps[k.j], sizes[k.j], sums[k.j])]
+
+    def _last_steps(self, trackers: list[Tracker]) -> dict[int, Displacement]:
+        """Measure the step from the checkpoint, or else from the run's start."""
+        system, read = self._system, self._system.backend.read
+        x, (checkpoint,) = system.x, system.vectors("checkpoint")
+
+        def measure(s: Sweep) -> None:
+            moved = x - checkpoint
+            s.dots((moved, moved), (x, x))
+
+        return _steps(trackers, system.run((measure,)), lambda: read(x) - read(checkpoint))
+
+    def _next_steps(self, trackers: list[Tracker], R: Array) -> dict[int, Displacement]:
+        """Measure the step that a direct M would take from these residuals."""
+        system = self._system
+        M, x, r, (step,) = system.M, system.x, system.r, system.vectors("checkpoint")
+
+        def measure(s: Sweep) -> None:
+            s[step] = M @ r
+            s.dots((step, step), (x, x))
+
+        system.backend.write(r, self._scaled(R))
+        return _steps(trackers, system.run((measure,)), lambda: system.backend.read(step))
+
+    def _stopped(self, trackers: list[Tracker], geometry: Geometry | None) -> list[Tracker]:
+        """Tell of an iteration, and return the columns that are asked to stop."""
+        assert self._listener is not None
+        stopped, X = [], cache(self.iterate)
+        for tracker in trackers:
+            j, products = tracker.j, self._system.products if tracker is trackers[0] else None
+            step = geometry and Geometry(*(_entry(numbers, j) for numbers in geometry))
+            if self._listener.tell(tracker, partial(column_of, X, j), step, products):
+                stopped.append(tracker)
+        return stopped
+
+    def _looks_first(self) -> tuple[bool, bool, bool]:
+        """Tell whether to test the residual before the products, at one more reduction.
+
+        The answers are for most iterations, one that is expected to end the run, and the last.
+        """
+        setup, costly = self._setup, self._system.costly_preconditioner
+        if setup.space.ranks.distributed:
+            # Beside a cycle or a factor's solve, one more reduction is nothing.
+            return setup.in_use.source.costly, costly, costly
+        if isinstance(self._system.A, Stored):
+            return costly, costly, costly
+        always = costly or not setup.problem.inputs.strict
+        return always, always, True
+
+
+def _steps(
+    trackers: list[Tracker], squares: list[float], directions: Callable[[], Array]
+) -> dict[int, Displacement]:
+    steps = {}
+    for k in trackers:
+        length, whole = (k.scaling.correction(math.sqrt(_entry(s, k.j))) for s in squares)
+        steps[k.j] = Displacement(length, whole, partial(column_of, directions, k.j))
+    return steps
+
+
+def _entry(numbers: float, j: int) -> float:
+    """In a batch, a method's number is an array with an entry for each column."""
+    return float(numbers[j]) if isinstance(numbers, np.ndarray) else numbers
+
+
+def column_of(vectors: Callable[[], Array], j: int) -> Array:
+    return V if (V := vectors()).ndim == 1 else arrays.copy(V[:, j])
+
+
+class SingleRun(Run):
+    """Unless it `estimates` the error, it keeps no checkpoint and ends at its aim."""
+
+    def __init__(
+        self, setup: Setup, tracker: Tracker, listener: Listener | None, estimates: bool
+    ) -> None:
+        super().__init__(setup, setup.system, [tracker], listener)
+        self.tracker, self.estimates = tracker, estimates
+        #: What it takes to make the run again.
+        self.choice, self.drifted = setup.in_use.choice, setup.system.drifted
+
+    def make(self, monitor: Monitor | None) -> tuple[Breakdown | None, bool]:
+        """Return the breakdown that ended the run, and whether it was cut short for another M."""
+        cause, cut = None, False
         try:
-            self._iterate(column, controls, monitor)
+            cut = self._loop(monitor)
         except Breakdown as breakdown:
             cause = breakdown
-        except CompileError:
-            if len(column.history) > before:
-                column.x = self._corrected()  # the portable path goes on from here
-            raise
         try:
-            self._system.space.sums([])  # no further batch will carry another rank's news
+            self._system.space.sums([])  # no further batch will carry another rank's failure
         except Breakdown as breakdown:
             cause = cause or breakdown
-        self.norms = column.history[before:]
-        if self.norms:
-            column.x = self._corrected()
-        return cause
+        return cause, cut
 
-    def error(self, end: Point) -> float:
-        """Estimate the error at the point that the run has reached."""
-        system, estimator = self._system, self._estimator
-        if not (estimator and end.size and end.norm):
-            return end.error
-        if len(self.norms) > 1 or not system.is_direct:
-            step = self._step(*last_step(system))
-            error = estimator.from_last(step, end.size, self.norms[-1], end.norm)
-        elif (remembered := estimator.from_memory(end)) is not None:
-            error = remembered
-        else:
-            step = self._step(*next_step(system, system.scaling.residual.apply(end.r)))
-            error = estimator.from_next(step, end)
-        return estimator.final(error, end, self._total(lambda: end.r))
-
-    def _iterate(self, column: Column, controls: Controls, monitor: Monitor | None) -> None:
-        """Go on until the recurrence meets the aim or is past belief, or M is to change."""
-        system, start, estimator = self._system, self.start, self._estimator
-        power, limit = system.scaling.residual, controls.limit(system.unknowns)
-        history, watched = column.history, controls.observer or controls.callback
-        power.fit(start.norm)
+    def _loop(self, monitor: Monitor | None) -> bool:
+        system, tracker, test = self._system, self.tracker, self.tracker.test
         system.direction = None
         recurrence = METHODS[system.method].recurrence(system)
         system.clear(but=system.r)
-        system.backend.write(system.r, power.apply(start.r))
-        first, aim = power.apply(start.norm), power.apply(self.aim)
-        test = StoppingTest(first, aim, system.eps, len(history), limit)
-        earlier = system.vectors("earlier")[0] if estimator else system.x
+        system.backend.write(system.r, self._scaled(tracker.start.r))
+        checkpoint = system.vectors("checkpoint")[0] if self.estimates else system.x
 
         def residual(s: Sweep) -> None:
             s.dots((system.r, system.r))
 
-        def put_by(s: Sweep) -> None:
-            s[earlier] = system.x
+        def keep_checkpoint(s: Sweep) -> None:
+            s[checkpoint] = system.x
 
-        if estimator and system.space.ranks.distributed:
-            system.prepare((put_by,))  # or the ranks would meet once more in the loop
+        if self.estimates and system.space.ranks.distributed:
+            system.prepare((keep_checkpoint,))  # or the ranks would meet once more in the loop
         now = next(recurrence)
-        apart_usually, apart_near_end, apart_at_limit = looks_first(system)
-        for iteration in count(len(history) + 1):
-            if iteration == limit:
+        apart_usually, apart_near_end, apart_at_limit = self._looks_first()
+        while True:
+            if tracker.iteration + 1 == tracker.limit:
                 apart = apart_at_limit
             else:
                 apart = apart_near_end if test.next <= test.aim else apart_usually
@@ -105,84 +174,26 @@ class Run:
                 batch = system.run(now.move, (residual,))
             else:
                 batch = system.run(now.move, now.measure, (residual,))
-            verdict = test.after(iteration, math.sqrt(batch.pop()))
+            verdict = tracker.record(math.sqrt(batch.pop()))
             if verdict is Verdict.DIVERGED:
                 raise Breakdown(Status.DIVERGED)
-            history.append(power.undo(test.norm))
-            if watched:
-                self._notify(column, controls, now.geometry)
-            if verdict:
-                if verdict is Verdict.SPENT:
-                    return
-                if verdict is Verdict.AT_AIM:
-                    if controls.xtol is None or not self._goes_on(history[-1], monitor):
-                        return
-                    test.ask_for_a_digit()
-                if estimator:
-                    system.run((put_by,))
-                    estimator.put_by(history[-1])
-            if monitor and iteration >= monitor.next_look and monitor.interrupts():
-                return
-            batch = system.measure(now.measure) if apart else system.finite(batch)
-            now = recurrence.send(batch)
+            if self._listener and self._stopped([tracker], now.geometry):
+                system.space.ranks.fail(Breakdown(Status.STOPPED))
+            if verdict is Verdict.SPENT:
+                return False
+            if verdict is Verdict.AT_AIM and not (self.estimates and self._going_on([tracker])):
+                return False
+            if verdict and self.estimates:
+                system.run((keep_checkpoint,))
+                tracker.note_checkpoint()
+            if monitor and monitor.observe(tracker.norms, tracker.foreseen):
+                return True
+            now = recurrence.send(system.measure(now.measure) if apart else system.finite(batch))
 
-    def _goes_on(self, norm: float, monitor: Monitor | None) -> bool:
-        """Tell whether `xtol` calls for another digit. A restart would forget what CG has found."""
-        system, estimator = self._system, self._estimator
-        assert estimator and monitor
-        if system.is_direct:
-            return False  # it has nothing to forget
-        step, size = self._step(*last_step(system)), system.space.norm(self._corrected())
-        total = system.scaling.residual.undo(self._total(lambda: system.backend.read(system.r)))
-        if (shortfall := estimator.shortfall(step, size, norm, total)) > 1:
-            self.aim = norm / WINDOW
-            monitor.expect(norm / max(shortfall, WINDOW))
-        return shortfall > 1
-
-    def _total(self, residual: Callable[[], Array]) -> float:
-        """Return the size of the sum of its entries, if the estimate has a use for that."""
-        system = self._system
-        if not system.curvature_of_ones:
-            return 0.0
-        ours = complex(system.place.xp.sum(residual()))
-        return math.hypot(*system.space.sums([ours.real, ours.imag]))
-
-    def _step(self, squares: list[float], direction: Callable[[], Array]) -> Step:
-        length, whole = (self._system.scaling.correction(math.sqrt(sq)) for sq in squares)
-        return Step(length, whole, direction)
-
-    def _corrected(self) -> Array:
-        """Return the run's iterate in the caller's units, as a fresh array."""
-        system, x = self._system, self.start.x
-        d = system.scaling.correction(system.backend.read(system.x))
+    def iterate(self) -> Array:
+        system, x = self._system, self.tracker.start.x
+        d = self.tracker.scaling.correction(system.backend.read(system.x))
         return arrays.copy(d) if x is None else x + d
 
-    def _notify(self, column: Column, controls: Controls, geometry: Geometry | None) -> None:
-        system, iteration, norm = self._system, len(column.history), column.history[-1]
-        if iteration <= column.heard:
-            return
-        try:
-            if controls.observer is not None:
-                controls.observer(iteration, column.products + system.products, norm, self.aim)
-            if controls.callback is not None:
-                x = column.home.take(self._corrected())
-                step = () if geometry is None else system.scaling.geometry(geometry)
-                controls.callback(Iterate(iteration, x, norm, column.index, *step))
-        except Exception as error:
-            stop = isinstance(error, StopIteration) and controls.stoppable
-            system.space.ranks.fail(Breakdown(Status.STOPPED) if stop else error)
-
-
-def looks_first(system: StoredSystem) -> tuple[bool, bool, bool]:
-    """Tell whether to test the residual before the products, at one more reduction.
-
-    The answers are for most iterations, for one that is expected to end the run, and for the last.
-    """
-    costly = system.costly_preconditioner
-    if system.space.ranks.distributed:
-        # Beside a cycle or a factor's solve, one more reduction is nothing.
-        return system.choice.source.costly, costly, costly
-    if isinstance(system.A, Stored):
-        return costly, costly, costly
-    always = costly or not system.inputs.strict
-    return always, always, True
+    def _scaled(self, R: Array) -> Array:
+        return self.tracker.scaling.residual.apply(R)

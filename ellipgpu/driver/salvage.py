@@ -1,10 +1,9 @@
 """Makes the best of a failed run: goes back to its best iterate, and finds out if b is to blame.
 
-No iterate is put by on the way, which would cost every sound solve. The run is made again instead.
+No best iterate is kept on the way, which would cost every sound solve. The run is made again.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,13 +11,14 @@ from .. import arrays
 from ..arrays import Array
 from ..controls import Controls
 from ..solution import Breakdown, Iterate, Status
-from .columns import Column
+from .decision import Aims, Outcome, Point
 from .diagnosis import outside_range
-from .residual import Judge
-from .run import Run
+from .inputs import Column
+from .residual import TrueResidual
+from .run import SingleRun
+from .setups import Setup
 from .singular import Direction, flat_or_concave, sharpened
-from .stored import StoredSystem
-from .tolerances import Point
+from .tracker import Listener, Tracker
 
 #: A residual that is this many times another is far worse.
 FAR = 10
@@ -32,75 +32,89 @@ def fell_back(norms: list[float], end: float) -> bool:
     return bool(np.any(FAR * np.minimum.accumulate(norms) < np.minimum(norms, end)))
 
 
-def _lowest(run: Run) -> float:
-    return min(run.norms, default=math.inf)
+def _lowest(run: SingleRun) -> float:
+    return min(run.tracker.norms, default=math.inf)
 
 
 class Salvage:
     """Knows one column's runs that may have passed a far better iterate than their last."""
 
-    def __init__(
-        self, system: StoredSystem, column: Column, judge: Judge, first: Point, limit: int
-    ) -> None:
-        self._system, self._column, self._judge = system, column, judge
-        self._first, self._limit = first, limit
-        self._runs: list[Run] = []
+    def __init__(self, setup: Setup, residual: TrueResidual, first: Point) -> None:
+        self._setup, self._residual, self._first = setup, residual, first
+        self._runs: list[SingleRun] = []
         self._null: Direction | None = None
 
-    def note(self, run: Run, end: Point) -> None:
-        """Note a run that another is to follow."""
-        if fell_back(run.norms, end.norm):
-            self._runs.append(run)
+    def after(self, run: SingleRun, outcome: Outcome, column: Column) -> Outcome:
+        """Take a run that is not done. Return its outcome with a better end or a deeper cause."""
+        setup, end, cause = self._setup, outcome.end, outcome.cause
+        if outcome.is_short_of_xtol_alone:
+            return outcome
+        if cause and cause.status in (Status.STOPPED, Status.NON_FINITE):
+            return outcome
+        has_risen = fell_back(run.tracker.norms, end.norm)
+        if outcome.is_for_another_M:
+            self._runs += [run] * has_risen
+            return outcome
+        seems_sound = not cause and (outcome.at_limit or outcome.helped)
+        if not (cause or seems_sound) and self._has_settled(outcome.start, end):
+            return outcome._replace(end=end._replace(settled=True))
+        if not setup.system.definite or (seems_sound and not has_risen):
+            return outcome
 
-    def after(
-        self, run: Run, end: Point, best: Point, cause: Breakdown | None
-    ) -> tuple[Point, Breakdown | None]:
-        """Take a run that has fallen short, and return its end and cause."""
-        system = self._system
-        if not system.definite or (cause and cause.status in (Status.STOPPED, Status.NON_FINITE)):
-            return end, cause
-        has_risen = fell_back(run.norms, end.norm)
-        at_limit = len(self._column.history) >= self._limit
-        seems_sound = not cause and (at_limit or run.helped(end))
-        if seems_sound and not has_risen:
-            return end, None
-        system.require_unchanged()
-        found = flat_or_concave(system)
-        has_gained = at_limit and GAINED * _lowest(run) < run.start.norm
+        setup.problem.require_unchanged()
+        found = flat_or_concave(setup)
+        has_gained = outcome.at_limit and GAINED * _lowest(run) < outcome.start.norm
+        self._runs += [run] * bool(has_risen or found)
         if seems_sound and not (found or has_gained):
-            self.note(run, end)
-            return end, None
-
-        self._null = sharpened(system, found) if found and found.is_null else None
-        runs, self._runs = self._runs + [run] * bool(has_risen or found), []
-        for passed in sorted(runs, key=_lowest):
-            if FAR * _lowest(passed) < self._badness(end):
-                end = min(end, self._replayed(passed), key=self._badness)
+            return outcome
+        self._null = sharpened(setup, found) if found and found.is_null else None
+        end = self._best_passed(end)
         if self._null:
-            return self._singular(min(end, best, self._first, key=self._badness), self._null)
-        return end, Breakdown(Status.NOT_POSITIVE_DEFINITE, proven=True) if found else cause
+            end = min(end, outcome.best, self._first, key=self._badness)
+            end, cause = self._singular(end, self._null, column, run.tracker.limit)
+        elif found:
+            cause = Breakdown(Status.NOT_POSITIVE_DEFINITE, proven=True)
+        return outcome._replace(end=end, cause=cause)
+
+    def _has_settled(self, start: Point, end: Point) -> bool:
+        """A run that reaches its aim measures the error of the x that it started from."""
+        space, share = self._setup.space, self._residual.tolerances.controls.step_tolerance
+        if not share or start.x is None:
+            return False
+        return space.norm(end.x - start.x) < share * space.norm(end.x)
+
+    def _best_passed(self, end: Point) -> Point:
+        """Make again those runs whose lowest residual was far below this `end`'s."""
+        runs, self._runs = self._runs, []
+        for run in sorted(runs, key=_lowest):
+            if FAR * _lowest(run) < self._badness(end):
+                end = min(end, self._replayed(run), key=self._badness)
+        return end
 
     def _badness(self, point: Point) -> float:
-        """Return the residual, and more if x has flown so far that it has lost digits."""
-        system, null = self._system, self._null
+        """Return the residual, and more if x is so large along a null vector as to lose digits."""
+        setup, null = self._setup, self._null
         if null is None or point.x is None:
             return point.norm
-        flight = system.space.inner(null.D * null.d, system.place.take(point.x))
-        return point.norm + system.eps**0.75 * abs(system.scaling.A.undo(flight))
+        along = setup.space.inner(null.D * null.d, setup.place.take(point.x))
+        return point.norm + setup.system.eps**0.75 * abs(setup.problem.scaling.A.undo(along))
 
-    def _replayed(self, run: Run) -> Point:
-        system, start = self._system, self._judge.exactly(run.start)
-        choice, drifted = system.choice, system.drifted
-        system.use(run.choice)
+    def _replayed(self, run: SingleRun) -> Point:
+        setup, system, tracker = self._setup, self._setup.system, run.tracker
+        start, iterations = self._residual.exactly(tracker.start), tracker.norms.index(_lowest(run))
+        choice, drifted = setup.in_use.choice, system.drifted
+        setup.use(run.choice)
         system.drifted = run.drifted
-        best = self._best_of_run(start, run.aim, 1 + run.norms.index(_lowest(run)))
-        system.use(choice)
+        best = self._best_of_run(tracker.column, start, tracker.aim, 1 + iterations)
+        setup.use(choice)
         system.drifted = drifted
         return best or start
 
-    def _best_of_run(self, start: Point, aim: float, iterations: int) -> Point | None:
-        """Judge an iterate whenever the residual has halved. No history or callback hears of it."""
-        system = self._system
+    def _best_of_run(
+        self, column: Column, start: Point, aim: float, iterations: int
+    ) -> Point | None:
+        """Judge an iterate whenever the residual has halved. The caller hears nothing of this."""
+        setup, residual = self._setup, self._residual
         best: Point | None = None
         bar = math.inf
 
@@ -108,40 +122,44 @@ class Salvage:
             nonlocal best, bar
             if iterate.residual_norm < bar:
                 bar = iterate.residual_norm / 2
-                point = self._judge.evaluate(system.place.take(iterate.x, system.dtype))
+                point = residual.evaluate(iterate.x)
                 best = min(best or point, point, key=self._badness)
                 if point.norm > FAR * max(iterate.residual_norm, aim):
-                    raise StopIteration  # the recurrence has lost touch with x
+                    raise StopIteration  # the recurrence's residual is no longer that of x
 
-        aside = Column(0, self._column.b, start.x)
-        Run(system, start, aim).make(aside, Controls(maxiter=iterations, callback=look), None)
+        limit = len(column.history) + iterations
+        tracker = Tracker(setup, column, residual.tolerances, start, Aims(aim, aim), limit)
+        listener = Listener(Controls(callback=look), setup.place, setup.space.ranks)
+        SingleRun(setup, tracker, listener, estimates=False).make(None)
         return best
 
-    def _singular(self, point: Point, null: Direction) -> tuple[Point, Breakdown]:
-        system, judge, space = self._system, self._judge, self._system.space
-        point = judge.exactly(point)
+    def _singular(
+        self, point: Point, null: Direction, column: Column, limit: int
+    ) -> tuple[Point, Breakdown]:
+        setup, space, tolerances = self._setup, self._setup.space, self._residual.tolerances
+        point = self._residual.exactly(point)
         if self._badness(point) > 2 * point.norm:
-            x = system.place.take(point.x)
-            landed = judge.evaluate(x - space.inner(null.d, x) * null.d)
-            point = min(point, landed, key=self._badness)
+            x = setup.place.take(point.x)
+            projected = self._residual.evaluate(x - space.inner(null.d, x) * null.d)
+            point = min(point, projected, key=self._badness)
         d, Dd = (arrays.cast(v, arrays.dtype_of(point.r)) for v in (null.d, null.D * null.d))
         outside = space.inner(d, point.r)
-        if abs(outside) <= max(judge.goal, 4 * system.eps * judge.norm_b):
+        if abs(outside) <= max(tolerances.goal, 4 * setup.system.eps * tolerances.norm_b):
             return point, Breakdown(Status.STAGNATED, doubtful=True)  # M has magnified roundings
-        words = outside_range(system, abs(outside) / judge.norm_b)
-        point = self._without(outside / space.inner(d, Dd) * Dd, point)
+        words = outside_range(setup, abs(outside) / tolerances.norm_b)
+        point = self._without(outside / space.inner(d, Dd) * Dd, point, column, limit)
         return point, Breakdown(Status.NOT_POSITIVE_DEFINITE, words, proven=True)
 
-    def _without(self, outside: Array, point: Point) -> Point:
+    def _without(self, outside: Array, point: Point, column: Column, limit: int) -> Point:
         """Solve for the rest of the residual, if it far exceeds the part `outside` A's range.
 
         A factorisation needs this: it magnifies that part so much that no iterate is a good one.
         """
-        space, done = self._system.space, len(self._column.history)
-        aim = space.norm(outside)
-        iterations = min(done + FAR, self._limit - done)
+        space, done = self._setup.space, len(column.history)
+        aim, iterations = space.norm(outside), min(done + FAR, limit - done)
         if point.norm <= FAR * aim or not iterations:
             return point
         rest = point.r - outside
-        start = replace(point, r=rest, norm=space.norm(rest))
-        return min(point, self._best_of_run(start, aim, iterations) or point, key=self._badness)
+        start = point._replace(r=rest, norm=space.norm(rest))
+        best = self._best_of_run(column, start, aim, iterations)
+        return min(point, best or point, key=self._badness)

@@ -1,7 +1,7 @@
 """Looks among a failed run's vectors for a direction along which f is flat or concave.
 
 If A is singular and b lies outside its range, CG's residual falls to about that part of b. Then its
-steps turn towards a null vector, and x flies off along it.
+steps turn towards a null vector, and x grows without bound along it.
 """
 
 import math
@@ -12,8 +12,7 @@ from .. import arrays
 from ..arrays import Array
 from ..backends.sweep import Sweep
 from ..methods.system import System
-from ..operators import Matrix
-from .stored import StoredSystem
+from .setups import Setup
 
 #: A Rayleigh quotient of at most this many roundings is zero.
 ROUNDINGS = 4
@@ -38,12 +37,12 @@ class Direction:
         return self.curvature < -ROUNDINGS
 
 
-def flat_or_concave(system: StoredSystem) -> Direction | None:
+def flat_or_concave(setup: Setup) -> Direction | None:
     """Try the last run's correction and direction, and what would start the next.
 
     That is Mr or, since M may leave null vectors out, D⁻¹r.
     """
-    read, D = system.backend.read, _diagonal(system)
+    system, read, D = setup.system, setup.system.backend.read, _diagonal(setup)
 
     def candidates() -> Iterator[Array]:
         yield read(system.x)
@@ -52,18 +51,19 @@ def flat_or_concave(system: StoredSystem) -> Direction | None:
         yield read(system.r) / D
         yield preconditioned_residual(system)
 
-    return next(filter(None, (_tried(system, d, D) for d in candidates())), None)
+    return next(filter(None, (_tried(setup, d, D) for d in candidates())), None)
 
 
-def is_null(system: StoredSystem, d: Array) -> bool:
-    found = _tried(system, d, _diagonal(system))
+def is_null(setup: Setup, d: Array) -> bool:
+    found = _tried(setup, d, _diagonal(setup))
     return found is not None and found.is_null
 
 
-def sharpened(system: StoredSystem, null: Direction) -> Direction:
+def sharpened(setup: Setup, null: Direction) -> Direction:
     """Take a step of inverse iteration, if M is close enough to A's inverse for that to help."""
+    system = setup.system
     system.backend.write(system.r, null.D * null.d)
-    better = _tried(system, preconditioned_residual(system), null.D)
+    better = _tried(setup, preconditioned_residual(system), null.D)
     return better if better and better.is_null and better.image < null.image else null
 
 
@@ -75,25 +75,25 @@ def preconditioned_residual(system: System) -> Array:
     return system.backend.read(system.x)
 
 
-def _tried(system: StoredSystem, d: Array, D: Array) -> Direction | None:
-    space = system.space
-    d = system.fixed.on_free(d) if system.fixed else d
+def _tried(setup: Setup, d: Array, D: Array) -> Direction | None:
+    space, fixed, eps = setup.space, setup.problem.fixed, setup.system.eps
+    d = fixed.on_free(d) if fixed else d
     if not 0 < (length := space.norm(d)) < math.inf:
         return None
     d = d / length
-    Ad, Dd = system.scaled_product(d), D * d
+    Ad, Dd = setup.product(d), D * d
     dAd, dDd, image = space.inners((d, Ad), (d, Dd), (Ad, Ad / D))
     if not dDd > 0:
         return None
-    found = Direction(d, D, dAd / dDd / system.eps, image / dDd / system.eps)
+    found = Direction(d, D, dAd / dDd / eps, image / dDd / eps)
     return found if found.is_null or found.is_concave else None
 
 
-def _diagonal(system: StoredSystem) -> Array:
+def _diagonal(setup: Setup) -> Array:
     """Return D, for the scaled A."""
-    space, place, xp = system.space, system.place, system.place.xp
-    if not isinstance(system.matrix, Matrix):
-        v = arrays.cast(space.random(system.A.rows, place) - 0.5, system.dtype)
-        return space.norm(system.scaled_product(v)) / space.norm(v) or 1.0
-    D = xp.abs(place.take(system.matrix.diagonal()))
+    space, place, xp = setup.space, setup.place, setup.place.xp
+    if (survey := setup.problem.survey) is None:
+        v = arrays.cast(space.random(setup.problem.A.rows, place) - 0.5, setup.dtype)
+        return space.norm(setup.product(v)) / space.norm(v) or 1.0
+    D = xp.abs(place.take(survey.diagonal))
     return xp.where(D > 0, D, xp.full_like(D, space.peak(D) or 1.0))

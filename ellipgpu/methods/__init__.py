@@ -18,15 +18,15 @@ class Method(NamedTuple):
     recurrence: Callable[[System], Recurrence]
     takes_preconditioner: bool = False
     options: tuple[str, ...] = ()
-    #: Whether it can run on several columns at once: see `driver/in_step.py`.
-    in_step: bool = False
+    #: Whether it can run on several columns at once: see `driver/batched_system.py`.
+    batched: bool = False
 
 
 METHODS = {
-    "me": Method(me, takes_preconditioner=True, in_step=True),
-    "cme": Method(cme, takes_preconditioner=True, in_step=True),
-    "cg": Method(cg, takes_preconditioner=True, in_step=True),
-    "gd": Method(gd, in_step=True),
+    "me": Method(me, takes_preconditioner=True, batched=True),
+    "cme": Method(cme, takes_preconditioner=True, batched=True),
+    "cg": Method(cg, takes_preconditioner=True, batched=True),
+    "gd": Method(gd, batched=True),
     "bb-long": Method(partial(bb, long=True), options=WOLFE),
     "bb-short": Method(partial(bb, long=False), options=WOLFE),
     "nesterov": Method(nesterov, options=("lipschitz",)),

@@ -40,8 +40,6 @@ class System(Workspace):
 
     method = ""
     M: Linear = IDENTITY
-    #: If False, negative curvature is stepped through, as SciPy's `cg` does.
-    definite = True
     #: Set once a recurrence for Ap has drifted. Later runs for the same b do without one.
     drifted = False
     #: The vector along which the run is about to step, if it holds one.
@@ -54,9 +52,12 @@ class System(Workspace):
         space: Space,
         scaling: Scaling,
         options: Mapping[str, float],
+        definite: bool = True,
     ) -> None:
         super().__init__(backend, A, space)
         self.scaling, self.options = scaling, options
+        #: If False, negative curvature is stepped through, as SciPy's `cg` does.
+        self.definite = definite
         self.unknowns = space.total(A.rows)
         self.eps = epsilon(backend.dtype)
         self.x, self.r = self.vectors("x r", unset=True)  # each run sets or clears them

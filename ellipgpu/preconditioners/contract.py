@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from ..backends.contract import Costs, Survey
 from ..backends.sweep import Linear
@@ -19,6 +19,7 @@ from ..scaling import Scaling
 class Ingredients:
     """A, scaled: as the back end holds it and, unless it is an operator, entry by entry."""
 
+    #: For the set-up's own products with A.
     workspace: Workspace
     scaling: Scaling
     matrix: Matrix | None
@@ -48,8 +49,6 @@ class Features:
     matrix: Matrix
     survey: Survey
     costs: Costs
-    #: The work of an iteration of CG under a diagonal M.
-    iteration: float
     #: Whether the problem is worth waiting for a compiler, and whether the solve may do so.
     large: bool
     may_compile: bool = False
@@ -58,10 +57,13 @@ class Features:
     #: The rows and the entries of the whole matrix.
     size: int = field(init=False)
     stored: int = field(init=False)
+    #: The work of an iteration of CG under a diagonal M.
+    iteration: float = field(init=False)
 
     def __post_init__(self) -> None:
         A = self.matrix
         self.size, self.stored = A.space.total(A.size), A.space.total(A.stored)
+        self.iteration = self.costs.iteration(products=1, vectors=5, operations=8)
 
     @property
     def ranks(self) -> Ranks:
@@ -78,30 +80,46 @@ class Features:
         return Sparse(self.matrix.on_host(), "A")
 
 
-@dataclass(slots=True)
-class Forecast:
-    """The work of building an M and of an iteration under it, and the digits that one gains."""
+class Convergence(NamedTuple):
+    """How far the rate of a run predicts the rest of it."""
 
-    set_up: float
-    iteration: float
-    rate: float
     #: A run is believed to need `outlook` times the iterations that its rate predicts. But a
     #: plateau may end at any time, so never more than `plateau` times its past.
     outlook: float = 1.0
     plateau: float = 6.0
-    #: Against a rival's, a set-up that may turn out to be in vain counts this many times.
-    risk: float = 1.0
     #: The products for a digit that A's entries show it to need at least, and whether that is
     #: sure enough to act on with no trial.
     least: float = 0.0
     sure: bool = False
     #: The products that a run is expected to take.
     products: float = math.inf
-    #: If set, the figures are a guess, and this finds better ones. The true ones cost `price`.
-    refine: "Callable[[], Forecast] | None" = None
+
+
+class Refinement(NamedTuple):
+    """Finds a better forecast than a guess. The exact one costs `price`."""
+
+    refine: "Callable[[], Forecast]"
     price: float = math.inf
+
+
+class Forecast(NamedTuple):
+    """The work of building an M and of an iteration under it, and the digits that one gains."""
+
+    set_up: float
+    iteration: float
+    rate: float
+    #: Against a rival's, a set-up that may turn out to be in vain counts this many times.
+    risk: float = 1.0
+    convergence: Convergence = Convergence()
+    #: Set while the figures are a guess.
+    refinement: Refinement | None = None
     #: If set, this builds M from what the forecast has already found.
     build: Builder | None = None
+
+    @property
+    def price(self) -> float:
+        """The work of finding the exact figures."""
+        return self.refinement.price if self.refinement else math.inf
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from .. import arrays
 from ..arrays import Array
 from ..backends.sweep import IDENTITY, Linear
 from ..operators import Dense, Sparse
-from .contract import Features, Forecast, Ingredients, Preconditioner, without_entries
+from .contract import Convergence, Features, Forecast, Ingredients, Preconditioner, without_entries
 
 #: The digits that an iteration gains on a matrix that needs no better M.
 RATE = 0.2
@@ -16,9 +16,10 @@ RATE = 0.2
 PRODUCTS = 10
 #: With even coefficients, a digit takes at least this many crossings of the graph.
 CROSSINGS = 0.4
-#: The outlook and the plateau. CG speeds up on a Laplacian or a dense matrix, and its plateaus are
-#: short. On other sparse matrices the first digits are the easy ones, and a plateau may last.
-HOPEFUL, WARY = (0.7, 6.0), (1.5, 20.0)
+#: CG speeds up on a Laplacian or a dense matrix, and its plateaus are short.
+HOPEFUL = Convergence(outlook=0.7, plateau=6.0)
+#: On other sparse matrices the first digits are the easy ones, and a plateau may last.
+WARY = Convergence(outlook=1.5, plateau=20.0)
 
 
 def usable_diagonal(given: Ingredients, name: str) -> Array:
@@ -68,21 +69,22 @@ def _filled(diagonal: Array, value: float) -> Array:
 
 
 def forecast(given: Features) -> Forecast:
-    result, A, sample = Forecast(0.0, given.iteration, RATE), given.matrix, given.sample
-    is_odd = isinstance(A, Sparse) and not given.large
-    if sample is not None:
-        is_odd = sample.departure > 1 or sample.rescaled
-    result.outlook, result.plateau = WARY if is_odd else HOPEFUL
-    if sample is not None:
-        root_condition = 1 / math.sqrt(max(sample.slack, 1e-16))
-        result.products = PRODUCTS * root_condition
-        if not sample.damped:
-            # A product carries news across one band, and the rows' slack damps it on the way.
-            bands = given.size / max(min(sample.bandwidth, given.costs.bandwidth), 1)
-            result.least = min(CROSSINGS * bands * (1 + sample.contrast), root_condition)
-            # With constant coefficients, b is often a few eigenvectors, which only a trial shows.
-            result.sure = not sample.uniform
-    return result
+    return Forecast(0.0, given.iteration, RATE, convergence=_convergence(given))
+
+
+def _convergence(given: Features) -> Convergence:
+    if (sample := given.sample) is None:
+        return WARY if isinstance(given.matrix, Sparse) and not given.large else HOPEFUL
+    model = WARY if sample.departure > 1 or sample.rescaled else HOPEFUL
+    root_condition = 1 / math.sqrt(max(sample.slack, 1e-16))
+    model = model._replace(products=PRODUCTS * root_condition)
+    if sample.damped:
+        return model
+    # Each product reaches one band further, and the rows' slack bounds how far it has to reach.
+    bands = given.size / max(min(sample.bandwidth, given.costs.bandwidth), 1)
+    least = min(CROSSINGS * bands * (1 + sample.contrast), root_condition)
+    # With constant coefficients, b is often a few eigenvectors, which only a trial shows.
+    return model._replace(least=least, sure=not sample.uniform)
 
 
 def forecast_without(given: Features) -> Forecast | None:

@@ -12,7 +12,7 @@ from bench.matrices import stencil
 from ellipgpu.backends import cuda
 from ellipgpu.cli import selfcheck
 from ellipgpu.controls import Controls
-from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.driver import Inputs, SetupCache, solve_system
 from ellipgpu.operators import as_operator
 from ellipgpu.problems import poisson_3d
 
@@ -34,8 +34,8 @@ def per_iteration(machine, A, **settings):
     controls = Controls(
         rtol=0, maxiter=8, observer=lambda *_: marks.append(Counter(machine.counts))
     )
-    SystemCache(Inputs(A, device="cuda", **settings)).solve(
-        np.cos(range(A.shape[0])), None, controls
+    solve_system(
+        SetupCache(Inputs(A, device="cuda", **settings)), np.cos(range(A.shape[0])), None, controls
     )
     return marks[2] - marks[1]
 
@@ -112,8 +112,9 @@ def test_the_host_matrix_does_not_stand_in_once_it_has_changed(machine):
 def test_coarse_levels_are_in_single_precision_where_they_fit(machine, span, entries):
     K = stencil(12, 3).A
     A, b = scipy.sparse.block_diag([K, span * K], "csr"), np.repeat([1, span], K.shape[0])
-    cache = SystemCache(Inputs(A, M="amg", device="cuda"))
-    assert relative_residual(A, cache.solve(b, None, Controls(rtol=1e-10)).x, b) <= 1e-10
-    second = cache.latest.M.levels[1]
+    cache = SetupCache(Inputs(A, M="amg", device="cuda"))
+    x = solve_system(cache, b, None, Controls(rtol=1e-10)).solution.x
+    assert relative_residual(A, x, b) <= 1e-10
+    second = cache.latest.system.M.levels[1]
     assert second.smoother.A.kind[1] == entries
     assert second.restrict.kind[1] == second.prolong.kind[1] == "float"

@@ -8,7 +8,7 @@ import pytest
 import ellipgpu
 from bench.matrices import stencil
 from ellipgpu.controls import Controls
-from ellipgpu.driver import Inputs, SystemCache
+from ellipgpu.driver import Inputs, SetupCache, solve_system
 
 from ..cuda.test_counts import MATRICES
 from .helpers import assert_solves
@@ -22,11 +22,11 @@ LEVEL, GUESS, GROUP = 3, 2, 4
 
 def counted_solve(counting, A, b, x0, M):
     for _ in range(2):  # the first probes the device
-        cache = SystemCache(Inputs(A, device="cuda", M=M, method="auto" if M else "cme"))
+        cache = SetupCache(Inputs(A, device="cuda", M=M, method="auto" if M else "cme"))
         with counting() as counted:
-            solution = cache.solve(b, x0, Controls(rtol=1e-7))
+            solution = solve_system(cache, b, x0, Controls(rtol=1e-7)).solution
     assert solution.converged and solution.iterations
-    levels = len(getattr(cache.latest.M, "levels", ()))
+    levels = len(getattr(cache.latest.system.M, "levels", ()))
     return counted, solution.iterations, levels
 
 

@@ -9,7 +9,7 @@ from ...backends.formats.csr import Csr
 from ...backends.sweep import Linear
 from ...native import thread_count
 from ...operators import Dense
-from ..contract import Features, Forecast
+from ..contract import Features, Forecast, Refinement
 from . import envelope
 from .analysis import Analysis, Counts
 from .build import Factored, cholesky
@@ -35,7 +35,8 @@ def forecast(given: Features) -> Forecast | None:
     if not given.may_compile:
         bound = envelope.lower_bound(A.size, A.stored, costs.bandwidth)
         each = bound.solve + given.iteration
-        return Forecast(bound.factorise, each, RATE, refine=partial(_from_envelope, given))
+        refinement = Refinement(partial(_from_envelope, given))
+        return Forecast(bound.factorise, each, RATE, refinement=refinement)
     plane = min(costs.bandwidth, A.size**0.5 / 2)
     return _guessed(given, plane, partial(_from_levels, given))
 
@@ -49,9 +50,12 @@ def _guessed(given: Features, separator: float, refine: Callable[[], Forecast]) 
     guess = _first(given, counts, _for_columns(given, counts, single(given.matrix.dtype)))
     nodes = 1 - given.sample.twins if given.sample else 1.0
     ordering = nodes * (800 * n + nodes * (25 * stored + 0.8 * entries))
-    guess.refine, guess.price = refine, 1e6 + 5 * stored + ordering
-    guess.set_up += guess.price
-    return guess
+    return _pending(guess, Refinement(refine, price=1e6 + 5 * stored + ordering))
+
+
+def _pending(guess: Forecast, refinement: Refinement) -> Forecast:
+    """The analysis that refines a guess is part of the set-up."""
+    return guess._replace(set_up=guess.set_up + refinement.price, refinement=refinement)
 
 
 def _for_columns(given: Features, counts: Counts, dtype: DType) -> DType:
@@ -62,8 +66,8 @@ def _for_columns(given: Features, counts: Counts, dtype: DType) -> DType:
 def _first(given: Features, counts: Counts, dtype: DType) -> Forecast:
     """The first factorisation has L to lay out, too."""
     result = _priced(given, counts, dtype)
-    result.set_up += 250 * counts.unknowns + 2 * counts.entries
-    return result
+    layout = 250 * counts.unknowns + 2 * counts.entries
+    return result._replace(set_up=result.set_up + layout)
 
 
 def review(given: Features, M: Linear) -> list[Forecast]:
@@ -73,8 +77,8 @@ def review(given: Features, M: Linear) -> list[Forecast]:
     forecasts = [_priced(given, M.symbolic.counts, M.precision)]
     double = arrays.double(M.precision)
     if double != M.precision and HOST.has_room(size(M.symbolic.counts, double)):
-        forecasts.append(_priced(given, M.symbolic.counts, double))
-        forecasts[-1].build = partial(cholesky, known=M.symbolic, precision=double)
+        build = partial(cholesky, known=M.symbolic, precision=double)
+        forecasts.append(_priced(given, M.symbolic.counts, double)._replace(build=build))
     return forecasts
 
 
@@ -106,9 +110,8 @@ def _from_analysis(given: Features) -> Forecast:
     chosen = dtype if given.columns >= MANY else None  # or else by the final order's counts
 
     def counted(counts: Counts) -> Forecast:
-        result = _first(given, counts, dtype)
-        result.build = partial(cholesky, known=analysis, precision=chosen)
-        return result
+        build = partial(cholesky, known=analysis, precision=chosen)
+        return _first(given, counts, dtype)._replace(build=build)
 
     def dissected() -> Forecast:
         analysis.dissect()
@@ -117,6 +120,4 @@ def _from_analysis(given: Features) -> Forecast:
     if not analysis.dissection_pays(1):
         return counted(analysis.counts)
     hoped = counted(analysis.counts.if_dissected())
-    hoped.refine, hoped.price = dissected, analysis.dissection_price
-    hoped.set_up += hoped.price
-    return hoped
+    return _pending(hoped, Refinement(dissected, analysis.dissection_price))

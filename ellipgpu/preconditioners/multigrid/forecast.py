@@ -4,11 +4,9 @@ It assumes that A is like a Laplacian, if only once its unknowns have been scale
 changed. The further A's rows are from that, the less is to be expected.
 """
 
-from dataclasses import replace
-
 from ...operators import Sparse
 from ...operators.sample import RowSample
-from ..contract import Features, Forecast
+from ..contract import Features, Forecast, Refinement
 
 #: The digits that an iteration gains on a Laplacian, and the least that is ever forecast.
 RATE, POOREST = 0.75, 0.003
@@ -35,11 +33,12 @@ def forecast(given: Features) -> Forecast | None:
         return _doubted(at_best, given.sample)
     if A.place.is_host or ranks.distributed:
         return at_best
-    return replace(at_best, refine=lambda: _doubted(at_best, RowSample(given.on_host().entries)))
+    fetched = Refinement(lambda: _doubted(at_best, RowSample(given.on_host().entries)))
+    return at_best._replace(refinement=fetched)
 
 
 def _doubted(at_best: Forecast, rows: RowSample) -> Forecast:
     rate = max(RATE / (1 + rows.departure), POOREST)
     risk = min(1 + (rows.departure / EVEN) ** 2, RISK)
     set_up = at_best.set_up * (SEARCH if rows.rescaled else 1)
-    return replace(at_best, set_up=set_up, rate=rate, risk=risk)
+    return at_best._replace(set_up=set_up, rate=rate, risk=risk)

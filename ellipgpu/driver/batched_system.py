@@ -29,29 +29,35 @@ class PerColumn(np.ndarray):
         return bool(np.asarray(self)[self.live].all())
 
 
-class InStep(System):
+class BatchedSystem(System):
     """The A and M of a `single` system, with a back end for several columns."""
 
-    def __init__(self, single: System, blocks: Blocks) -> None:
-        super().__init__(blocks, single.A, single.space, single.scaling, single.options)
-        self.blocks, self.definite = blocks, single.definite
+    def __init__(self, single: System, blocks: Blocks, fewest: int = 1) -> None:
+        options, definite = single.options, single.definite
+        super().__init__(blocks, single.A, single.space, single.scaling, options, definite)
+        #: On some rank, `fewest` columns are needed for a batch to gain.
+        self.blocks, self.fewest = blocks, fewest
         #: A column that is not live has zero for all its coefficients, so its x and r stand still.
         self.live = blocks.live
         self.start_over(single.method, single.M)
         self.form = None
 
+    def begin(self, keep_drift: bool) -> None:
+        """Count a run's products from zero. Drift is remembered only for the same columns."""
+        self.products, self.drifted = 0, self.drifted and keep_drift
+
     def _program(self, sweep: Sweep) -> Program:
         program = self.blocks.compile(self.blocks.adapted(sweep))
         live, space = self.live, self.space
 
-        def in_step(parameters: Sequence[float]) -> list[float]:
+        def batched(parameters: Sequence[float]) -> list[float]:
             numbers = [np.where(live, number, 0.0) for number in parameters]
             sums = np.array(program(cast(list[float], numbers)), float).reshape(-1, len(live))
             batch = (space.column_sums(sums) if sweep.pairs else sums).view(PerColumn)
             batch.live = live
             return list(batch)
 
-        return in_step
+        return batched
 
     def _keep(self, condition: object) -> None:
         self.live &= np.asarray(condition)

@@ -1,0 +1,100 @@
+"""Puts the columns' results together, in words and as a `Solution`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Place
+from ..solution import Breakdown, Solution, Status, report
+from .decision import Point, Tolerances
+from .inputs import Column
+from .setups import Setup
+
+
+class Result(NamedTuple):
+    """One column's."""
+
+    #: Where the caller wants it. The columns of a batch that has finished whole share one block.
+    x: Array
+    #: Makes its solution, given x.
+    solution: Callable[..., Solution]
+    changes: tuple[str, ...]
+    #: The estimated error, if that is large where the residual gave no cause to expect it.
+    far_off: float
+
+
+def result_of(
+    setup: Setup, column: Column, tolerances: Tolerances, point: Point, failure: Breakdown | None
+) -> Result:
+    method, source, M = setup.in_use.choice
+    outcome = report(len(column.history), tolerances.figures(point), failure)
+    solution = partial(
+        Solution,
+        fun=tolerances.controls.c - point.decrease,
+        status=failure.status if failure else Status.CONVERGED,
+        message=" ".join([outcome, *column.changes]),
+        iterations=len(column.history),
+        matvecs=column.products,
+        residual_norm=point.whole_norm,
+        error=point.error,
+        history=np.array(column.history),
+        method=method,
+        preconditioner=source.name if M else None,
+        backend=setup.problem.backend.name,
+    )
+    far_off = point.error if not failure and tolerances.misleads(point) else 0.0
+    return Result(point.x, solution, column.changes, far_off)
+
+
+def joined(results: list[Result], home: Place) -> Solution:
+    """Return the solution for a b of shape (n, k)."""
+    parts = {id(result.x): result.x for result in results}.values()
+    x = home.xp.concat([part if part.ndim == 2 else part[:, None] for part in parts], axis=1)
+    columns = [result.solution(x=x[:, j]) for j, result in enumerate(results)]
+    failed = [j for j, column in enumerate(columns) if not column.converged]
+    longest = max(columns, key=lambda column: column.iterations)
+    message = f"All {len(columns)} columns converged." if len(columns) > 1 else longest.message
+    error = float(np.max([column.error for column in columns]))
+    if failed:
+        first = columns[failed[0]].message
+        message = f"{len(failed)} of {len(columns)} columns failed. Column {failed[0]}: {first}"
+    elif len(columns) > 1:
+        if not math.isnan(error):
+            message += f" The largest estimated error in x is {error:.2g}."
+        first_with: dict[str, int] = {}
+        for j, result in enumerate(results):
+            for change in result.changes:
+                first_with.setdefault(change, j)
+        message += "".join(f" Column {j}: {change}" for change, j in first_with.items())
+    return replace(
+        longest,
+        method=columns[-1].method,
+        preconditioner=columns[-1].preconditioner,
+        x=x,
+        fun=sum(column.fun for column in columns),
+        status=columns[failed[0] if failed else 0].status,
+        message=message,
+        matvecs=sum(column.matvecs for column in columns),
+        residual_norm=float(np.max([column.residual_norm for column in columns])),
+        error=error,
+        columns=tuple(columns),
+    )
+
+
+def caution(results: list[Result]) -> str | None:
+    """Word the warning that some column's x is probably far off."""
+    if not (doubted := {j: result.far_off for j, result in enumerate(results) if result.far_off}):
+        return None
+    worst, error = max(doubted.items(), key=lambda item: item[1])
+    size = f"{100 * error:.0f} %" if error < 1 else "100 % or more"
+    if len(results) > 1:
+        size += f" in column {worst}, the worst of {len(doubted)} such"
+    return (
+        "The residual meets the tolerance, but A is ill-conditioned, and x is probably far from "
+        f"the answer: its estimated error is {size}. Pass xtol=1e-4, say, to go on until x is that "
+        "close. If A can be factorised, M='cholesky' gets there in a few iterations"
+    )

@@ -1,0 +1,217 @@
+"""A solve, from its arguments to its `Solution`.
+
+Each column is solved in runs of a method. When a run claims to be done and the true residual falls
+short, the next starts from that residual, for as long as it helps.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple, cast
+
+from .. import arrays
+from ..arrays import Array
+from ..controls import Controls
+from ..native import CompileError
+from ..solution import Breakdown, Solution, Status
+from .batch import batch_width, solve_batch
+from .decision import Accept, Fail, Outcome, Point, Restart, Switch, decide, if_needed
+from .diagnosis import diagnose
+from .inputs import Column, split
+from .problem import StoredProblem
+from .report import Result, caution, joined, result_of
+from .residual import TrueResidual
+from .run import SingleRun
+from .salvage import Salvage
+from .setups import Setup, SetupCache
+from .tracker import Listener, Tracker
+
+
+class Answer(NamedTuple):
+    solution: Solution
+    #: The warning that x is probably far off, though its residual is small.
+    caution: str | None
+    #: A, as it was stored for this solve.
+    problem: StoredProblem
+
+
+def solve_system(cache: SetupCache, b: Array, x0: Array, controls: Controls) -> Answer:
+    inputs = cache.inputs
+    b, x0 = inputs.check_solve(b, x0, controls)
+    home, dtype = arrays.place_of(b), inputs.dtype(arrays.dtype_of(b), x0)
+    with inputs.ranks.together():
+        states: list[Column | Result] = list(split(b, x0))
+    is_followed = controls.callback or controls.observer
+    listener = Listener(controls, home, inputs.ranks) if is_followed else None
+
+    # The cache places, surveys and stores A, and builds the first M, unless it has done so before.
+    # If the compiler or a GPU's memory fails, it sets up anew, and the columns go on from there.
+    work = partial(_solve_columns, states, b, x0, controls, listener)
+    problem = cache.apply(work, home, dtype, b.shape[0], controls.narrate)
+
+    results = cast(list[Result], states)
+    with home.finishing():
+        solution = joined(results, home) if b.ndim == 2 else results[0].solution(x=results[0].x)
+    return Answer(solution, caution(results), problem)
+
+
+def _solve_columns(
+    states: list[Column | Result],
+    b: Array,
+    x0: Array,
+    controls: Controls,
+    listener: Listener | None,
+    setup: Setup,
+) -> StoredProblem:
+    """Replace each column by its result: in batches where that gains, and otherwise one by one."""
+    setup.selector.expect(len(states))
+    may_batch = len(states) > 1
+    for j, state in enumerate(states):
+        is_fresh = may_batch and isinstance(state, Column) and not state.is_begun
+        if is_fresh and (width := batch_width(setup, len(states) - j, controls)) > 1:
+            columns = cast(list[Column], states[j : j + width])
+            try:
+                states[j : j + width] = solve_batch(setup, columns, b, x0, controls, listener)
+            except (MemoryError, RuntimeError) as error:
+                setup.drop_batched()
+                if not _is_out_of_memory_alone(setup, error):
+                    raise
+                may_batch = False
+        if isinstance(column := states[j], Column):
+            solve = ColumnSolve(setup, column, controls, listener)
+            try:
+                states[j] = solve.result()
+            except Exception:
+                states[j] = solve.column_so_far()
+                raise
+    return setup.problem
+
+
+def _is_out_of_memory_alone(setup: Setup, error: Exception) -> bool:
+    """Across ranks there is no going on, since the others may not have heard of the error."""
+    return arrays.is_out_of_memory(error) and not setup.space.ranks.distributed
+
+
+class ColumnSolve:
+    """The runs for one column."""
+
+    def __init__(
+        self, setup: Setup, column: Column, controls: Controls, listener: Listener | None = None
+    ) -> None:
+        self._setup, self._column, self._listener = setup, column, listener
+        self._residual = TrueResidual(setup, column.b, controls)
+        self._tolerances = self._residual.tolerances
+        self._limit = controls.limit(setup.system.unknowns)
+        self._monitor = setup.monitor(controls, column.after)
+        setup.system.drifted = False
+
+    def column_so_far(self) -> Column:
+        self._column = self._column.extended(products=self._setup.system.take_products())
+        return self._column
+
+    def result(self) -> Result:
+        setup = self._setup
+        point, cause = self._attempt()
+        failure = cause and diagnose(setup, self._residual, point, cause, self._column.history)
+        if cause and (second := self._second_try(point, cause, failure)):
+            point, failure = second
+
+        column, x = self.column_so_far(), point.x
+        if x is None:
+            x = setup.place.zeros(setup.system.A.rows, setup.dtype)
+        elif failure or not column.history:
+            x = arrays.copy(x)  # it may be the caller's guess
+        point = point._replace(x=arrays.place_of(column.b).take(x))
+        return result_of(setup, column, self._tolerances, point, failure)
+
+    def _second_try(
+        self, point: Point, cause: Breakdown, failure: Breakdown | None
+    ) -> tuple[Point, Breakdown | None] | None:
+        """After a failure under an M that `auto` has chosen, try the one that it began with."""
+        goal, done = self._tolerances.goal, len(self._column.history)
+        if point.norm <= goal and not self._tolerances.is_close(point):
+            return None  # a weaker M would come no closer
+        if not (limit := self._monitor.second_try(cause, point.norm / max(goal, 1e-320), done)):
+            return None
+        self._column, self._limit = self._column.moved_to(point.x), limit
+        second, again = self._attempt()
+        if again and again.status is not Status.STOPPED:
+            return point.or_better(second), failure
+        history = self._column.history
+        return second, again and diagnose(self._setup, self._residual, second, again, history)
+
+    def _attempt(self) -> tuple[Point, Breakdown | None]:
+        """Return the point to answer with and, if it falls short, why."""
+        try:
+            last = self._runs()
+        except (MemoryError, RuntimeError) as error:
+            done = len(self._column.history)
+            if not (_is_out_of_memory_alone(self._setup, error) and self._monitor.gives_up(done)):
+                raise
+            last = self._runs()
+        point = self._residual.exactly(last.point)
+        if self._tolerances.accepts(point):
+            return point, None
+        self._setup.problem.require_unchanged()
+        return point, last.cause if isinstance(last, Fail) else Breakdown(Status.STAGNATED)
+
+    def _runs(self) -> Accept | Fail:
+        start, tolerances = self._residual.start(self._column.x), self._tolerances
+        if not math.isnan(self._column.error):
+            start = start._replace(error=self._column.error)
+        salvage, eps = Salvage(self._setup, self._residual, start), self._setup.system.eps
+        at_limit = len(self._column.history) >= self._limit
+        decision, first = if_needed(Restart(start, start), tolerances, at_limit), True
+        while isinstance(decision, Restart | Switch):
+            decision = decide(self._run(decision, first, salvage), tolerances, eps)
+            first = first and isinstance(decision, Switch)
+        return decision
+
+    def _run(self, decision: Restart | Switch, first: bool, salvage: Salvage) -> Outcome:
+        """Ask `auto` for a method and an M, make a run with them, and judge where it ends."""
+        setup, monitor, tolerances = self._setup, self._monitor, self._tolerances
+        start, best = decision
+        aims = tolerances.aims(start, first)
+        choice, changes = monitor.start(start.norm, aims.foreseen, len(self._column.history))
+        setup.use(choice)
+        column = self._column = self._column.extended(changes=changes)
+        tracker = Tracker(setup, column, tolerances, start, aims, self._limit)
+        run = SingleRun(setup, tracker, self._listener, estimates=setup.problem.inputs.strict)
+        try:
+            cause, cut = run.make(monitor)
+        except Exception as error:
+            self._column = column.extended(tracker.norms)
+            if tracker.norms and isinstance(error, CompileError):
+                self._column = self._column.moved_to(run.iterate())  # for the portable path
+            raise
+        monitor.finish(tracker.norms, tracker.foreseen, setup.system.products)
+
+        end, cause = self._judged(run, best, cause, cut)
+        reached, at_limit = end.norm <= tolerances.goal, tracker.iteration >= self._limit
+        drifted = first and setup.system.drifted and not cause
+        outcome = Outcome(start, end, best, reached, cause, cut, at_limit, drifted)
+        return outcome if tolerances.is_done(end) else salvage.after(run, outcome, self._column)
+
+    def _judged(
+        self, run: SingleRun, best: Point, cause: Breakdown | None, cut: bool
+    ) -> tuple[Point, Breakdown | None]:
+        """Return the run's end, with its true residual and its estimated error, and its cause."""
+        tracker, residual, tolerances = run.tracker, self._residual, self._tolerances
+        if not tracker.norms:
+            return tracker.start, cause
+        self._column = tracker.column.extended(tracker.norms).moved_to(run.iterate())
+        if cause and cause.status is Status.DIVERGED:
+            return tracker.start, cause
+        end = residual.evaluate(self._column.x)
+        if not math.isfinite(end.norm):
+            if math.isfinite(self._setup.space.peak(end.x)):
+                return end, Breakdown(Status.NON_FINITE)
+            overflow = f"the solution overflows {residual.delivered}. Scale b down or A up"
+            return best, Breakdown(Status.NON_FINITE, overflow)
+        self._column = self._column._replace(history=(*self._column.history[:-1], end.norm))
+
+        reached = end.norm <= tolerances.goal
+        # A run that is cut short for another M has not shown that it meets `xtol`.
+        is_unfinished = cut and (tolerances.xtol is not None or not reached)
+        if run.estimates and not is_unfinished and (reached or not cause):
+            (end,) = run.with_errors([tracker], [end], end.r)
+        return end, cause
