@@ -12,7 +12,7 @@ from .controls import Controls, check_choice, non_negative
 from .progress import progress_bar
 from .smooth import METHODS
 from .smooth.objective import Callee, Objective
-from .smooth.options import check_options
+from .smooth.rules import check_options
 from .smooth.run import descend
 from .solution import ConvergenceWarning, Iterate, Solution
 

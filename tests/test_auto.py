@@ -16,7 +16,7 @@ from ellipgpu.native import CompileError
 from ellipgpu.preconditioners import PRECONDITIONERS
 from ellipgpu.preconditioners.cholesky import envelope
 from ellipgpu.preconditioners.contract import Forecast, Preconditioner
-from ellipgpu.preconditioners.multigrid import descent
+from ellipgpu.preconditioners.multigrid import hierarchy
 from ellipgpu.problems import poisson_2d, poisson_3d
 
 from .helpers import laplacian, python, relative_residual
@@ -101,7 +101,7 @@ def test_it_carries_on_if_multigrid_cannot_be_built(error, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(descent, "_store", fail)
+    monkeypatch.setattr(hierarchy, "_store", fail)
     assert solved(*workload("porous-3d", 0.03)[:2], rtol=1e-6).preconditioner != "amg"
 
 

@@ -17,7 +17,7 @@ from ellipgpu.auto import monitor
 from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.operators.sample import RowSample
 from ellipgpu.preconditioners.cholesky import analysis
-from ellipgpu.preconditioners.cholesky.levels import separator_size
+from ellipgpu.preconditioners.cholesky.forecast import separator_size
 from ellipgpu.problems import poisson_2d, poisson_3d
 
 from .helpers import counted, laplacian, relative_residual, solves

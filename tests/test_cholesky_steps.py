@@ -12,10 +12,10 @@ from ellipgpu.preconditioners.cholesky import schedule
 from ellipgpu.preconditioners.cholesky.analysis import Analysis, Counts
 from ellipgpu.preconditioners.cholesky.coarsen import Weighted
 from ellipgpu.preconditioners.cholesky.dissection import nested_dissection
-from ellipgpu.preconditioners.cholesky.factor import Factor
 from ellipgpu.preconditioners.cholesky.graph import compressed_graph
 from ellipgpu.preconditioners.cholesky.minimum_degree import minimum_degree
 from ellipgpu.preconditioners.cholesky.separator import LEFT, RIGHT, SEPARATOR, separator
+from ellipgpu.preconditioners.cholesky.supernodal import Factor
 from ellipgpu.preconditioners.cholesky.tree import elimination_tree
 from ellipgpu.problems import poisson_2d, poisson_3d
 

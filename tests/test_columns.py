@@ -14,7 +14,7 @@ from bench.matrices import kernel_matrix, stencil
 from ellipgpu import ConvergenceWarning, Status
 from ellipgpu.backends import portable
 from ellipgpu.backends.blocks import maps_of
-from ellipgpu.backends.cpu.blocks import CpuBlocks
+from ellipgpu.backends.cpu.backend import CpuBlocks
 from ellipgpu.driver.batched_run import BatchedRun
 from ellipgpu.driver.batched_system import BatchedSystem
 from ellipgpu.driver.solve import ColumnSolve

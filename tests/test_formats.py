@@ -9,14 +9,14 @@ from ellipgpu.backends.contract import Hints
 from ellipgpu.backends.formats.bands import Bands, Constants
 from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.backends.formats.slices import Slices
-from ellipgpu.backends.formats.study import study
+from ellipgpu.backends.formats.survey import survey_csr
 
 from .sweeps import banded, ragged
 
 
 def stored(A, width, **hints):
     csr = Csr.of(A)
-    return formats.choose(csr, study(csr, width, 2), width, 2, Hints(**hints))
+    return formats.choose(csr, survey_csr(csr, width, 2), width, 2, Hints(**hints))
 
 
 @pytest.mark.parametrize("width", [8, 32])

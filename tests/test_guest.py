@@ -162,7 +162,7 @@ def test_a_small_factor_is_freed_in_any_thread():
     python("""
         import gc, numpy as np, psutil, ellipgpu
         from concurrent.futures import ThreadPoolExecutor
-        from ellipgpu.preconditioners.cholesky.superlu import superlu_inverse
+        from ellipgpu.preconditioners.cholesky.envelope import superlu_inverse
         A, b, _ = ellipgpu.problems.poisson_2d(60)
         used = []
         with ThreadPoolExecutor(1) as pool:

@@ -14,7 +14,8 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from ellipgpu import read_matrix, read_vector
-from ellipgpu.io import matrix_market, read_as, read_system, tables, text
+from ellipgpu.io import matrix_market, read_as, read_system, text
+from ellipgpu.io.tables import reader
 
 from .helpers import counted, dense
 from .test_io import B_FILE, BANNER, CLEAN, SPARSE, A, B, archive, saved
@@ -220,12 +221,12 @@ def test_row_numbers_are_not_data(file, monkeypatch, layout, n):
         row.format(k=k, next=k + 1, odd=2 * k + 1, value=value, comma=str(value).replace(".", ","))
         for k, value in enumerate(b.tolist())
     )
-    parsed = counted(monkeypatch, tables, "_number")
+    parsed = counted(monkeypatch, reader, "_number")
     monkeypatch.setattr(text, "PIECE", 999)
     is_a_guess = layout in ("pandas, no header", "R's table, unquoted")
     with pytest.warns(UserWarning, match="row numbers") if is_a_guess else nullcontext():
         assert_array_equal(read_vector(file(header + "".join(rows))), b, strict=True)
-    assert len(parsed) < 6 * tables.SAMPLE, "NumPy reads the rest"
+    assert len(parsed) < 6 * reader.SAMPLE, "NumPy reads the rest"
 
 
 @pytest.mark.parametrize("cell", ["#N/A", "1,5", "1 2", '""'])
@@ -260,7 +261,7 @@ def test_a_table_reads_the_same_in_blocks_as_in_one(file, monkeypatch, rows):
             return "refused"
 
     whole = outcome()
-    monkeypatch.setattr(tables, "BLOCK", 30)
+    monkeypatch.setattr(reader, "BLOCK", 30)
     assert outcome() == whole
     assert (whole == "refused") == (rows[-1] in ("3,5", "3.5", "1,2.5,"))
 

@@ -12,7 +12,8 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from ellipgpu import read_matrix, read_vector
-from ellipgpu.io import archives, header, limits, read_system, tables, text
+from ellipgpu.io import archives, header, limits, read_system, text
+from ellipgpu.io.tables import reader
 
 from .helpers import ROOT, counted, dense
 from .test_io import BANNER, CLEAN, A, archive, saved
@@ -99,7 +100,7 @@ def test_a_file_may_not_expand_without_end(file, small_limit, name):
 
 def test_it_is_refused_before_much_is_parsed(file, small_limit, monkeypatch):
     monkeypatch.setattr(text, "PIECE", 2**12)
-    blocks = counted(monkeypatch, tables._Parser, "block")
+    blocks = counted(monkeypatch, reader._Parser, "block")
     with pytest.raises(ValueError, match="expands"):
         read_vector(file(gzip.compress(b"1.5\n" * 10**6)))
     assert len(blocks) * text.PIECE < limits.EXPANSION / 3

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ellipgpu import read_matrix, read_vector
 from ellipgpu.cli import main
-from ellipgpu.io import read_as, read_system, tables
+from ellipgpu.io import read_as, read_system
+from ellipgpu.io.tables import reader
 from ellipgpu.io.types import Fit
 
 from .helpers import dense, laplacian
@@ -182,7 +183,7 @@ def test_a_vector_on_one_line_takes_little_memory(file, form):
 def test_a_row_reads_the_same_in_stretches_as_whole(file, monkeypatch, form, odd):
     path = file(as_row(form, ["1", "25", "-3"] * 20 + [odd] + ["4", "50"] * 20))
     whole, _ = outcome(path)
-    monkeypatch.setattr(tables, "BLOCK", 30)
+    monkeypatch.setattr(reader, "BLOCK", 30)
     assert_array_equal(outcome(path)[0], whole, strict=True)
 
 

@@ -11,7 +11,7 @@ from bench.kinds import workload
 from bench.parts import graph
 from ellipgpu import ConvergenceWarning, Multigrid, Status
 from ellipgpu.native import CompileError, Loop
-from ellipgpu.preconditioners.multigrid import build, coarsening, descent
+from ellipgpu.preconditioners.multigrid import build, coarsening, hierarchy
 from ellipgpu.preconditioners.multigrid.level import HostLevel
 from ellipgpu.preconditioners.multigrid.rows import for_loops
 from ellipgpu.preconditioners.multigrid.search.nodes import interleaved
@@ -92,9 +92,9 @@ def test_singular_systems_with_many_components_and_empty_rows(kernels, M, open_s
 
 
 def test_coarsening_stops_where_hubs_would_fill_the_levels_in(monkeypatch):
-    entries, store = [], descent._store
+    entries, store = [], hierarchy._store
     monkeypatch.setattr(
-        descent, "_store", lambda *a, **k: entries.append(a[1].size) or store(*a, **k)
+        hierarchy, "_store", lambda *a, **k: entries.append(a[1].size) or store(*a, **k)
     )
     A, b, _ = workload("power-law", 0.1)
     assert iterations(A, b) <= 60 and sum(entries) <= 4 * A.nnz

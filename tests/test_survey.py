@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
 from ellipgpu.backends.formats.csr import Csr
-from ellipgpu.backends.formats.study import study
+from ellipgpu.backends.formats.survey import survey_csr
 from ellipgpu.operators.sample import RowSample
 
 from . import sweeps
@@ -29,7 +29,7 @@ def grid(rng, dtype=float):
 @pytest.mark.parametrize("seed", range(12))
 def test_its_findings_are_scipys(seed):
     A = grid(np.random.default_rng(seed), "fd"[seed % 2])
-    found, diagonal, entries = study(Csr.of(A), 8, 1 + seed % 3), A.diagonal(), A.tocoo()
+    found, diagonal, entries = survey_csr(Csr.of(A), 8, 1 + seed % 3), A.diagonal(), A.tocoo()
     assert found.sound and found.symmetric_and_finite and found.repeats.mean() > 0.7
     assert_array_equal(found.diagonal[: len(diagonal)], diagonal)
     assert_array_equal(found.distances, np.unique(abs(entries.row - entries.col))[1:])
@@ -49,7 +49,7 @@ def test_no_fault_hides_in_a_run_or_outside_one(seed):
     def after(part, places, change):
         A = sound.copy()
         getattr(A, part)[places] = change(getattr(A, part)[places])
-        return study(Csr.of(A), 8, 2)
+        return survey_csr(Csr.of(A), 8, 2)
 
     changes = [np.negative, lambda v: np.nextafter(v, 0), lambda v: 0 * v, lambda v: v * np.inf]
     one_band = np.flatnonzero(entries.row - entries.col == 1)

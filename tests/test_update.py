@@ -18,7 +18,7 @@ from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.backends.formats.slices import indices_of, of_single_rows, to_slices
 from ellipgpu.preconditioners.multigrid import coarsening
 from ellipgpu.preconditioners.multigrid.grouped import grouped_triple_product
-from ellipgpu.preconditioners.multigrid.sliced import sliced_triple_product
+from ellipgpu.preconditioners.multigrid.repeated import sliced_triple_product
 from ellipgpu.problems import poisson_2d
 
 from .helpers import ROOT, counted, laplacian, relative_residual, solves

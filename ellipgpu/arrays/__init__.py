@@ -1,6 +1,20 @@
 """Arrays of any array-API library: their precision, where they live, and their norms."""
 
-from .arithmetic import dot, ldexp, matvec, plus_multiple
+from .arithmetic import (
+    column_inners,
+    column_sums,
+    dot,
+    extremes,
+    inner,
+    inners,
+    ldexp,
+    least,
+    matvec,
+    norm,
+    peak,
+    plus_multiple,
+    require_finite,
+)
 from .dtypes import (
     DOUBLE,
     Array,
@@ -14,17 +28,6 @@ from .dtypes import (
 )
 from .errors import as_called, is_out_of_gpu_memory, is_out_of_memory, silenced
 from .frames import entries_of_frame, is_frame
-from .measures import (
-    column_inners,
-    column_sums,
-    extremes,
-    inner,
-    inners,
-    least,
-    norm,
-    peak,
-    require_finite,
-)
 from .places import (
     HOST,
     Place,

@@ -12,10 +12,27 @@ from typing import TypeVar
 from ..arrays import Array
 from .formats.slices import Slices
 from .instructions import Code, Dot, Instruction, Load, Multiply, Scale, Store, Sum, Term
-from .scratch import Scratch
 from .sweep import Apply, Call, Coefficient, Combine, Operand, Stored, Sweep, Vector, reads, writes
 
 T = TypeVar("T")
+
+
+class Scratch:
+    """The storage behind temporaries, shared by all the sweeps of one back end."""
+
+    def __init__(self) -> None:
+        self._vectors: list[Vector] = []
+
+    def take(self, sizes: Sequence[int], allocate: Callable[[int], Vector]) -> list[Vector]:
+        """Return distinct vectors of these sizes."""
+        taken: list[Vector] = []
+        for size in sizes:
+            fitting = [v for v in self._vectors if v.size == size and v not in taken]
+            if not fitting:
+                fitting.append(allocate(size))
+                self._vectors += fitting
+            taken.append(fitting[0])
+        return taken
 
 
 class KernelMatrix(Stored):

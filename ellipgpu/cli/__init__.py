@@ -1,15 +1,23 @@
-"""The `ellipgpu` command."""
+"""The `ellipgpu` command. It ends in good order under any signal, and writes in any encoding."""
 
 import argparse
+import codecs
+import io
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import NoReturn
 
 import ellipgpu
 
-from ..terminal import printable
-from .process import Terminated, orderly
+from ..io.sources import printable
 from .wording import with_flags
+
+_SPELLINGS = {"‖": "|", "−": "-", "≤": "<=", "≥": ">=", "·": "*", "×": "x", "⟨": "<", "⟩": ">"}
+_SPELLINGS |= {"ε": "eps", "∇": "grad "}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,3 +60,36 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
+
+
+class Terminated(BaseException):
+    """Like Ctrl-C, it unwinds the stack, so that unfinished files are removed."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def _terminate(number: int, _: object) -> NoReturn:
+    raise Terminated(number)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = "".join(_SPELLINGS.get(c, c) for c in error.object[error.start : error.end])
+    return unicodedata.normalize("NFKD", text).encode("ascii", "replace").decode(), error.end
+
+
+@contextmanager
+def orderly() -> Iterator[None]:
+    codecs.register_error("ellipgpu", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="ellipgpu")
+    with ExitStack() as restore:
+        names = (
+            ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+        )
+        for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
+            if signal.getsignal(number) is signal.SIG_DFL:  # nohup's choice stands
+                restore.callback(signal.signal, number, signal.signal(number, _terminate))
+        yield

@@ -40,7 +40,9 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if any(result.solution.converged for result in results) else 1
 
 
-def _report(problem: inputs.Loaded, results: list[runs.Run], arguments: argparse.Namespace) -> None:
+def _report(
+    problem: inputs.Loaded, results: list[runs.TimedSolve], arguments: argparse.Namespace
+) -> None:
     if arguments.json:
         rows = [{"name": result.label} | result.figures() for result in results]
         runs.print_json(problem, {"budget": arguments.budget, "results": rows})
@@ -51,12 +53,12 @@ def _report(problem: inputs.Loaded, results: list[runs.Run], arguments: argparse
             print(f"Compiling took a further {compiling:.3g} s.")
 
 
-def _run_one(name: str, problem: inputs.Loaded, arguments: argparse.Namespace) -> runs.Run:
+def _run_one(name: str, problem: inputs.Loaded, arguments: argparse.Namespace) -> runs.TimedSolve:
     M = problem.M if name == "auto" or METHODS[name].takes_preconditioner else None
     settings = {"method": name, "M": M, "device": arguments.device, "kernels": arguments.kernels}
     controls = inputs.controls(arguments)
 
-    def timed(controls: Controls) -> runs.Run:
+    def timed(controls: Controls) -> runs.TimedSolve:
         return runs.timed(name, problem, controls, arguments.budget, transient=True, **settings)
 
     # Two iterations first, so that no method pays for loading what all of them use.
@@ -66,7 +68,7 @@ def _run_one(name: str, problem: inputs.Loaded, arguments: argparse.Namespace) -
     return result
 
 
-def _print_table(results: list[runs.Run]) -> None:
+def _print_table(results: list[runs.TimedSolve]) -> None:
     from rich.box import SIMPLE_HEAD
     from rich.console import Console
     from rich.table import Column, Table

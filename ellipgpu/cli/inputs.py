@@ -15,10 +15,10 @@ from ..controls import Controls
 from ..driver.placement import KERNELS
 from ..io import read_as, read_matrix, read_system
 from ..io.output import check_writable
+from ..io.sources import printable
 from ..io.types import Content, Fit
 from ..preconditioners import PRECONDITIONERS
 from ..preconditioners.multigrid import Multigrid
-from ..terminal import printable
 
 
 class BuiltIn(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..extras import require
 from ..io.output import atomic
-from ..terminal import printable
+from ..io.sources import printable
 from .inputs import check_output
-from .runs import Run
+from .runs import TimedSolve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +24,7 @@ def check(arguments: argparse.Namespace) -> None:
         check_output(arguments, arguments.plot, (".png", ".svg", ".pdf"))
 
 
-def draw(path: str, title: str, runs: list[Run]) -> None:
+def draw(path: str, title: str, runs: list[TimedSolve]) -> None:
     try:
         with atomic(path) as file:
             _figure(title, runs).savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
@@ -32,7 +32,7 @@ def draw(path: str, title: str, runs: list[Run]) -> None:
         raise ValueError(f"cannot draw {path}: {error}") from None
 
 
-def _figure(title: str, runs: list[Run]) -> "Figure":
+def _figure(title: str, runs: list[TimedSolve]) -> "Figure":
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4), layout="constrained")

@@ -9,16 +9,16 @@ from dataclasses import dataclass, field, replace
 from ..controls import Controls
 from ..driver import Inputs, SetupCache, solve_system
 from ..driver.placement import start_gpu
+from ..io.sources import printable
 from ..native import Stopwatch
 from ..progress import progress_bar
 from ..solution import Solution
-from ..terminal import printable
 from .inputs import Loaded
 from .wording import with_flags
 
 
 @dataclass
-class Run:
+class TimedSolve:
     label: str
     solution: Solution
     #: Its seconds, less those of compiling.
@@ -47,7 +47,7 @@ def timed(
     device: str,
     kernels: str,
     transient: bool = False,
-) -> Run:
+) -> TimedSolve:
     """Solve, set-up included, and stop after the first iteration that ends past `budget`."""
     start_gpu(device)
     trace: list[tuple[int, float, float]] = []
@@ -67,7 +67,7 @@ def timed(
         inputs = Inputs(problem.A, method=method, M=M, device=device, kernels=kernels)
         solution, caution, _ = solve_system(SetupCache(inputs), problem.b, problem.x0, watched)
         seconds, compiling = elapsed(), Stopwatch.seconds - compiled_before
-    return Run(
+    return TimedSolve(
         label, _reworded(solution), seconds, compiling, trace, caution and with_flags(caution)
     )
 

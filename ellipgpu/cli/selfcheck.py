@@ -51,7 +51,7 @@ def cases(dtypes: tuple[str, ...] = DTYPES) -> Iterator[Case]:
 
 
 def _of_several_columns(dtype: str) -> Iterator[Case]:
-    """A group has kernels of its own for each of its two widths. It takes no split rows."""
+    """A batch has kernels of its own for each of its two widths. It takes no split rows."""
     for storage in ("bands", "constant", "slices", "dense"):
         yield Case("cme", "jacobi", dtype, storage, columns=5)
     yield Case("me", None, dtype, "slices", columns=5)
@@ -63,7 +63,7 @@ def _of_several_columns(dtype: str) -> Iterator[Case]:
 def matrix(case: Case) -> scipy.sparse.csr_array:
     """Return a Hermitian, diagonally dominant matrix."""
     n, rng = case.n, np.random.default_rng(case.n)
-    # The CPU takes columns in groups only if the rows are long.
+    # The CPU takes columns in batches only if the rows are long.
     count = n * (5 if case.storage == "slices" and case.columns > 1 else 3)
     rows, columns = rng.integers(n, size=(2, count))
     values: HostArray = np.ones(count) if case.storage == "constant" else rng.random(count)
@@ -121,11 +121,11 @@ def _require_refusals(case: Case, place: Place, b: Array) -> None:
 
 
 def _require_one_batch(heard: list[Iterate], solution: Solution) -> None:
-    """A column that goes wrong in a group is solved again alone, which would hide the fault."""
+    """A column that goes wrong in a batch is solved again alone, which would hide the fault."""
     iterations, last = [iterate.iteration for iterate in heard], heard[-len(solution.columns) :]
     is_batched = iterations == sorted(iterations)
     if not (is_batched and all(bool((k.x == solution.x[:, k.column]).all()) for k in last)):
-        raise RuntimeError("a column left its group")
+        raise RuntimeError("a column left its batch")
 
 
 def disagreement(case: Case, place: Place) -> float:

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 from ..io.output import VECTOR_WRITERS, atomic
+from ..io.sources import printable
 from ..methods import METHODS
 from ..solution import Solution
-from ..terminal import printable
 from . import inputs, plots, runs
 
 
@@ -55,7 +55,7 @@ def _may_write(path: str, solution: Solution) -> bool:
     return False
 
 
-def _report(problem: inputs.Loaded, result: runs.Run, as_json: bool) -> None:
+def _report(problem: inputs.Loaded, result: runs.TimedSolve, as_json: bool) -> None:
     solution = result.solution
     if as_json:
         runs.print_json(problem, result.figures())

@@ -11,7 +11,7 @@ from ..arrays import Array, DType
 from ..controls import Controls, check_choice
 from ..methods import METHODS
 from ..operators import Sparse, as_operator
-from ..smooth.options import check_options
+from ..smooth.rules import check_options
 from .placement import KERNELS, check_device
 
 

@@ -57,20 +57,20 @@ def _vector_for(role: Role, source: Source) -> HostArray:
     return _vector(found.choose(role) if isinstance(found, Bundle) else found)
 
 
-class System(NamedTuple):
+class SystemInFile(NamedTuple):
     A: Content
     #: The b of the same file and its name there; or only the name of what could be b.
     b: HostArray | None = None
     name: str = ""
 
 
-def read_system(path: str | os.PathLike[str]) -> System:
+def read_system(path: str | os.PathLike[str]) -> SystemInFile:
     with opened(path) as source:
         A = _matrix(found := load(source, "A"))
         if isinstance(found, Bundle) and (companion := found.companion(A.shape[0])):
             name, b = companion
-            return System(A, None if b is None else _vector(b), name)
-        return System(A)
+            return SystemInFile(A, None if b is None else _vector(b), name)
+        return SystemInFile(A)
 
 
 def _matrix(found: Content | Bundle) -> Content:

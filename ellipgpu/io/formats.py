@@ -5,7 +5,6 @@ from typing import NamedTuple, NoReturn
 
 from . import (
     archives,
-    foreign,
     harwell_boeing,
     hdf5,
     matlab,
@@ -13,10 +12,9 @@ from . import (
     numpy_files,
     octave,
     petsc,
-    tables,
-    text_matrix,
 )
 from .sources import Source, decompressed
+from .tables import foreign, matrix, reader
 from .types import Bundle, Content, Role
 
 #: Archives are followed into one another this far.
@@ -59,7 +57,7 @@ def load(source: Source, role: Role) -> Content | Bundle:
         if format.recognises(source):
             return format.read(source)
     if role == "A":
-        return text_matrix.read(source)
+        return matrix.read(source)
     if ".mtx" in source.name.lower()[-8:]:
         return matrix_market.read(source)
-    return tables.read_coordinates(source) if role == "coordinates" else tables.read_columns(source)
+    return reader.read_coordinates(source) if role == "coordinates" else reader.read_columns(source)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..native import CompileError
-from . import scan
-from .grammar import count_plain
+from .grammar import count_plain, count_plain_compiled
 from .header import Header
 from .types import Content
 
@@ -118,4 +117,4 @@ class _Screen(io.RawIOBase):
 
 def _count_compiled(buffer: memoryview, size: int, indices: int) -> int:
     """Count in the first `size` bytes of a buffer that has 64 more."""
-    return scan.count_plain(np.frombuffer(buffer, np.uint8), size, indices)
+    return count_plain_compiled(np.frombuffer(buffer, np.uint8), size, indices)

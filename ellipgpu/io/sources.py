@@ -17,7 +17,6 @@ from io import BufferedIOBase, BufferedReader, BytesIO
 from types import ModuleType
 
 from ..forks import cached_property
-from ..terminal import printable
 from .limits import Allowance, Metered, require_memory
 from .types import UNKNOWN, Fit, Stream
 
@@ -93,3 +92,8 @@ def decompressed(source: Source) -> Source:
                 source = replace(source, stream=BufferedReader(unpacked), size=None)
                 break
     return source
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name from a file cannot command a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

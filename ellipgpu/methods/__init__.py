@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ..smooth.options import WOLFE
+from ..smooth.rules import WOLFE
 from .bfgs import bfgs
 from .cg import cg
 from .cme import cme

@@ -6,7 +6,7 @@ Storage: x, r, p, q = Ap, and the n × n matrix H.
 from ..backends.functions import external
 from ..backends.sweep import Coefficient, Sweep
 from ..smooth.hessian import InverseHessian
-from ..smooth.wolfe import wolfe_on_parabola
+from ..smooth.rules import wolfe_on_parabola
 from .system import Iteration, Recurrence, System
 
 

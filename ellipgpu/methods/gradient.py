@@ -6,8 +6,7 @@ Storage: x, r, u.
 from collections.abc import Callable
 
 from ..backends.sweep import Coefficient, Sweep
-from ..smooth.rules import barzilai_borwein
-from ..smooth.wolfe import wolfe_on_parabola
+from ..smooth.rules import barzilai_borwein, wolfe_on_parabola
 from .system import Iteration, Recurrence, System
 
 

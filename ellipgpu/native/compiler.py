@@ -10,8 +10,7 @@ from llvmlite import ir
 
 from .. import resources
 from . import machine
-from .intrinsics import Builder, Value
-from .kernels import Kind
+from .intrinsics import Builder, Kind, Value
 
 WORD = ir.IntType(64)
 # What LLVM may call on its own account, and every process has.

@@ -8,6 +8,8 @@ from typing import Any, Literal, TypeAlias
 #: A value of llvmlite's, and its IRBuilder. They carry no types.
 Value: TypeAlias = Any
 Builder: TypeAlias = Any
+#: An argument's type: "int", "float" or an array's dtype; or a tuple's field names and their types.
+Kind: TypeAlias = "str | tuple[tuple[str, ...], tuple[Kind, ...]]"
 
 
 class Intrinsic:

@@ -17,14 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import loader
-from .intrinsics import Intrinsic, globals_of
+from .intrinsics import Intrinsic, Kind, globals_of
 
 #: Inside a loop an array is a bare pointer: it has no shape, and nothing is checked.
 Integers: TypeAlias = NDArray[np.integer]
 Reals: TypeAlias = NDArray[np.floating]
 Argument: TypeAlias = "NDArray[np.generic] | np.integer | int | float | tuple[Argument, ...]"
-#: An argument's type: "int", "float" or an array's dtype; or a tuple's field names and their types.
-Kind: TypeAlias = "str | tuple[tuple[str, ...], tuple[Kind, ...]]"
 #: Of 64 bits each. These are quicker to make than NumPy's arrays, and know their address.
 Words: TypeAlias = "array[int]"
 

@@ -9,8 +9,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from .intrinsics import Builder, Intrinsic, Value, globals_of
-from .kernels import Kind
+from .intrinsics import Builder, Intrinsic, Kind, Value, globals_of
 
 
 def translate(function: FunctionType, kinds: tuple[Kind, ...], exact: bool) -> tuple[str, str]:

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 
 from .. import arrays
 from ..arrays import Array
-from .indices import check_for_conversion, check_shapes, malformed
-from .plain import as_plain, index_type
+from .plain import as_plain, check_for_conversion, check_shapes, index_type, malformed
 
 if TYPE_CHECKING:
     from cupyx.scipy.sparse import csr_matrix, spmatrix

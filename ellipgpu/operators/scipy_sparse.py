@@ -6,8 +6,7 @@ from scipy.sparse import csr_array, sparray
 
 from .. import arrays
 from ..arrays import HostArray
-from .indices import check_compressed, check_for_conversion, check_pointers, malformed
-from .plain import as_plain
+from .plain import as_plain, check_compressed, check_for_conversion, check_pointers, malformed
 
 #: The loops behind SciPy's `@`, whose own overhead is that of a product with 5,000 entries. They
 #: are private, and so are used only if they are there.

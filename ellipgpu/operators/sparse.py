@@ -15,8 +15,7 @@ from ..forks import cached_property
 from ..scaling import Power
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix
-from .indices import check_compressed, check_indices, check_shapes
-from .plain import shares_arrays
+from .plain import check_compressed, check_indices, check_shapes, shares_arrays
 from .sample import RowSample
 
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from .. import arrays
 from ..arrays import HOST, Array, Place, gpus
 from . import cupy_sparse
-from .indices import malformed
+from .plain import malformed
 
 
 def sharing_place(place: Place) -> Place:

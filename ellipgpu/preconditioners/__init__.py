@@ -3,10 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
+from ..backends.contract import Hints
+from ..backends.functions import ScaledFunction
+from ..backends.sweep import Linear
 from ..controls import check_choice
-from ..operators import as_operator
-from . import chebyshev, cholesky, custom, jacobi, multigrid
-from .contract import Preconditioner
+from ..operators import Matrix, Operator, as_operator
+from . import chebyshev, cholesky, jacobi, multigrid
+from .contract import Ingredients, Preconditioner
 
 PRECONDITIONERS = {
     "jacobi": jacobi.JACOBI,
@@ -31,5 +34,19 @@ def recognise(M: object) -> Preconditioner:
         build = partial(multigrid.v_cycle, source=M)
         return replace(multigrid.AMG, build=build, reuses=False, size=M.levels[0].A.shape[0])
     operator = as_operator(M, "M")
-    build, advice = partial(custom.custom, M=operator), "M='amg' or another M"
+    build, advice = partial(_custom, M=operator), "M='amg' or another M"
     return Preconditioner("custom", build, advice=advice, size=operator.size, operator=operator)
+
+
+def _custom(given: Ingredients, M: Operator) -> Linear:
+    """Store the caller's own approximate inverse."""
+    workspace, power = given.workspace, given.scaling.M
+    backend = workspace.backend
+    if not isinstance(M, Matrix):
+        return ScaledFunction(backend, M, workspace.A.rows, workspace.space, power)
+    M = M.at(backend.place, backend.dtype)
+    survey = backend.survey(M)
+    if survey.gap is None:
+        M.require_finite()
+    power.fit(survey.over(workspace.space).peak)
+    return backend.store(M.scaled(power), Hints(hermitian=survey.gap == 0))

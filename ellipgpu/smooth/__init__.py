@@ -7,12 +7,12 @@ from typing import NamedTuple
 from .gradient import bb, bfgs, gd_wolfe
 from .me import me
 from .nesterov import nesterov
-from .objective import Objective, Point, Steps
-from .options import WOLFE
+from .objective import Evaluation, Objective, Steps
+from .rules import WOLFE
 
 
 class Method(NamedTuple):
-    steps: Callable[[Objective, Point, Mapping[str, float]], Steps]
+    steps: Callable[[Objective, Evaluation, Mapping[str, float]], Steps]
     options: tuple[str, ...] = ()
 
 

@@ -6,17 +6,19 @@ from collections.abc import Mapping
 from ..arrays import inner
 from .hessian import InverseHessian
 from .line import Line
-from .objective import Objective, Point, Steps
+from .objective import Evaluation, Objective, Steps
 from .rules import barzilai_borwein
 
 
-def gd_wolfe(objective: Objective, point: Point, options: Mapping[str, float]) -> Steps:
+def gd_wolfe(objective: Objective, point: Evaluation, options: Mapping[str, float]) -> Steps:
     while True:
         point = Line(point, -point.g).wolfe(options)
         yield point, ()
 
 
-def bb(objective: Objective, point: Point, options: Mapping[str, float], *, long: bool) -> Steps:
+def bb(
+    objective: Objective, point: Evaluation, options: Mapping[str, float], *, long: bool
+) -> Steps:
     """Off quadratics the steps can cycle or diverge. So, after Raydan (1997), one that would lift
     f above its last 20 values gives way to a Wolfe search, as does the first."""
     recent, t = deque([point.f], maxlen=20), 0.0
@@ -33,7 +35,7 @@ def bb(objective: Objective, point: Point, options: Mapping[str, float], *, long
         yield point, ()
 
 
-def bfgs(objective: Objective, point: Point, options: Mapping[str, float]) -> Steps:
+def bfgs(objective: Objective, point: Evaluation, options: Mapping[str, float]) -> Steps:
     H = InverseHessian(point.x)
     while True:
         line = Line(point, -H.apply(point.g))

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from .. import arrays
 from ..arrays import Array
 from ..solution import Breakdown, Status
-from .objective import Point
-from .wolfe import wolfe
+from .objective import Evaluation
+from .rules import wolfe
 
 #: No search evaluates more points than this.
 MOST_TRIALS = 250
@@ -16,19 +16,19 @@ MOST_TRIALS = 250
 class Line:
     """The points x + td."""
 
-    def __init__(self, origin: Point, d: Array) -> None:
+    def __init__(self, origin: Evaluation, d: Array) -> None:
         self.origin, self.d = origin, d
         self._points, self._trials = {0.0: origin}, 0
         self._slopes: dict[float, float] = {}
 
-    def at(self, t: float) -> Point:
+    def at(self, t: float) -> Evaluation:
         if t not in self._points:
             self._trials += 1
             if self._trials > MOST_TRIALS or not math.isfinite(t):
                 raise Breakdown(Status.STAGNATED)
             if len(self._points) > 4:
                 del self._points[list(self._points)[1]]
-            self._points[t] = Point(self.origin.objective, self.origin.x + t * self.d)
+            self._points[t] = Evaluation(self.origin.objective, self.origin.x + t * self.d)
         return self._points[t]
 
     def slope(self, t: float) -> float:
@@ -65,7 +65,7 @@ class Line:
             objective.noise = 2 * beyond
         return estimate if abs(measured - estimate) <= origin.noise else measured
 
-    def wolfe(self, options: Mapping[str, float]) -> Point:
+    def wolfe(self, options: Mapping[str, float]) -> Evaluation:
         """Return a point that meets Wolfe's conditions."""
 
         def profile(t: float) -> tuple[float, float]:

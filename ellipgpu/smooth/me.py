@@ -17,7 +17,7 @@ from .. import arrays
 from ..arrays import Array
 from ..solution import Breakdown, Status
 from .line import Line, root
-from .objective import Objective, Point, Steps
+from .objective import Evaluation, Objective, Steps
 
 #: What may be left of the slope along the chord from x to y, and of the slope along the ray.
 LEVEL, CENTRE = 1e-4, 0.1
@@ -25,7 +25,7 @@ LEVEL, CENTRE = 1e-4, 0.1
 DIGITS = 1e7
 
 
-def me(objective: Objective, point: Point, options: Mapping[str, float]) -> Steps:
+def me(objective: Objective, point: Evaluation, options: Mapping[str, float]) -> Steps:
     # ME zigzags, so the lengths of the step before last are the better guesses.
     guesses = deque([(1 / point.norm,) * 2], maxlen=2)
     while True:

@@ -11,14 +11,14 @@ from collections.abc import Mapping
 from ..arrays import norm
 from ..solution import Breakdown, Status
 from .line import Line
-from .objective import Objective, Point, Steps
+from .objective import Evaluation, Objective, Steps
 from .rules import nesterov_weight
 
 #: L is first reconsidered after this many steps.
 PATIENCE = 4
 
 
-def nesterov(objective: Objective, point: Point, options: Mapping[str, float]) -> Steps:
+def nesterov(objective: Objective, point: Evaluation, options: Mapping[str, float]) -> Steps:
     """Without the option "lipschitz", L follows the curvature that successive gradients show.
 
     When they prove it too small, it is doubled and the momentum is dropped. When a run of steps has
@@ -33,7 +33,7 @@ def nesterov(objective: Objective, point: Point, options: Mapping[str, float]) -
         x, y = x - a * point.g, point.x - point.g / L
         C += a
         weight = nesterov_weight(C, L)
-        new = Point(objective, y + weight / (C + weight) * (x - y))
+        new = Evaluation(objective, y + weight / (C + weight) * (x - y))
         if given and new.is_finite:
             point, failures = new, 0
             yield point, ()
@@ -55,6 +55,6 @@ def nesterov(objective: Objective, point: Point, options: Mapping[str, float]) -
     raise Breakdown(Status.STAGNATED)
 
 
-def _first_estimate(point: Point, options: Mapping[str, float]) -> float:
+def _first_estimate(point: Evaluation, options: Mapping[str, float]) -> float:
     first = Line(point, -point.g).wolfe(options)
     return max(norm(first.g - point.g), point.norm / 10) / max(norm(first.x - point.x), 1e-300)

@@ -28,7 +28,7 @@ class Objective:
             raise ValueError("x0 is empty")
         x0 = arrays.cast(x0, self.dtype)
         arrays.require_finite(x0, "x0")
-        self.start = Point(self, self.place.xp.reshape(x0, (self.size,)))
+        self.start = Evaluation(self, self.place.xp.reshape(x0, (self.size,)))
         self._fun = arrays.as_called(fun)
         self._jac = arrays.as_called(jac) if callable(jac) else None
         #: The precision of x, and the least precision in which f is suspected to work.
@@ -54,7 +54,7 @@ class Objective:
         """Return a copy of x for the caller."""
         return self.place.xp.reshape(arrays.copy(x), self.shape)
 
-    def evaluate(self, point: "Point", gradient: bool) -> None:
+    def evaluate(self, point: "Evaluation", gradient: bool) -> None:
         """Fill in the point's value or its gradient; both, if they come together."""
         x = self.shaped(point.x)
         if not self._jac:
@@ -89,7 +89,7 @@ class Objective:
         return self.place.xp.reshape(arrays.copy(self.place.take(g, self.dtype)), (self.size,))
 
 
-class Point:
+class Evaluation:
     """An x, with its value `f` and its gradient `g`, each evaluated when it is first read."""
 
     def __init__(self, objective: Objective, x: Array) -> None:
@@ -135,4 +135,4 @@ class Point:
 
 
 #: A method yields each new iterate, with ME's t, α and β if it has them.
-Steps: TypeAlias = Iterator[tuple[Point, tuple[float, ...]]]
+Steps: TypeAlias = Iterator[tuple[Evaluation, tuple[float, ...]]]

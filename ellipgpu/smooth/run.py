@@ -10,7 +10,7 @@ from ..controls import Controls
 from ..solution import Breakdown, Iterate, Solution, Status, report
 from . import METHODS
 from .line import Line
-from .objective import Objective, Point, Steps
+from .objective import Evaluation, Objective, Steps
 
 #: An f that is given float64 may still work in float32 inside.
 SINGLE_EPS = 2.0**-23
@@ -35,7 +35,7 @@ CAUSES = {
 
 def descend(
     objective: Objective, method: str, options: Mapping[str, float], controls: Controls
-) -> tuple[Solution, Point]:
+) -> tuple[Solution, Evaluation]:
     """Return the solution, and the point that it describes."""
     run = _Run(objective, controls)
     cause = None

@@ -15,7 +15,7 @@ from ellipgpu.backends.contract import Hints
 from ellipgpu.backends.cuda import csr
 from ellipgpu.backends.formats import choose
 from ellipgpu.backends.formats.csr import Csr
-from ellipgpu.backends.formats.study import study
+from ellipgpu.backends.formats.survey import survey_csr
 from ellipgpu.cli import main, selfcheck
 from ellipgpu.operators import Sparse, as_operator
 
@@ -69,7 +69,7 @@ def test_the_device_makes_the_very_formats_of_the_host(machine):
     matrices = [sweeps.banded(700, [1, 40], constant=k) for k in (False, True)]
     for A in [*matrices, ellipgpu.problems.poisson_2d(30).A[:, :870].tocsr()[:800]]:
         square, host = A.shape[0] == A.shape[1], Csr.of(A)
-        structure = study(host, 32, 1) if square else None
+        structure = survey_csr(host, 32, 1) if square else None
         expected, _ = choose(host, structure, 32, 1, Hints(hermitian=True))
         there = Sparse(A, "A").at(place, A.dtype)
         words = cuda.FusedCuda(place, A.dtype).store(there, Hints(square)).words

@@ -17,10 +17,9 @@ from ...space import LOCAL, PERIOD
 from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
 from ..functions import scaling_rows, with_blocks
 from ..portable import PortableBatching
-from ..scratch import Scratch
+from ..stages import Scratch
 from ..sweep import Linear, Operand, Stored, Sweep, Vector
-from .emit import Listing, binder
-from .routines import routines
+from .emit import Listing, binder, routines
 
 #: Writes the product with its first argument into its second.
 Multiply: TypeAlias = Callable[[HostArray, HostArray], object]

@@ -10,15 +10,36 @@ On short vectors, a loop over a list of such calls would take longer than the ca
 """
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
-from ...arrays import DType
+from ...arrays import DType, HostArray
 from ..contract import Program
 from ..sweep import Call, Coefficient, Combine, Operand, Row, Sweep, Vector, reads, writes
-from .routines import routines
+
+
+class Routines(NamedTuple):
+    """SciPy's BLAS, whose calls cost a third of what NumPy's do."""
+
+    axpy: Callable[..., HostArray]
+    scal: Callable[[float, HostArray], HostArray]
+    copy: Callable[[HostArray, HostArray], HostArray]
+    asum: Callable[[HostArray], float]
+    #: It adds up in double precision.
+    dot: Callable[[HostArray, HostArray], float]
+
+
+@cache
+def routines(real: DType) -> Routines:
+    found = Routines(*get_blas_funcs(Routines._fields, dtype=real))
+    return found if real == np.float64 else found._replace(dot=_widened_dot)
+
+
+def _widened_dot(u: HostArray, v: HostArray) -> float:
+    return float(np.einsum("i,i", u, v, dtype=np.float64))
 
 
 class Listing:

@@ -1,5 +1,6 @@
-"""The fused CPU back end's matrices, and the choice of how to run a sweep."""
+"""The fused CPU back ends, for one column and for a block, and the choice of how to run a sweep."""
 
+import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from ...arrays import DType, HostArray
@@ -7,18 +8,17 @@ from ...operators import Dense, Matrix, Operator, Sparse
 from ..blocks import BlockRequest, Blocks
 from ..contract import Costs, Hints, Program, Recipe, Residual, Survey
 from ..formats.csr import Csr
-from ..formats.study import Structure, study
+from ..formats.padding import zeros
+from ..formats.survey import Structure, survey_csr
 from ..functions import external, scaling_rows, with_blocks
 from ..portable import PortableBatching
 from ..sweep import External, Linear, Sweep, Vector
-from .blocks import CpuBlocks
 from .edges import around_edges
-from .lanes import LANES
-from .matrices import CpuMatrix
-from .recipe import Passes
+from .lanes import LANES, padded
+from .matrices import CpuMatrix, stored
+from .program import Passes
 from .residual import residual
 from .schedule import Reach
-from .storage import stored
 from .vectors import CpuVectors
 
 #: Nanoseconds for an entry of a product, by format.
@@ -32,7 +32,7 @@ class FusedCpu(CpuVectors, PortableBatching):
         super().__init__(dtype, threads)
         self.name = f"fused (cpu, {threads} thread{'s' * (threads > 1)})"
         #: The matrix that was last surveyed, which is usually the next to be stored.
-        self._studied: dict[Matrix, Structure] = {}
+        self._surveyed: dict[Matrix, Structure] = {}
 
     def costs(self, A: Linear, matrix: Matrix) -> Costs:
         """The threads are left out: the set-ups that these are weighed against use them too."""
@@ -59,10 +59,10 @@ class FusedCpu(CpuVectors, PortableBatching):
     def survey(self, matrix: Matrix) -> Survey:
         if isinstance(matrix, Dense) or self.width == 2:
             return super().survey(matrix)
-        structure = study(Csr.of(matrix.entries), LANES, self.threads)
+        structure = survey_csr(Csr.of(matrix.entries), LANES, self.threads)
         if not structure.sound:
             matrix.check_structure()  # which names the fault
-        self._studied = {matrix: structure}
+        self._surveyed = {matrix: structure}
         diagonal = structure.diagonal[: matrix.size]
         if not structure.symmetric_and_finite:
             return Survey.of(diagonal)
@@ -71,7 +71,7 @@ class FusedCpu(CpuVectors, PortableBatching):
     def store(self, matrix: Matrix, hints: Hints) -> Linear:
         if not isinstance(matrix, Sparse):
             return with_blocks(self._dense(matrix, hints.hermitian), matrix.product)
-        structure, self._studied = self._studied.get(matrix), {}
+        structure, self._surveyed = self._surveyed.get(matrix), {}
         A = stored(matrix, structure, hints, self.width, self.threads)
         if hints.may_renumber or hints.one_shot:
             self.A = A
@@ -116,3 +116,49 @@ class FusedCpu(CpuVectors, PortableBatching):
         is_heavy = A.stored >= LONG_ROWS * A.size and "bands" not in request.formats
         gains = request.columns >= CpuBlocks.fewest and (is_heavy or request.costly)
         return CpuBlocks(self) if gains and request.suits_kernels else None
+
+
+class CpuBlocks(Blocks, CpuVectors):
+    """`LANES` columns at once. They lie side by side, so a kernel's group of reals is a row."""
+
+    fewest = 4
+
+    def __init__(self, single: CpuVectors) -> None:
+        CpuVectors.__init__(self, single.dtype, single.threads)
+        self.follow(single, LANES)
+        single.numbering()  # which is final from now on
+        self.A = single.A
+
+    def pace(self, columns: int) -> float:
+        return self.fewest
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, zeros(padded(size * self.width) * LANES, self.real, LANES))
+
+    def write(self, v: Vector, array: HostArray) -> None:
+        order, parts = self._order_of(v), self._parts(v)
+        array = array if order is None else array.take(order, axis=0)
+        parts[:, 0] = array.real
+        if self.width == 2:
+            parts[:, 1] = array.imag
+        v.data[parts.size :] = 0  # a failed column may have left NaN in the padding
+
+    def read(self, v: Vector) -> HostArray:
+        parts = self._parts(v)
+        entries = parts[:, 0] if self.width == 1 else parts[:, 0] + 1j * parts[:, 1]
+        if (order := self._order_of(v)) is None:
+            return entries
+        array = np.empty_like(entries)
+        array[order] = entries
+        return array
+
+    def _parts(self, v: Vector) -> HostArray:
+        """A complex entry's real parts make one row, and its imaginary parts the next."""
+        return v.data[: v.size * self.width * LANES].reshape(v.size, self.width, LANES)
+
+    def plan(self, sweep: Sweep) -> Recipe:
+        return Passes(sweep)
+
+    def residual(self, A: Operator, x: HostArray, b: HostArray) -> Residual:
+        A.check_unchanged()  # SciPy trusts the indices
+        return super().residual(A, x, b)

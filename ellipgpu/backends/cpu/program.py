@@ -1,10 +1,10 @@
-"""Binds a run of stages to their kernels, their arrays and a schedule."""
+"""Turns a planned sweep into a program: its stages, bound to kernels, arrays and a schedule."""
 
 import math
 from array import array
 from collections.abc import Callable, Sequence
-from itertools import chain
-from typing import TypeAlias
+from itertools import chain, groupby
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from ...arrays import DType
 from ...native import Emitter, Job
 from ...native.kernels import address_of, table_of
 from ...native.tasks import END, FIRST, RESULTS
-from ..contract import Program
-from ..stages import Stage
+from ..contract import Backend, Program
+from ..stages import Plan, Stage
+from ..sweep import Apply, Call, Operand, Sweep
 from .lanes import LANES, padded, sum_lanes
 from .matrices import CpuMatrix
-from .schedule import Extent, Phase, Reach, widest
+from .schedule import Extent, Phase, Reach, schedule, widest
+from .vectors import CpuVectors
 
 #: Part of a sweep. It takes the parameters, and adds to a sum for each of the sweep's `pairs`.
 Piece: TypeAlias = Callable[[Sequence[float], list[float]], None]
@@ -120,3 +122,39 @@ def extents(stages: list[Stage], reals_per_entry: int, columns: int = 1) -> tupl
         return Extent(padded(rows) * columns, Reach(near * columns, reach.period * columns))
 
     return tuple(map(extent, stages))
+
+
+class Passes:
+    """A recipe. It makes one pass of each run of stages between two external calls."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self._plan = Plan(sweep)
+        self._products = sum(isinstance(s, Apply) and not s.linear.pointwise for s in sweep.steps)
+        #: The last blueprints, by each run's place, under all that they depend on but the plan.
+        self._last: tuple[object, dict[int, Blueprint]] = (None, {})
+
+    def __call__(self, backend: Backend, operands: Sequence[Operand]) -> Program:
+        cpu = cast(CpuVectors, backend)
+        if self._products and (deferred := cpu.deferred):
+            return deferred.counting(self._products, lambda: self._bind(cpu, operands))
+        return self._bind(cpu, operands)
+
+    def _bind(self, backend: CpuVectors, operands: Sequence[Operand]) -> Program:
+        matrices = [(A.kind, A.reach) for A in operands if isinstance(A, CpuMatrix)]
+        setting = (backend.dtype, backend.threads, matrices)
+        last_setting, blueprints = self._last
+        if setting != last_setting:
+            self._last = (setting, blueprints := {})
+
+        pieces: list[Piece] = []
+        bound = self._plan.bind(operands, backend.scratch, backend.vector)
+        for place, (_, run) in enumerate(groupby(bound, type)):
+            steps = list(run)
+            pieces += [step.run for step in steps if isinstance(step, Call)]
+            if stages := [step for step in steps if isinstance(step, Stage)]:
+                if place not in blueprints:
+                    threads, columns = backend.threads, backend.columns
+                    phases = schedule(extents(stages, backend.width, columns), threads)
+                    blueprints[place] = Blueprint(stages, phases, backend.real, threads, columns)
+                pieces.append(Pass(stages, blueprints[place]))
+        return in_turn(pieces, self._plan.batch)

@@ -11,11 +11,10 @@ from ...arrays import HOST, DType, HostArray
 from ...native.kernels import Integers
 from ..contract import Planner
 from ..formats.padding import empty
-from ..scratch import Scratch
+from ..stages import Scratch
 from ..sweep import Vector
 from .lanes import LANES
-from .matrices import CpuMatrix
-from .storage import Deferred
+from .matrices import CpuMatrix, Deferred
 
 
 class CpuVectors(Planner):

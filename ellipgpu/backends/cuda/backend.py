@@ -11,11 +11,9 @@ from ...operators import Dense, Matrix, Operator, RowBlock, Sparse
 from ..blocks import NARROW, NUMBERS, WARP, Batching, BlockRequest, Blocks
 from ..contract import Backend, Costs, Hints, Planner, Program, Recipe, Residual, Survey
 from ..functions import external, with_blocks
-from ..scratch import Scratch
-from ..stages import Plan
+from ..stages import Plan, Scratch
 from ..sweep import External, Linear, Operand, Sweep, Vector
-from .blocks import CudaBlocks
-from .csr import DeviceCsr, Finding, Study, residual, study
+from .csr import DeviceCsr, DeviceStructure, Finding, residual, survey_csr
 from .matrices import OnDevice, convert
 from .program import Launches
 
@@ -31,7 +29,7 @@ class FusedCuda(Planner, Batching):
         self.name = f"fused (cuda:{place.device.id})"
         self._real, self._scratch = arrays.real_dtype(dtype), Scratch()
         #: The matrix that was last surveyed, which is usually the next to be stored.
-        self._studied: dict[Matrix, Study] = {}
+        self._surveyed: dict[Matrix, DeviceStructure] = {}
         # Meet a compiler that does not work now, before anything is stored for it.
         sweep, v = Sweep(), self.vector(1)
         sweep.dots((v, v))
@@ -76,12 +74,12 @@ class FusedCuda(Planner, Batching):
     def survey(self, matrix: Matrix) -> Survey:
         if not isinstance(matrix, Sparse):
             return super().survey(matrix)
-        found = study(DeviceCsr.of(matrix))
+        found = survey_csr(DeviceCsr.of(matrix))
         if found.findings[Finding.UNSOUND]:
             matrix.check_structure()  # which names the fault
         if found.findings[Finding.UNORDERED]:
-            found = study(DeviceCsr.of(Sparse(matrix.canonical, matrix.name)))
-        self._studied = {matrix: found}
+            found = survey_csr(DeviceCsr.of(Sparse(matrix.canonical, matrix.name)))
+        self._surveyed = {matrix: found}
         values = found.findings
         if values[Finding.NON_FINITE]:
             return Survey.of(found.diagonal)
@@ -91,10 +89,10 @@ class FusedCuda(Planner, Batching):
     def store(self, matrix: Matrix, hints: Hints) -> Linear:
         if isinstance(matrix, Dense):
             return with_blocks(self._dense(matrix), matrix.product)
-        csr, known = DeviceCsr.of(matrix), self._studied.get(matrix)
-        self._studied = {}
+        csr, known = DeviceCsr.of(matrix), self._surveyed.get(matrix)
+        self._surveyed = {}
         if hints.hermitian and not hints.irregular:
-            return convert(csr, known or study(csr), hints)
+            return convert(csr, known or survey_csr(csr), hints)
         if hints.may_round and csr.data.dtype.kind != "c":  # a complex entry has the solve's type
             csr = csr._replace(data=csr.data.astype(np.float32, copy=False))
         return convert(csr, None, hints)
@@ -126,3 +124,39 @@ class FusedCuda(Planner, Batching):
             return Launches(backend.place, backend.dtype, pieces, plan.batch)
 
         return recipe
+
+
+class CudaBlocks(Blocks):
+    """Several columns. They lie side by side, and a thread takes one entry of a row."""
+
+    def __init__(self, single: Backend, columns: int) -> None:
+        """`columns` divides a warp."""
+        super().__init__(single.place, single.dtype)
+        self.follow(single, columns)
+        self._cupy, self._scratch = import_module("cupy"), Scratch()
+
+    def pace(self, columns: int) -> float:
+        return 1 + self.columns / 4
+
+    def vector(self, size: int) -> Vector:
+        return Vector(size, self._cupy.zeros((size, self.columns), self.dtype))
+
+    def write(self, v: Vector, array: Array) -> None:
+        v.data[...] = array
+
+    def read(self, v: Vector) -> Array:
+        return v.data
+
+    def compile(self, sweep: Sweep) -> Program:
+        plan = Plan(sweep)
+        pieces = plan.bind(sweep.operands, self._scratch, self.vector)
+        return Launches(self.place, self.dtype, pieces, plan.batch, self.columns)
+
+    def residual(self, A: Operator, x: Array, b: Array) -> Residual:
+        """CuPy would widen a copy of a single-precision A. Our kernel for one column does not."""
+        if not isinstance(A, Matrix) or A.dtype == arrays.double(A.dtype):
+            if isinstance(A, Matrix) and not isinstance(A, Dense):
+                A.check_unchanged()  # CuPy trusts the indices
+            return super().residual(A, x, b)
+        columns = [self.single.residual(A, x[:, j], b[:, j]).r for j in range(x.shape[1])]
+        return Residual(self._cupy.stack(columns, axis=1))

@@ -46,14 +46,14 @@ Finding = IntEnum(
 )
 
 
-class Study(NamedTuple):
+class DeviceStructure(NamedTuple):
     diagonal: Array
     findings: list[float]
     #: From the diagonal to each band, in order. If they are SCATTERED, these are only some.
     distances: Integers
 
 
-def study(A: DeviceCsr) -> Study:
+def survey_csr(A: DeviceCsr) -> DeviceStructure:
     """One launch, and one copy to the host."""
     n, slots = A.shape[0], 2 * MOST_BANDS
     kernel = A.kernel("survey", "rows survey")
@@ -64,7 +64,7 @@ def study(A: DeviceCsr) -> Study:
     on_host = arrays.to_host(results)
     distances = np.sort(on_host[:slots].view(np.int64))
     findings = on_host[slots:].reshape(len(Finding), -1).max(axis=1)
-    return Study(diagonal, findings.tolist(), distances[distances > 0])
+    return DeviceStructure(diagonal, findings.tolist(), distances[distances > 0])
 
 
 def residual(A: Matrix, x: Array, b: Array) -> Array:

@@ -11,7 +11,7 @@ from ..formats.bands import band_stride, suits_bands
 from ..formats.padding import padded
 from ..formats.slices import lay_out
 from ..stages import KernelMatrix
-from .csr import DeviceCsr, Finding, Study
+from .csr import DeviceCsr, DeviceStructure, Finding
 from .kernels import C_TYPES, CHUNK, WARP, Kernel, Launcher
 
 #: Rows are split if one is longer than this and than four times the mean, or if slices would
@@ -43,13 +43,13 @@ class OnDevice(KernelMatrix):
     tails: Tails | None = None
 
 
-def convert(A: DeviceCsr, study: Study | None, hints: Hints) -> OnDevice:
-    """A Hermitian matrix comes with its `study`. There is at most one copy to the host."""
-    if study is not None and not study.findings[Finding.SCATTERED]:
-        if not len(study.distances):
-            return OnDevice(A.shape[0], ("diagonal",), study.diagonal)
-        if suits_bands(A.shape[0], A.stored, study.distances):
-            return _bands(A, study)
+def convert(A: DeviceCsr, structure: DeviceStructure | None, hints: Hints) -> OnDevice:
+    """A Hermitian matrix comes with its `structure`. There is at most one copy to the host."""
+    if structure is not None and not structure.findings[Finding.SCATTERED]:
+        if not len(structure.distances):
+            return OnDevice(A.shape[0], ("diagonal",), structure.diagonal)
+        if suits_bands(A.shape[0], A.stored, structure.distances):
+            return _bands(A, structure)
     return _slices(A, hints)
 
 
@@ -57,9 +57,9 @@ def _kernel(A: DeviceCsr, name: str, column: DType | None = None) -> Kernel:
     return A.kernel(name, "conversion", Column=np.dtype(column or np.uint16))
 
 
-def _bands(A: DeviceCsr, study: Study) -> OnDevice:
-    place, n, count = A.place, A.shape[0], len(study.distances)
-    offsets, stride = place.take(study.distances), band_stride(n, WARP)
+def _bands(A: DeviceCsr, structure: DeviceStructure) -> OnDevice:
+    place, n, count = A.place, A.shape[0], len(structure.distances)
+    offsets, stride = place.take(structure.distances), band_stride(n, WARP)
     upper, values = (place.zeros(size, A.data.dtype) for size in (count * stride, count))
     layout = (n, offsets, np.int32(count), stride, upper, values)
     _kernel(A, "fill_bands")(n, *A.arrays, *layout)
@@ -68,8 +68,10 @@ def _bands(A: DeviceCsr, study: Study) -> OnDevice:
     _kernel(A, "mark_bands")(-(-n // 8), *layout, present, varies)
     details = (C_TYPES[A.data.dtype.name], str(count))
     if arrays.to_host(varies)[0]:
-        return OnDevice(n, ("bands", *details), study.diagonal, offsets, upper, np.int64(stride))
-    return OnDevice(n, ("constant_bands", *details), study.diagonal, offsets, values, present)
+        return OnDevice(
+            n, ("bands", *details), structure.diagonal, offsets, upper, np.int64(stride)
+        )
+    return OnDevice(n, ("constant_bands", *details), structure.diagonal, offsets, values, present)
 
 
 def _slices(A: DeviceCsr, hints: Hints) -> OnDevice:

@@ -14,7 +14,7 @@ from .bands import Bands, suits_bands, to_bands
 from .csr import Csr
 from .ordering import narrower_order
 from .slices import Slices, to_slices
-from .study import Structure
+from .survey import Structure
 
 
 class Diagonal(NamedTuple):

@@ -9,7 +9,7 @@ from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
 from .csr import Csr
 from .padding import padded, zeros
-from .study import Structure
+from .survey import Structure
 
 #: With more diagonals than this, another format is better.
 MOST_BANDS = 64

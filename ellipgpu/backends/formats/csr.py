@@ -1,12 +1,17 @@
 """Compressed rows (CSR) as compiled loops take them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import bsr_array, csr_array
 
 from ...arrays import HostArray
 from ...native.kernels import Integers, Reals
+
+#: A dense row is more than this many times as long as the mean, as a rule.
+DENSE = 16
 
 
 def plain(array: HostArray, dtype: type[np.generic]) -> HostArray:
@@ -29,6 +34,20 @@ class Csr(NamedTuple):
     @property
     def entries(self) -> int:
         return int(self.indptr[-1])
+
+
+def pointers(lengths: Integers, total: float = math.inf) -> Integers:
+    """Return the `indptr` of rows with these lengths: in 32 bits, if their `total` allows that."""
+    indptr: Integers = np.zeros(len(lengths) + 1, np.int32 if total < 2**31 else np.int64)
+    np.cumsum(lengths, dtype=indptr.dtype, out=indptr[1:])
+    return indptr
+
+
+def dense_rows(
+    lengths: Integers, times: int = DENSE, mean: float | None = None
+) -> NDArray[np.bool]:
+    """Mark the rows that are so many `times` as long as the `mean`, by default their own."""
+    return lengths > times * (lengths.mean() if mean is None else mean)
 
 
 def realified(A: csr_array) -> csr_array:

@@ -36,7 +36,7 @@ class _Numbering(NamedTuple):
     position: Integers
 
 
-class Layout(NamedTuple):
+class SliceLayout(NamedTuple):
     starts: Integers
     bases: Integers
     #: The narrowest type that holds a column, counted from its base.
@@ -44,14 +44,14 @@ class Layout(NamedTuple):
     bandwidth: int
 
 
-def lay_out(extents: Integers, width: int) -> Layout:
+def lay_out(extents: Integers, width: int) -> SliceLayout:
     """`extents` has for each slice its longest row, and its least and greatest column."""
     longest, least, greatest = extents.T
     starts = np.concatenate([[0], np.cumsum(longest) * width])
     column = np.promote_types(np.min_scalar_type(int(np.max(greatest - least))), np.uint16)
     top = np.arange(len(extents)) * width
     distances = np.maximum(greatest - top, top + width - least)
-    return Layout(
+    return SliceLayout(
         starts, least.copy(), column, int(np.max(distances, where=longest > 0, initial=0))
     )
 

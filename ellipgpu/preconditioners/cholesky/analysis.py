@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backends.formats.csr import Csr
+from ...backends.formats.csr import Csr, pointers
 from ...backends.formats.ordering import inverse
 from ...native import Loop
 from ...native.kernels import Integers
@@ -12,7 +12,7 @@ from .dissection import nested_dissection
 from .graph import compressed_graph
 from .minimum_degree import minimum_degree
 from .schedule import Tasks, tasks_of, trunk_last
-from .supernodes import Panels, Updates, panels_of, running_total, updates_of
+from .supernodes import Panels, Updates, panels_of, updates_of
 from .tree import Tree, elimination_tree
 
 #: Nominal nanoseconds of nested dissection, for each edge and each node.
@@ -88,7 +88,7 @@ class Analysis:
         tree, columns = trunk_last(self._tree, threads)
         panels = panels_of(self._graph, tree)
         updates = updates_of(panels)
-        next_column = running_total(tree.width, np.int32)[inverse(tree.order)]
+        next_column = pointers(tree.width, int(tree.width.sum()))[inverse(tree.order)]
         order, position = np.empty((2, n), np.int32)
         _number_unknowns(self._node, next_column, order, position, n)
         tasks = tasks_of(panels, updates, threads)

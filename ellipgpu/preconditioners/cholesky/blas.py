@@ -15,7 +15,7 @@ from ..blas_use import thread_limiter
 LOWER, RIGHT, NO, TRANSPOSE, ADJOINT = b"LRNTC"
 
 
-class Blas(NamedTuple):
+class BlasAddresses(NamedTuple):
     gemm: int
     herk: int
     trsm: int
@@ -29,12 +29,14 @@ class Blas(NamedTuple):
 
 
 @cache
-def routines(dtype: DType) -> Blas:
+def routines(dtype: DType) -> BlasAddresses:
     prefix = {"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char]
     names = ("gemm", "herk" if dtype.kind == "c" else "syrk", "trsm")
     gemm, herk, trsm = (_address(cython_blas, prefix + name) for name in names)
     potrf = _address(cython_lapack, prefix + "potrf")
-    return Blas(gemm, herk, trsm, potrf, thread_limiter(), *np.array([[0], [1], [-1]], dtype))
+    return BlasAddresses(
+        gemm, herk, trsm, potrf, thread_limiter(), *np.array([[0], [1], [-1]], dtype)
+    )
 
 
 def _address(module: ModuleType, routine: str) -> int:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backends.formats.csr import dense_rows
 from ...native import mapped
 from ...native.kernels import Integers
 from .coarsen import Weighted, subgraph
-from .graph import HUB, Graph
+from .graph import Graph
 from .minimum_degree import minimum_degree
 from .separator import LEFT, RIGHT, SEPARATOR, separator
 
@@ -24,10 +25,10 @@ class _Part(NamedTuple):
 
 def nested_dissection(graph: Graph, threads: int) -> Integers:
     """Return an order for the nodes. It does not depend on the threads."""
-    is_hub = np.diff(graph.start) > HUB * graph.edges / graph.size  # it would spoil every cut
-    others, leaf = np.flatnonzero(~is_hub), max(LEAF, LEAF_SHARE * graph.size)
+    is_dense = dense_rows(np.diff(graph.start))  # which would spoil every cut
+    others, leaf = np.flatnonzero(~is_dense), max(LEAF, LEAF_SHARE * graph.size)
     parts = [_Part(Weighted(graph, np.ones(graph.edges, np.int32)), others, others)]
-    separators: list[Integers] = [np.flatnonzero(is_hub)]
+    separators: list[Integers] = [np.flatnonzero(is_dense)]
     while parts := [part for part in parts if len(part.nodes) > leaf]:
         cuts = mapped(_bisect, parts, threads)
         separators += [between for between, _ in cuts]

@@ -4,8 +4,9 @@ A band's cost is known exactly. SuperLU's is predicted from the envelope's mean 
 about the size of a separator, and so of the last dense block.
 """
 
+import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -13,14 +14,16 @@ from scipy.sparse import csr_array
 
 from ... import arrays
 from ...arrays import HOST, HostArray
+from ...backends.formats.csr import dense_rows
 from ...forks import FORKS_WAIT, UNFORKED
 from ..blas_use import calling_blas
-from .superlu import superlu_inverse
 
 #: A row with this many times the mean length would widen every other, so it goes last.
-HUB = 10
+WIDENING = 10
 #: A band with this many zeros is factorised sooner than a better numbering is found.
 SLIGHT = 10_000
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 
 class Cost(NamedTuple):
@@ -52,15 +55,15 @@ def lower_bound(n: int, entries: int, bandwidth: int) -> Cost:
     return min(band, _superlu_cost(n, entries, 0)) if narrowest > entries // n else band
 
 
-def _cuthill_mckee(A: csr_array, is_hub: HostArray) -> HostArray:
+def _cuthill_mckee(A: csr_array, is_dense: HostArray) -> HostArray:
     with UNFORKED:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
-    if not is_hub.any():
+    if not is_dense.any():
         is_writable = A.indices.flags.writeable and A.indptr.flags.writeable  # as SciPy demands
         return reverse_cuthill_mckee(A if is_writable else A.copy(), True)
-    others = np.flatnonzero(~is_hub)
+    others = np.flatnonzero(~is_dense)
     order = reverse_cuthill_mckee(A[others][:, others], True)
-    return np.concatenate([others[order], np.flatnonzero(is_hub)])
+    return np.concatenate([others[order], np.flatnonzero(is_dense)])
 
 
 class Envelope:
@@ -73,12 +76,12 @@ class Envelope:
         self._rows, self._columns = rows, columns
         self._width = int(abs(rows - columns).max(initial=0))
         if n * self._width > 2 * stored + SLIGHT:
-            is_hub = np.diff(A.indptr) > HUB * stored / n
-            order = _cuthill_mckee(A, is_hub)
+            is_dense = dense_rows(np.diff(A.indptr), WIDENING)
+            order = _cuthill_mckee(A, is_dense)
             position = np.empty(n, np.intp)
             position[order] = self._order
             rows, columns = position[rows], position[columns]
-            if (width := int(abs(rows - columns).max())) < self._width or is_hub.any():
+            if (width := int(abs(rows - columns).max())) < self._width or is_dense.any():
                 self._order, self._rows, self._columns, self._width = order, rows, columns, width
         first = np.arange(n)
         np.minimum.at(first, rows, columns.astype(np.intp, copy=False))
@@ -120,3 +123,44 @@ class Envelope:
         each = np.arange(len(diagonal) + 1, dtype=self._A.indices.dtype)
         A = self._A + csr_array((diagonal - self._A.diagonal().real, each[:-1], each))
         return superlu_inverse(A)
+
+
+def superlu_inverse(A: csr_array) -> Callable[[HostArray], HostArray] | None:
+    """Factorise with no pivoting. Return None if A is not positive definite."""
+    with UNFORKED:
+        from scipy.sparse.linalg import splu
+    settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    try:
+        with calling_blas():
+            factors = splu(A.tocsc(), diag_pivot_thresh=0, relax=1, panel_size=4, **settings)
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise MemoryError(f"M='cholesky' ran out of memory in SuperLU: {error}") from None
+        return None
+    pivots = factors.U.diagonal()
+    if not (np.array_equal(factors.perm_r, factors.perm_c) and pivots.real.min() > 0):
+        return None
+    return _on_copies(factors, pivots)
+
+
+def _on_copies(factors: "SuperLU", pivots: HostArray) -> Callable[[HostArray], HostArray]:
+    """SciPy frees a `SuperLU` only in the thread that made it, so we keep L and U, and not that.
+
+    `spsolve_triangular` would take two to five times as long as the routine behind it. That is
+    private, and so is used only if it is there.
+    """
+    routines = sys.modules.get("scipy.sparse.linalg._dsolve._superlu")
+    if (substitute := getattr(routines, "gstrs", None)) is None:
+        return factors.solve
+    L, U, n = factors.L, factors.U, len(pivots)
+    L.setdiag(pivots)  # where SuperLU keeps them
+    U.setdiag(0)
+    triangles = [part for T in (L, U) for part in (n, T.nnz, T.data, T.indices, T.indptr)]
+    position = factors.perm_c.astype(np.intp)
+    order = np.argsort(position)
+
+    def inverse(v: HostArray) -> HostArray:
+        with FORKS_WAIT:
+            return substitute("N", *triangles, v[order].astype(L.dtype, copy=False))[0][position]
+
+    return inverse

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import arrays
 from ...arrays import DType, HostArray
 from ...backends.formats.csr import Csr
 from ...native import VectorLoop, side_by_side
@@ -17,7 +18,7 @@ from ...native.kernels import Integers, Reals
 from ...native.team import yield_address
 from ..blas_use import affordable, one_thread_each
 from .analysis import Symbolic
-from .blas import ADJOINT, LOWER, NO, RIGHT, Blas, routines
+from .blas import ADJOINT, LOWER, NO, RIGHT, BlasAddresses, routines
 from .schedule import Tasks
 from .supernodes import WIDEST, Panels, Updates
 
@@ -29,6 +30,10 @@ BLAS_PAYS = 1500
 ROUND = 2e10
 #: A panel's states.
 PENDING, DONE, FAILED = range(3)
+#: The diagonal shift in roundings, at the first try and at the second.
+ROUNDINGS = (16, 16_000)
+#: A sparse float32 A takes this share of them. Its sums are short, and each costs iterations.
+SINGLE_SHARE = 1 / 8
 
 
 class Scaled(NamedTuple):
@@ -102,7 +107,7 @@ def _take_tasks(
     updates: Updates,
     tasks: Tasks,
     A: Scaled,
-    blas: Blas,
+    blas: BlasAddresses,
     shared: _Shared,
     own: _Private,
     end: int,
@@ -121,7 +126,13 @@ def _take_tasks(
 
 
 def _make_panel(
-    panels: Panels, updates: Updates, A: Scaled, blas: Blas, shared: _Shared, own: _Private, p: int
+    panels: Panels,
+    updates: Updates,
+    A: Scaled,
+    blas: BlasAddresses,
+    shared: _Shared,
+    own: _Private,
+    p: int,
 ) -> int:
     panel, rows = at(shared.L, panels.offset[p]), at(panels.rows, panels.row_start[p])
     height, width = panels.height[p], panels.first[p + 1] - panels.first[p]
@@ -173,7 +184,7 @@ Block = tuple[HostArray, int]
 
 
 def _update_directly(
-    blas: Blas, target: Integers, into: Block, source: Block, m: int, n: int, k: int
+    blas: BlasAddresses, target: Integers, into: Block, source: Block, m: int, n: int, k: int
 ) -> None:
     """Subtract B·B[:n]ᴴ, where B is m × k, from the `target` rows and columns.
 
@@ -193,7 +204,7 @@ def _update_directly(
 
 
 def _update_by_blas(
-    blas: Blas, own: _Private, into: Block, source: Block, m: int, n: int, k: int
+    blas: BlasAddresses, own: _Private, into: Block, source: Block, m: int, n: int, k: int
 ) -> None:
     """Likewise. If the rows have no gaps between them, BLAS subtracts the product in place."""
     (panel, height), (B, stride), target = into, source, own.target
@@ -231,7 +242,9 @@ def _update_by_blas(
                 column[target[i]] -= product[i]
 
 
-def _factorise_panel(blas: Blas, info: Integers, panel: HostArray, height: int, width: int) -> bool:
+def _factorise_panel(
+    blas: BlasAddresses, info: Integers, panel: HostArray, height: int, width: int
+) -> bool:
     """Tell whether every pivot was positive."""
     if height * width * width >= 4 * BLAS_PAYS:
         fortran(blas.potrf, LOWER, width, panel, height, info)
@@ -266,3 +279,13 @@ def _factorise_panel(blas: Blas, info: Integers, panel: HostArray, height: int, 
             column[i] *= reciprocal
         column[j] = 1 / reciprocal.real
     return True
+
+
+def diagonal_shifts(dtype: DType, dense: bool = False) -> list[float]:
+    """Return δ, try by try, where what is factorised is A + δ·diag(A) in this precision.
+
+    So a singular A has a factor too, which does not magnify rounding errors along its null vectors
+    without bound.
+    """
+    share = 1 if dense or dtype == arrays.double(dtype) else SINGLE_SHARE
+    return [share * roundings * arrays.epsilon(dtype) for roundings in ROUNDINGS]

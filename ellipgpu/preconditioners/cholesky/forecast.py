@@ -3,25 +3,29 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from ... import arrays
 from ...arrays import HOST, DType
-from ...backends.formats.csr import Csr
+from ...backends.formats.csr import Csr, dense_rows
 from ...backends.sweep import Linear
-from ...native import thread_count
+from ...native import Loop, thread_count
+from ...native.kernels import Integers
 from ...operators import Dense
 from ..contract import Features, Forecast, Refinement
 from . import envelope
 from .analysis import Analysis, Counts
 from .build import Factored, cholesky
-from .levels import separator_size
 from .supernodal import precision, single, size
 
 #: The digits that an iteration gains, under a factor in double precision and in single.
 RATE, SINGLE_RATE = 10, 2
 #: From this many columns on, the iterations that double precision saves are worth its set-up.
 MANY = 8
-#: In a group, a solve with the factor gains about this much more than an iteration does.
-IN_GROUPS = 2
+#: In a batch, a solve with the factor gains about this much more than an iteration does.
+IN_BATCHES = 2
+#: An unknown's state is one of these, or else its level modulo 3.
+UNSEEN, LEFT_OUT = 3, 4
 
 
 def forecast(given: Features) -> Forecast | None:
@@ -87,7 +91,7 @@ def _priced(given: Features, counts: Counts, dtype: DType) -> Forecast:
     # A complex product is four real ones, on twice the words.
     set_up = counts.factorisation(2 * words if dtype.kind == "c" else words)
     solve = counts.solve(words) + given.costs.round_trip
-    solve /= IN_GROUPS if given.columns >= MANY else 1
+    solve /= IN_BATCHES if given.columns >= MANY else 1
     rate = RATE if dtype == arrays.double(dtype) else SINGLE_RATE
     return Forecast(set_up, solve + given.iteration, rate)
 
@@ -121,3 +125,37 @@ def _from_analysis(given: Features) -> Forecast:
         return counted(analysis.counts)
     hoped = counted(analysis.counts.if_dissected())
     return _pending(hoped, Refinement(dissected, analysis.dissection_price))
+
+
+def separator_size(A: Csr) -> float:
+    """Return the mean size of the separator in an unknown's level of a breadth-first search.
+
+    That tells a plane from a solid in a small part of the time that an order takes (George and Liu,
+    1978). Dense rows are left out.
+    """
+    state = np.where(dense_rows(np.diff(A.indptr)), np.int8(LEFT_OUT), np.int8(UNSEEN))
+    return _search(A, state, np.empty(A.rows, np.int32)) / A.rows
+
+
+@Loop
+def _search(A: Csr, state: Integers, queue: Integers) -> int:
+    """Return the sum over the levels of their size, times that of their part next to the next."""
+    done = found = total = 0
+    for root in range(A.rows):
+        if state[root] == UNSEEN:
+            queue[found], state[root] = root, 0
+            found += 1
+        level = 0
+        while done < found:
+            first, done, separator, level = done, found, 0, (level + 1) % 3
+            for place in range(first, done):
+                touches = False
+                for k in range(A.indptr[queue[place]], A.indptr[queue[place] + 1]):
+                    j = A.indices[k]
+                    if state[j] == UNSEEN:
+                        queue[found], state[j] = j, level
+                        found += 1
+                    touches |= state[j] == level
+                separator += touches
+            total += (done - first) * separator
+    return total

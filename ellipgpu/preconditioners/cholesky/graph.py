@@ -6,12 +6,10 @@ import numpy as np
 from numpy import int64, uint64
 from scipy.sparse import csr_array
 
-from ...backends.formats.csr import Csr
+from ...backends.formats.csr import Csr, dense_rows
 from ...native import Loop, shared_out
 from ...native.kernels import Integers
 
-#: A hub has more than this many times the mean number of neighbours.
-HUB = 16
 #: Odd numbers whose bits are well mixed: the first 64 of the fractions of √2 and √3.
 ROOT_2, ROOT_3 = uint64(0x6A09E667F3BCC909), uint64(0xBB67AE8584CAA73B)
 
@@ -45,9 +43,9 @@ def compressed_graph(A: Csr, threads: int) -> tuple[Graph, Integers]:
 
     leaders = np.flatnonzero(leader == np.arange(n, dtype=np.int32))
     size, length = len(leaders), np.diff(pattern.indptr)[leaders]
-    hubs = leaders[length > HUB * length.mean()]
+    dense = leaders[dense_rows(length)]
     node, rows, seen = np.full((3, n), -1, np.int32)
-    node[hubs], rows[size - len(hubs) : size] = np.arange(size - len(hubs), size), hubs
+    node[dense], rows[size - len(dense) : size] = np.arange(size - len(dense), size), dense
     start, neighbours = np.empty(size + 1, np.int64), np.empty(length.sum() + 1, np.int32)
     graph = Graph(start, neighbours, np.empty(size, np.int32), size)
     _join_nodes(pattern, leader, node, rows, graph, seen)
@@ -119,7 +117,7 @@ def _join_nodes(
 ) -> int:
     """Number the leaders breadth first, so that neighbours are close in memory, and list the edges.
 
-    `node` and `rows` are each other's inverse. Hubs, which would lead everywhere, are in already.
+    `node` and `rows` are each other's inverse. Dense rows are in already: they lead everywhere.
     """
     edges = found = root = 0
     for u in range(graph.size):

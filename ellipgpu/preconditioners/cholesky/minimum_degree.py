@@ -5,7 +5,7 @@ the *variables* that it has joined into a clique. A variable lists its elements 
 variables that it is joined to by an edge of A. The graph never grows.
 
 The method rereads a variable's list whenever a neighbour is eliminated, which is quadratic in the
-degree of a hub. So here a long list is left stale until enough pivots have met it to pay for that.
+length of a dense row. So a long list is left stale until enough pivots have met it to pay for that.
 """
 
 import math
@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backends.formats.csr import DENSE
 from ...native import Loop
 from ...native.kernels import Integers
-from .graph import HUB, Graph
+from .graph import Graph
 
-#: Each pivot that meets a hub's stale list pays for this many of its entries.
+#: Each pivot that meets a dense row's stale list pays for this many of its entries.
 PAYMENT = 8
 #: Stands for a node's number of elements once it has become one.
 ELEMENT = -1
@@ -79,7 +80,7 @@ def minimum_degree(graph: Graph, held: Integers | None = None) -> Integers:
     lists[:edges] = graph.neighbours[:edges]
     elements, degree, credit = np.zeros((3, n), np.int32)
     quotient = Quotient(
-        *(n, HUB * (1 + edges // n), lists, graph.start.copy(), length, elements, weight, degree),
+        *(n, DENSE * (1 + edges // n), lists, graph.start.copy(), length, elements, weight, degree),
         parent=np.full(n, -1, np.int32),
         outside=np.ones(n, np.int64),
         credit=credit,

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backends.formats.csr import pointers
 from ...native import Loop
 from ...native.kernels import Integers, Reals
-from .supernodes import Panels, Updates, running_total
+from .supernodes import Panels, Updates
 from .tree import Tree
 
 #: A factor with fewer entries than this is solved with on one thread.
@@ -47,7 +48,7 @@ def trunk_last(tree: Tree, threads: int) -> tuple[Tree, Integers]:
     tree, before = tree.reordered(steps), np.append(0, below[branches[roots]].cumsum())
     shares = np.linspace(0, before[-1], threads + 1)
     cuts = np.interp(shares, before, np.arange(len(before))).round().astype(int)
-    return tree, running_total(tree.width)[np.append(0, roots + 1)[cuts]]
+    return tree, pointers(tree.width)[np.append(0, roots + 1)[cuts]]
 
 
 def tasks_of(panels: Panels, updates: Updates, threads: int) -> Tasks:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...arrays import HostArray
 from ...native import VectorLoop
 from ...native.intrinsics import at, fortran, jump
-from .blas import LOWER, NO, RIGHT, TRANSPOSE, Blas
+from .blas import LOWER, NO, RIGHT, TRANSPOSE, BlasAddresses
 from .solve import Lower, Share
 
 #: A panel with fewer columns is not worth a call of BLAS.
@@ -21,7 +21,7 @@ class Room(NamedTuple):
     panel: HostArray
     rows: HostArray
     k: int
-    blas: Blas
+    blas: BlasAddresses
 
 
 @VectorLoop

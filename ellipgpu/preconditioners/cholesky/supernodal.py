@@ -1,19 +1,25 @@
-"""Our own factor as M: the choice of its precision, and what is tried when it breaks down."""
+"""Our own factor as M: its precision, what is tried when it breaks down, and the solves with it."""
 
+from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from ... import arrays
-from ...arrays import HOST, DType
-from ...backends.formats.csr import Csr
+from ...arrays import HOST, DType, HostArray
+from ...backends.formats.csr import Csr, plain
 from ...controls import Narrator
-from ...native.kernels import Reals
+from ...native import Loop, side_by_side
+from ...native.kernels import Argument, Reals
 from ...operators import Sparse
+from ..blas_use import calling_blas, one_thread_each
+from . import solve, solve_block
 from .analysis import Analysis, Counts, Symbolic
-from .factor import Factor
-from .factorise import Scaled, factorise
-from .raises import raises
+from .blas import routines
+from .factorise import Scaled, diagonal_shifts, factorise
+from .solve import Lower, Share
+from .supernodes import WIDEST
 
 #: A factor with fewer entries than this, or than so many for each of A's, is in double precision.
 #: Single precision would save less than its further iterations cost.
@@ -22,6 +28,51 @@ SMALL, FILL = 2**22, 1.5
 OVERHEAD = 1.2
 #: A solver that is kept is expected to make this many factorisations, or solves that cost as much.
 KEPT = 2
+
+
+class Factor:
+    """A finished factor, which solves with the shares of its tree side by side."""
+
+    def __init__(self, symbolic: Symbolic, values: HostArray, scale: Reals) -> None:
+        panels, cuts = symbolic.panels, symbolic.shares.tolist()
+        self.symbolic, self.L = symbolic, Lower(panels, values, symbolic.order, scale)
+        self._dtype, self._tallest = arrays.double(values.dtype), int(panels.height.max())
+        trunk = int(panels.first[cuts[-1]])
+        size, runs = len(scale) - trunk, [run for run in pairwise(cuts) if run[0] < run[1]]
+        self._shares = [Share(*run, trunk, (k + 1) * size) for k, run in enumerate(runs)]
+        self._trunk = Share(cuts[-1], len(panels.height), trunk, 0)
+
+    def solve(self, b: HostArray) -> HostArray:
+        """Return A⁻¹b in double precision, for a vector or a block of columns."""
+        b = plain(b, self._dtype.type)
+        if b.ndim == 1:
+            room = partial(np.empty, self._tallest + 4, b.dtype)
+            return self._substitute(solve.forward, solve.backward, b, room)
+        with calling_blas(max(len(self._shares), 1)), one_thread_each():
+            block_room = partial(self._room, b.shape[1])
+            return self._substitute(solve_block.forward, solve_block.backward, b, block_room)
+
+    def _room(self, k: int) -> solve_block.Room:
+        panel, rows = (np.empty(self._tallest * width, self._dtype) for width in (WIDEST, k))
+        return solve_block.Room(panel, rows, k, routines(self._dtype))
+
+    def _substitute(
+        self, forward: Loop, backward: Loop, b: HostArray, room: Callable[[], Argument]
+    ) -> HostArray:
+        L, shares, trunk, n = self.L, self._shares, self._trunk, len(b)
+        x = np.zeros((n + len(shares) * (n - trunk.trunk), *b.shape[1:]), b.dtype)
+        result = np.empty_like(b)
+        if not b.size:
+            return result
+        if shares:
+            side_by_side([forward.bind(L, share, b, x, room()) for share in shares])
+        for share in shares:
+            x[trunk.trunk : n] += x[trunk.trunk + share.shift : n + share.shift]
+        forward(L, trunk, b, x, room())
+        backward(L, trunk, result, x, room())
+        if shares:
+            side_by_side([backward.bind(L, share, result, x, room()) for share in shares])
+        return result
 
 
 def precision(A: Sparse, counts: Counts) -> DType:
@@ -56,17 +107,17 @@ def factor_of(
     """Factorise in the precision `first`, and then in double, if there is room for that."""
     double = arrays.double(first)
     if HOST.has_room(size(symbolic.counts, double)):
-        tries = [(double, by) for by in raises(A.dtype)]
+        tries = [(double, shift) for shift in diagonal_shifts(A.dtype)]
     else:
         first = single(first)
         HOST.require_memory(size(symbolic.counts, first), "M='cholesky'")
-        tries = [(first, by) for by in raises(first)]
-    if (first, raises(A.dtype)[0]) not in tries:
-        tries.insert(0, (first, raises(A.dtype)[0]))
+        tries = [(first, shift) for shift in diagonal_shifts(first)]
+    if (first, diagonal_shifts(A.dtype)[0]) not in tries:
+        tries.insert(0, (first, diagonal_shifts(A.dtype)[0]))
 
     scale = 1 / np.sqrt(diagonal[symbolic.order])
-    for dtype, by in tries:
-        scaled = Scaled(Csr.of(A.entries), symbolic.order, symbolic.position, scale, 1 + by)
+    for dtype, shift in tries:
+        scaled = Scaled(Csr.of(A.entries), symbolic.order, symbolic.position, scale, 1 + shift)
         report = partial(_report, narrate, symbolic.counts, dtype)
         if (values := factorise(symbolic, scaled, dtype, report)) is not None:
             return Factor(symbolic, values, scale)

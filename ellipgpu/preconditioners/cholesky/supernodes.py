@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backends.formats.csr import pointers
 from ...backends.formats.ordering import inverse
 from ...native import Loop
 from ...native.intrinsics import at
@@ -54,22 +55,15 @@ def panels_of(graph: Graph, tree: Tree) -> Panels:
     starts = starts[: _amalgamate(tree, starts, graph.size) + 1]
     count, last = len(starts) - 1, starts[1:] - 1
     of_step = np.repeat(np.arange(count, dtype=np.int32), np.diff(starts))
-    column = running_total(tree.width, np.int32)
+    column = pointers(tree.width, int(tree.width.sum()))
     supernodes = _Supernodes(of_step, column, of_step[tree.parent[last]])
 
     first = column[starts]
     height = column[last] - first[:-1] + tree.height[last]
-    row_start = running_total(height)
+    row_start = pointers(height)
     rows, seen = np.empty(row_start[-1], np.int32), np.full(count, -1, np.int32)
     _list_rows(graph, tree.order, inverse(tree.order), supernodes, rows, row_start.copy(), seen)
     return _split(first, rows, row_start, height)
-
-
-def running_total(counts: Integers, dtype: type[np.integer] = np.int64) -> Integers:
-    """Return the sums of the first 0, 1, 2, … counts."""
-    totals = np.zeros(len(counts) + 1, dtype)
-    np.cumsum(counts, dtype=dtype, out=totals[1:])
-    return totals
 
 
 def _split(first: Integers, rows: Integers, row_start: Integers, height: Integers) -> Panels:
@@ -77,11 +71,11 @@ def _split(first: Integers, rows: Integers, row_start: Integers, height: Integer
     width = np.diff(first)
     parts = (width + (WIDEST - 1)) // WIDEST
     whole = np.repeat(np.arange(len(parts)), parts)
-    part = np.arange(len(whole)) - running_total(parts)[whole]
+    part = np.arange(len(whole)) - pointers(parts)[whole]
     skipped = width[whole] * part // parts[whole]
     first = np.append(first[whole] + skipped, first[-1]).astype(np.int32)
     heights = height[whole] - skipped
-    offset = running_total(heights * np.diff(first))
+    offset = pointers(heights * np.diff(first))
     return Panels(first, rows, row_start[whole] + skipped, heights.astype(np.int32), offset)
 
 
@@ -90,7 +84,7 @@ def updates_of(panels: Panels) -> Updates:
     panel_of = np.repeat(np.arange(count, dtype=np.int32), np.diff(panels.first))
     counted = Updates(np.zeros(count, np.int64), *np.empty((3, 0), np.int32))
     _list_updates(panels, panel_of, counted, count, False)
-    start = running_total(counted.start)
+    start = pointers(counted.start)
     updates = Updates(start[:-1].copy(), *np.empty((3, start[-1]), np.int32))
     _list_updates(panels, panel_of, updates, count, True)
     return updates._replace(start=start)

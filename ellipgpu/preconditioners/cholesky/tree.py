@@ -42,19 +42,19 @@ def elimination_tree(graph: Graph, order: Integers) -> Tree:
     """Return it in postorder, which has the same fill as `order`."""
     n = graph.size
     parent, ancestor = np.full((2, n), -1, np.int32)
-    _link(graph, order, inverse(order), parent, ancestor)
+    _elimination_tree(graph, order, inverse(order), parent, ancestor)
 
     steps, descendants = np.empty(n, np.int32), np.zeros(n, np.int32)
     _postorder(parent, descendants, ancestor, steps, n)
     tree = Tree(order, parent, graph.weight[order], np.zeros(n, np.int32)).reordered(steps)
 
     ancestor, latest = np.arange(n, dtype=np.int32), np.full(n, -1, np.int32)
-    _count_columns(graph, tree, inverse(tree.order), descendants[steps], ancestor, latest)
+    _column_counts(graph, tree, inverse(tree.order), descendants[steps], ancestor, latest)
     return tree
 
 
 @Loop
-def _link(
+def _elimination_tree(
     graph: Graph, order: Integers, step: Integers, parent: Integers, ancestor: Integers
 ) -> int:
     """Make each step the parent of its earlier neighbours' roots (Liu, 1986)."""
@@ -91,7 +91,7 @@ def _postorder(
 
 
 @Loop
-def _count_columns(
+def _column_counts(
     graph: Graph,
     tree: Tree,
     step: Integers,

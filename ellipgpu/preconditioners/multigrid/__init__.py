@@ -3,9 +3,8 @@
 from functools import partial
 
 from ..contract import Preconditioner
-from .build import v_cycle
+from .build import is_hierarchy, v_cycle
 from .forecast import forecast
-from .foreign import is_hierarchy
 from .settings import Multigrid
 
 __all__ = ["AMG", "Multigrid", "is_hierarchy", "v_cycle"]

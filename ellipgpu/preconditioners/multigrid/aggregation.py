@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...backends.formats.csr import Csr
+from ...backends.formats.csr import Csr, pointers
 from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
 from .galerkin import galerkin_product
 from .level import reciprocal
-from .rows import pointers
 from .spread import Block, Unknowns
 
 THETA = 0.35

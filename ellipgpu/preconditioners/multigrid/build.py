@@ -1,16 +1,22 @@
 """Builds the V-cycle: prepares the finest level, and chooses the way to coarsen it."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Protocol, TypeGuard
+
+from scipy.sparse import csr_array
+
 from ... import arrays
 from ...backends.halo import Coupled
 from ...backends.sweep import Linear
 from ...native import thread_count
 from ...operators import Sparse
+from ...scaling import Power
 from ..contract import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
-from .coarsening import Aggregation, Coarsening, Scalar
+from .coarsening import Aggregation, Coarsened, Coarsening, Scalar
 from .cycle import Matrices, VCycle
-from .descent import Descent
-from .foreign import Foreign, Hierarchy
+from .hierarchy import HierarchyBuilder
 from .level import HostLevel
 from .repeated import Transfer
 from .rows import permuted
@@ -18,6 +24,16 @@ from .search.near_null import Finest, like_a_laplacian
 from .search.nodes import find_nodes
 from .settings import Multigrid
 from .spread import Block
+
+
+class _Level(Protocol):
+    A: csr_array
+    #: The prolongation from the next level, which the last level lacks.
+    P: csr_array
+
+
+class Hierarchy(Protocol):
+    levels: Sequence[_Level]
 
 
 def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
@@ -33,13 +49,13 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
         return inverse_diagonal(given)
     given.narrate(f"multigrid: coarsening {total:,} unknowns")
     finest, way = _begin(given, Block.of(matrix), source)
-    descent = Descent(given, finest, A)
+    builder = HierarchyBuilder(given, finest, A)
     del finest  # memory peaks below
     if isinstance(way, list):
-        descent.repeat(way)
+        builder.repeat(way)
     else:
-        descent.coarsen(way)
-    return descent.cycle()
+        builder.coarsen(way)
+    return builder.cycle()
 
 
 def _begin(
@@ -65,3 +81,31 @@ def _begin(
     if order is not None:
         nodes, modes = nodes.permuted(order), modes[order]
     return Finest(finest), Aggregation(A, threads, nodes, modes)
+
+
+def is_hierarchy(M: object) -> TypeGuard[Hierarchy]:
+    return hasattr(M, "levels") and hasattr(M, "aspreconditioner")
+
+
+class Foreign:
+    """Follows the levels that the caller built with PyAMG, scaled by `power` as A is."""
+
+    def __init__(self, hierarchy: Hierarchy, power: Power) -> None:
+        self._pairs, self._power = pairwise(hierarchy.levels), power
+
+    def step(self, level: HostLevel) -> Coarsened | None:
+        for fine, coarse in self._pairs:
+            P, A = _checked(fine.P), self._power.apply(_checked(coarse.A))
+            if P.shape != (level.A.shape[0], A.shape[0]) or A.shape[0] != A.shape[1]:
+                shapes = f"{level.A.shape}, {P.shape} and {A.shape}"
+                raise ValueError(f"M is malformed: an A, its P and the next A have shapes {shapes}")
+            R, RAP = P.T.conj().tocsr(), Block.whole(A)
+            return Coarsened(Block(P, RAP.columns), R, level.coarser(RAP, R, RAP.columns, power=2))
+        return None
+
+
+def _checked(matrix: csr_array) -> csr_array:
+    """The kernels check no bounds."""
+    entries = Sparse.of(matrix, "M")
+    entries.check_structure()
+    return entries.entries

@@ -17,7 +17,7 @@ from .rows import TooDense
 from .search.nodes import Nodes, interleaved
 from .splitting import coarse_unknowns
 from .spread import Block
-from .strength import hubs, thresholds
+from .strength import thresholds, too_dense
 
 #: Coarsening stops at this size, or if it would keep more than this share of the unknowns.
 COARSEST, STALLED = 100, 0.8
@@ -31,7 +31,7 @@ SMALL = 0.06
 TREE_LIKE = 4
 
 
-class Step(NamedTuple):
+class Coarsened(NamedTuple):
     """The way down to a `coarse` level: its A is RAP. R is the transpose of this rank's P."""
 
     P: Block
@@ -40,7 +40,7 @@ class Step(NamedTuple):
 
 
 class Coarsening(Protocol):
-    def step(self, level: HostLevel) -> Step | None:
+    def step(self, level: HostLevel) -> Coarsened | None:
         """Return the step down from `level`, or None if that is to be the last."""
 
 
@@ -70,7 +70,7 @@ class Galerkin(ABC):
         """Give the coarse unknowns to fewer ranks, if they have grown few."""
         return P.over(P.columns.on_fewer_ranks())
 
-    def step(self, level: HostLevel) -> Step | None:
+    def step(self, level: HostLevel) -> Coarsened | None:
         fine = level.unknowns
         if fine.total <= COARSEST and fine.on_one_rank:
             return None
@@ -87,7 +87,7 @@ class Galerkin(ABC):
         self._allowance -= fine.space.total(RAP.matrix.nnz)
         if self._allowance < 0:
             return None
-        return Step(P, R, level.coarser(RAP, R, P.columns, self.noise_power))
+        return Coarsened(P, R, level.coarser(RAP, R, P.columns, self.noise_power))
 
 
 class Scalar(Galerkin):
@@ -108,7 +108,7 @@ class Scalar(Galerkin):
         limits = thresholds(A, level.diagonal, self.threads)
         if A.columns.total > self._most_classical:
             return smoothed_indicators(A, limits, aggregates(A, limits, self.threads), self.threads)
-        coarse = coarse_unknowns(A, limits, self.threads) | hubs(A)
+        coarse = coarse_unknowns(A, limits, self.threads) | too_dense(A)
         return interpolation(A, limits, coarse, self.threads)
 
 

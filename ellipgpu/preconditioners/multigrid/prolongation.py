@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...backends.formats.csr import Csr
+from ...backends.formats.csr import Csr, pointers
 from ...native import Loop, shared_out
 from ...native.intrinsics import sqrt
 from ...native.kernels import Integers, Reals
 from .aggregation import Aggregates, membership
 from .level import HostLevel, reciprocal
-from .rows import Accumulator, Rows, add, append, build_rows, pointers
+from .rows import Accumulator, Rows, add, append, build_rows
 from .spread import Block, Unknowns
-from .strength import hubs
+from .strength import too_dense
 
 OMEGA = 1.6
 #: A mode of which less than this is left, once the earlier ones are taken out, is dropped.
@@ -23,21 +23,21 @@ def tentative(
 ) -> tuple[Block, Reals]:
     """Return T and the coarse modes, whose product is `modes` wherever there is an aggregate.
 
-    `aggregates` has one for each of our `fine` unknowns. Its owner is lent all its members' rows.
+    `aggregates` has one for each of our `fine` unknowns. Its owner is sent all its members' rows.
     """
     (aggregate, coarse), (n, m) = aggregates, modes.shape
     ours = membership(aggregate, coarse, np.ones(n)).matrix.T.tocsr()
-    theirs, lent = Block(ours[coarse.own :], fine.without_ghosts()).sent_to_owners(coarse)
+    theirs, gathered = Block(ours[coarse.own :], fine.without_ghosts()).sent_to_owners(coarse)
     ours.resize(theirs.shape)
     members = ours + theirs
-    is_member = np.zeros((lent.width, 1), bool)
+    is_member = np.zeros((gathered.width, 1), bool)
     is_member[members.indices] = True
-    Q = np.multiply(lent.extended(modes), is_member, order="C")
+    Q = np.multiply(gathered.extended(modes), is_member, order="C")
     coarse_modes = np.zeros((coarse.own * m, m))
     arguments = (members.indptr, members.indices, m, Q, coarse_modes)
     shared_out(threads, coarse.own, _orthonormalise, *arguments, size=n // (coarse.own or 1) * m)
     columns = m * aggregate.clip(min=0)[:, None] + np.arange(m, dtype=np.int32)
-    parts = (lent.collected(Q).ravel(), columns.ravel(), pointers(np.full(n, m), n * m))
+    parts = (gathered.collected(Q).ravel(), columns.ravel(), pointers(np.full(n, m), n * m))
     T = csr_array(parts, (n, coarse.width * m))
     T.eliminate_zeros()
     return Block(T, coarse.times(m)), coarse_modes
@@ -79,7 +79,7 @@ def smoothed(level: HostLevel, A: Block, T: Block, threads: int, most: float) ->
     mean saves estimating an eigenvalue.
     """
     steps = OMEGA * np.sqrt(level.D * reciprocal(2 * level.diagonal))
-    steps[hubs(A)] = 0
+    steps[too_dense(A)] = 0
     whole_T, coarse = T.with_ghost_rows(A.columns)
     given, shape = (Csr.of(A.matrix), steps, Csr.of(whole_T)), (len(steps), coarse.width)
     P = build_rows(_smooth, lambda: (*given, Accumulator.of(coarse.width)), shape, threads, most)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ... import arrays
-from ...backends.formats.csr import Csr
+from ...backends.formats.csr import Csr, pointers
 from ...backends.formats.ordering import fetch_ahead, inverse
 from ...native import Loop, shared_out, side_by_side
 from ...native.intrinsics import bits
@@ -113,7 +113,7 @@ def build_rows(
         return columns, values, side_by_side(loops)
 
     sampled = attempt([0] * len(ranges), SAMPLE)[2]
-    # One long row, as that of a hub, says little about the rest.
+    # One dense row says little about the rest.
     if SAMPLE * (sum(sampled) - lengths.max(initial=0)) > 1.1 * most:
         raise TooDense
     rooms = [int(1.1 * SAMPLE * size) + 4096 for size in sampled]
@@ -131,13 +131,6 @@ def build_rows(
             array[total : total + size] = array[start : start + size]
         total += size
     return csr_array((values[:total], columns[:total], pointers(lengths, total)), shape)
-
-
-def pointers(lengths: Integers, total: int) -> Integers:
-    """Return the `indptr` of rows with these lengths, and this `total` of entries."""
-    indptr: Integers = np.zeros(len(lengths) + 1, np.int32 if total < 2**31 else np.int64)
-    np.cumsum(lengths, out=indptr[1:])
-    return indptr
 
 
 def add(row: Accumulator, count: int, j: int, value: float) -> int:

@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from ...backends.formats.csr import Csr
+from ...backends.formats.csr import Csr, dense_rows
 from ...native import Loop, shared_out
 from ...native.kernels import Reals
 from .spread import Block
@@ -17,14 +17,14 @@ from .spread import Block
 THETA = 0.27
 #: The smoother alone solves for a row whose negative entries are less than this much of aᵢᵢ.
 SLIGHT = 0.1
-#: A hub's row is this many times as long as the mean.
-HUB = 20
+#: A row that is this many times as long as the mean is too dense to interpolate.
+TOO_DENSE = 20
 
 
-def hubs(A: Block) -> NDArray[np.bool]:
+def too_dense(A: Block) -> NDArray[np.bool]:
     """Mark the unknowns that must not be interpolated: each neighbour would walk their long row."""
     mean = A.columns.space.total(A.matrix.nnz) / A.columns.total
-    return np.diff(A.matrix.indptr) > HUB * max(mean, 5)
+    return dense_rows(np.diff(A.matrix.indptr), TOO_DENSE, max(mean, 5))
 
 
 def thresholds(A: Block, diagonal: Reals, threads: int) -> Reals:

@@ -10,7 +10,7 @@ MOST_WEIGHTS = 4
 SMALL_WEIGHT = 0.05
 #: Weights are multiples of this, and at most 2.
 UNIT = 2.0**-23
-#: The least of any so many is not among the largest. Comparing all of a hub's would be quadratic.
+#: The least of any so many is not among the largest. Comparing all would take quadratic time.
 COMPARED = 16
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ....arrays import HostArray
+from ....backends.formats.csr import pointers
 from ....native.kernels import Reals
 from ....operators import Matrix, RowBlock
 from ....ranks import Lengths
-from ..rows import for_loops, pointers, real_parts, rescaled, with_values
+from ..rows import for_loops, real_parts, rescaled, with_values
 from .unknowns import Unknowns
 
 

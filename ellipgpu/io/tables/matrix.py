@@ -5,11 +5,12 @@ import re
 import numpy as np
 import scipy.sparse
 
-from ..arrays import HostArray
-from . import foreign, matrix_market, row_numbers, tables
-from .limits import require_entries
-from .sources import Source
-from .types import Content
+from ...arrays import HostArray
+from .. import matrix_market
+from ..limits import require_entries
+from ..sources import Source
+from ..types import Content
+from . import foreign, reader, row_numbers
 
 _VALUE_FIRST = r"(?i)(data|v|val|values?) (i|rows?) (j|cols?|columns?)"
 
@@ -17,7 +18,7 @@ _VALUE_FIRST = r"(?i)(data|v|val|values?) (i|rows?) (j|cols?|columns?)"
 def read(source: Source) -> Content:
     named_mtx = ".mtx" in source.name.lower()[-8:]
     try:
-        table = tables.read(source, square=True)
+        table = reader.read(source, square=True)
     except ValueError:
         if named_mtx:
             return matrix_market.read(source)  # which says more about what is wrong with it

@@ -33,7 +33,7 @@ DIRECT = 1000
 ROUNDED = Hints(may_round=True, irregular=True)
 
 
-class Descent:
+class HierarchyBuilder:
     """The levels so far, and the last on the host. Each matrix is let go once it is stored."""
 
     def __init__(self, given: Ingredients, finest: Finest, A: Linear) -> None:

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..arrays import HostArray
+from ...arrays import HostArray
+from ..text import is_number
 from .foreign import not_read
-from .text import is_number
 
 _WHOLE = re.compile(r"\d+")
 #: Names that row numbers have and data hardly does, and names that either may have.

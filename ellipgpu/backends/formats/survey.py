@@ -36,14 +36,14 @@ class _Findings(NamedTuple):
 
 
 UNSOUND, NON_FINITE = range(2)
-#: Rows are studied in blocks of this many, and entries compared in sets of this many.
+#: Rows are surveyed in blocks of this many, and entries compared in sets of this many.
 BLOCK, SET = 1024, 32
 #: This many rows are tried, to see whether runs are worth looking for.
 PROBES = 6
 INFINITY = float("inf")
 
 
-def study(A: Csr, width: int, threads: int) -> Structure:
+def survey_csr(A: Csr, width: int, threads: int) -> Structure:
     n, blocks = A.rows, padded(A.rows, BLOCK) // BLOCK
     seen, repeats, flags = (np.zeros(size, np.uint8) for size in (n, n, 2))
     found = _Findings(zeros(n, A.data.dtype, width), seen, repeats, np.zeros((blocks, 2)), flags)

@@ -3,8 +3,8 @@
 import re
 from typing import NoReturn
 
-from .sources import Source
-from .text import head
+from ..sources import Source
+from ..text import head
 
 #: A value as C's "%e" writes it. Whole numbers beside such values are counts, not data.
 _VALUE = r"-?\d\.\d{6,}e[-+]\d+"

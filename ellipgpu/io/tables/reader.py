@@ -11,13 +11,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..arrays import HostArray
+from ...arrays import HostArray
+from ..limits import require_memory
+from ..sources import Source
+from ..text import is_number, pieces, with_plain_exponents
 from . import layout, row_numbers
 from .layout import Ambiguous, Layout, Line
-from .limits import require_memory
 from .row_numbers import Names
-from .sources import Source
-from .text import is_number, pieces, with_plain_exponents
 
 #: At least so many lines show how a table is laid out; and so many, if those leave a doubt.
 SAMPLE, LONG_SAMPLE = 50, 100_000

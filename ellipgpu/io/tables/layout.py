@@ -4,8 +4,8 @@ import csv
 import re
 from typing import NamedTuple, TypeAlias
 
+from ..text import is_number
 from .row_numbers import RowNumbers, labels
-from .text import is_number
 
 #: A line's number, and its text.
 Line: TypeAlias = tuple[int, str]
