@@ -6,7 +6,6 @@ Either the fork waits until no other thread holds the lock, or the child gets a 
 import os
 import sys
 import threading
-import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -24,19 +23,20 @@ class _Delay:
     """A fork waits until no other thread is inside. Any number of threads may be."""
 
     def __init__(self) -> None:
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()  # quicker to enter than its condition
+        self._changed = threading.Condition(self._lock)
         self._inside: list[int] = []
         self._forks = 0
 
     def __enter__(self) -> None:
         thread = threading.get_ident()
-        with self._changed:
+        with self._lock:
             while self._forks and thread not in self._inside:
                 self._changed.wait()
             self._inside.append(thread)
 
     def __exit__(self, *_: object) -> None:
-        with self._changed:
+        with self._lock:
             self._inside.remove(threading.get_ident())
             if self._forks:
                 self._changed.notify_all()
@@ -52,7 +52,8 @@ class _Delay:
             self._changed.notify_all()
 
     def in_child(self) -> None:
-        self._changed, self._forks = threading.Condition(), 0
+        self._lock = threading.RLock()
+        self._changed, self._forks = threading.Condition(self._lock), 0
 
 
 #: For calls of BLAS that let go of the GIL. OpenBLAS takes locks in them, and ends its threads at
@@ -63,18 +64,23 @@ FORKS_WAIT = _Delay()
 class Turns:
     """Holds a lock that each child gets anew."""
 
+    #: The forks that lie between the first process and this one.
+    generation = 0
+
     def __init__(self) -> None:
-        self.lock = threading.RLock()
-        _TURNS.add(self)
+        self._locks = {Turns.generation: threading.RLock()}
+
+    @property
+    def lock(self) -> "threading.RLock":
+        locks, generation = self._locks, Turns.generation
+        return locks.get(generation) or locks.setdefault(generation, threading.RLock())
 
 
-def _renew_locks() -> None:
-    for turns in _TURNS:
-        turns.lock = threading.RLock()
+def _count_fork() -> None:
+    Turns.generation += 1
 
 
-_TURNS = weakref.WeakSet[Turns]()
-in_each_child(_renew_locks)
+in_each_child(_count_fork)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=UNFORKED.acquire, after_in_parent=UNFORKED.release, after_in_child=UNFORKED.release

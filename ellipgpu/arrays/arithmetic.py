@@ -28,6 +28,8 @@ def dot(u: Array, v: Array) -> Array:
 
 
 def matvec(A: Array, v: Array) -> Array:
+    if type(v) is np.ndarray:
+        return A @ v
     if compat.is_torch_array(v):
         torch = sys.modules["torch"]
         with torch.autocast(v.device.type, enabled=False):

@@ -34,8 +34,15 @@ class Candidate:
     saved: float = 0.0
     #: Whether it has had a turn, and so is built.
     left: bool = False
-    #: The work of the last run with it.
+    #: The work of the last run with it, and its products.
     last_work: float = 0.0
+    last_products: int | None = None
+
+    @property
+    def products(self) -> float:
+        """Those that a run with it is expected to take."""
+        last = self.last_products
+        return self.forecast.convergence.products if last is None else last
 
     def work(self, digits: float) -> float:
         return math.ceil(digits / self.forecast.rate) * self.forecast.iteration
@@ -161,11 +168,10 @@ class Policy:
         for other in self.others:
             if not (other.left and run.wanted):
                 other.saved = max(0.0, other.saved + spent - other.work(run.gained))
-        rate, model = current.forecast.rate, current.forecast.convergence
+        current.last_products = products
         if run.gained:
-            rate, current.last_work = run.gained / (run.done * self.pace), spent
-        shown = model._replace(products=products)
-        current.forecast = current.forecast._replace(rate=rate, convergence=shown)
+            current.forecast = current.forecast._replace(rate=run.gained / (run.done * self.pace))
+            current.last_work = spent
 
     def change(self, new: Candidate, run: Progress) -> None:
         """Make `new` the current M. One that has lost to a costly one is not returned to.

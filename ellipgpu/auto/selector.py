@@ -130,7 +130,7 @@ class Selector:
             return "cme"
         if M.costly and (self.requested is AUTOMATIC or not limited):
             return "cg"  # which applies M no more often than it must
-        products = self.policy.current.forecast.convergence.products if self.policy else math.inf
+        products = self.policy.current.products if self.policy else math.inf
         return "cme" if limited else _cheaper_method(self._features, products)
 
     def _builds(self, candidate: Candidate, build: Build, earlier: Linear | None = None) -> bool:

@@ -14,17 +14,16 @@ from ..controls import Controls
 from ..methods import METHODS
 from ..solution import Breakdown, Status
 from .batched_run import BatchedRun, Ending
-from .batched_system import BatchedSystem
-from .decision import Accept, Aims, Outcome, Point, Restart, Switch, decide
+from .decision import Accept, Outcome, Point, Restart, Switch, decide
 from .diagnosis import STOPPED
-from .error import Displacement
+from .error import Displacement, Estimator, with_errors
 from .inputs import Column
-from .report import Result, result_of
-from .residual import BatchedResidual, Points, needs_wider_x, norms, totals
+from .report import Report, Result, report_of
+from .residual import BatchedResidual, Points, needs_wider_x, norms
 from .run import column_of
 from .salvage import fell_back
 from .setups import Setup
-from .tracker import Listener, Tracker, with_errors
+from .tracker import Listener, Tracker
 
 
 def batch_width(setup: Setup, left: int, controls: Controls) -> int:
@@ -44,41 +43,22 @@ def batch_width(setup: Setup, left: int, controls: Controls) -> int:
     return min(left, widest) if widest in (NARROW, WARP) else -(-left // batches)
 
 
-def solve_batch(
-    setup: Setup,
-    columns: list[Column],
-    b: Array,
-    x0: Array,
-    controls: Controls,
-    listener: Listener | None,
-) -> list[Column | Result]:
-    """Return for each of these `columns` of b its result, or else the column as far as it came."""
-    if (system := setup.batched(len(columns))) is None:
-        return list(columns)
-    span = slice(columns[0].number, columns[-1].number + 1)
-    if x0 is not None:
-        xp, x0 = arrays.namespace(x0), x0[:, None] if x0.ndim == 1 else x0
-        x0 = x0[:, span] if x0.shape[1] > 1 else xp.broadcast_to(x0, (x0.shape[0], len(columns)))
-    batch = _Batch(setup, system, columns, b[:, span], controls, listener)
-    del system  # a change of M frees its vectors
-    return batch.solve(x0)
-
-
-class _Batch:
+class Batch:
     """Columns are known by their places j in the batch."""
 
     def __init__(
         self,
         setup: Setup,
-        system: BatchedSystem,
         columns: list[Column],
         b: Array,
         controls: Controls,
         listener: Listener | None,
     ) -> None:
-        self._setup, self._controls, self._listener = setup, controls, listener
+        system = setup.batched(len(columns))
+        assert system is not None
+        self._setup, self._listener = setup, listener
         self._given, self._columns = columns, list(columns)
-        self._results: dict[int, Result] = {}
+        self._reports: dict[int, Report] = {}
         self._residual = BatchedResidual(setup, system.blocks, b, controls)
         self._limit, self._fewest = controls.limit(system.unknowns), system.fewest
         # To `auto` a batch is as many columns as it costs, with the residuals of its slowest.
@@ -87,21 +67,27 @@ class _Batch:
         self._monitor, self._iterations = setup.monitor(controls, further), 0
 
     def solve(self, guess: Array) -> list[Column | Result]:
+        """Return for each column its result, or else the column as far as it has come."""
         points, products = self._residual.start(guess)
-        self._columns = [column.extended(products=products) for column in self._columns]
+        if products:
+            self._columns = [column.extended(products=products) for column in self._columns]
         active = [j for j, point in enumerate(points.each) if self._takes_part(j, point)]
         first = True
         while len(active) >= self._fewest:
-            trackers = self._begin(points, active, first)
-            end = self._substitute(points, trackers)
-            points, active = (end, []) if end else self._run(points, trackers, first)
+            aims = {j: self._aims(j, points.each[j], first) for j in active}
+            self._choose(points, aims)
+            end = self._substitute(points, active)
+            points, active = (end, []) if end else self._run(points, aims, first)
             first = False
 
-        states: list[Column | Result] = list(self._columns)
-        X: Array = arrays.place_of(self._given[0].b).take(points.X) if self._results else None
-        is_whole = len(self._results) == len(states)
-        for j, result in self._results.items():
-            states[j] = result._replace(x=X if is_whole else X[:, j])
+        X: Array = arrays.place_of(self._given[0].b).take(points.X) if self._reports else None
+        is_whole = len(self._reports) == len(self._columns)
+        states: list[Column | Result] = []
+        for j, column in enumerate(self._columns):
+            if report := self._reports.get(j):
+                states.append(Result(X if is_whole else X[:, j], report))
+            else:
+                states.append(column._replace(is_begun=True))
         return states
 
     def _takes_part(self, j: int, start: Point) -> bool:
@@ -109,66 +95,56 @@ class _Batch:
         is_moderate = all(map(self._residual.is_moderate, (tolerances.norm_b, start.norm)))
         return is_moderate and self._limit > 0 and not tolerances.is_done(start)
 
-    def _begin(self, start: Points, active: list[int], first: bool) -> list[Tracker]:
-        """Take the method and M that `auto` chooses for a run, and return the run's trackers."""
-        setup, tolerances, aims = self._setup, self._residual.tolerances, {}
-        for j in active:
-            aim, foreseen = tolerances[j].aims(start.each[j], first)
-            aims[j] = Aims(aim, max(foreseen, 1e-16 * start.each[j].norm))
-        slowest = max(start.each[j].norm / aims[j].foreseen for j in active)
-        choice, changes = self._monitor.start(slowest, 1.0, self._iterations)
-        setup.use(choice)
-        for j in active if changes else ():
-            self._columns[j] = self._columns[j].extended(changes=changes)
-        return [
-            Tracker(setup, self._columns[j], tolerances[j], start.each[j], aims[j], self._limit, j)
-            for j in active
-        ]
+    def _aims(self, j: int, start: Point, first: bool) -> tuple[float, float]:
+        aim, foreseen = self._residual.tolerances[j].aims(start, first)
+        return aim, max(foreseen, 1e-16 * start.norm)
 
-    def _substitute(self, start: Points, trackers: list[Tracker]) -> Points | None:
+    def _choose(self, start: Points, aims: dict[int, tuple[float, float]]) -> None:
+        """Take the method and M that `auto` chooses for a run of the columns with these aims."""
+        slowest = max(start.each[j].norm / foreseen for j, (_, foreseen) in aims.items())
+        choice, changes = self._monitor.start(slowest, 1.0, self._iterations)
+        self._setup.use(choice)
+        for j in aims if changes else ():
+            self._columns[j] = self._columns[j].extended(changes=changes)
+
+    def _substitute(self, start: Points, active: list[int]) -> Points | None:
         """Under a direct M, finish at x + Mr if that will do for all the columns.
 
         That is CG's first step, whose length is 1 but for rounding, without the product that finds
         it. A named method runs as it is, and so does one that a callback follows.
         """
         setup, residual = self._setup, self._residual
-        is_free = setup.problem.inputs.automatic and not (self._listener or self._results)
+        is_free = setup.problem.inputs.automatic and not (self._listener or self._reports)
         if not (is_free and setup.in_use.may_substitute):
             return None
-        D = self._direct_step(start.R)
+        direct = _Substitution(setup, start.R)
+        D = direct.step(start.R)
         end = residual.evaluate(D if start.X is None else start.X + D)
-        points = [(end.each[k.j], residual.tolerances[k.j]) for k in trackers]
-        is_enough = all(p.norm <= t.goal and residual.is_moderate(p.size) for p, t in points)
-        if is_enough:
-            last, following = (partial(self._steps, R, end) for R in (start.R, end.R))
-            sums = partial(totals, setup.problem, lambda: end.R, len(end.each))
-            end = end._replace(each=with_errors(trackers, end.each, last, following, sums))
-            is_enough = all(residual.tolerances[k.j].accepts(end.each[k.j]) for k in trackers)
+        tolerances, points = residual.tolerances, end.each
+        is_enough = all(points[j].norm <= tolerances[j].goal for j in active)
+        if is_enough := is_enough and all(residual.is_moderate(points[j].size) for j in active):
+            estimators = {j: Estimator(setup, tolerances[j], start.each[j]) for j in active}
+            points = with_errors(setup, estimators, points, end.R, direct)
+            is_enough = all(tolerances[j].accepts(points[j]) for j in active)
         setup.in_use.note_substitution(is_enough)
-        for j in (tracker.j for tracker in trackers):
-            self._extend(j, [end.each[j].norm] * is_enough, products=1)
+        for j in active:
+            self._extend(j, [points[j].norm] * is_enough, products=1)
             if is_enough:
-                self._finish(j, end.each[j], None)
+                self._finish(j, points[j], None)
         return end if is_enough else None
 
-    def _direct_step(self, R: Array) -> Array:
-        system = self._setup.system
-        assert system.M.on_blocks
-        return system.scaling.M.undo(system.M.on_blocks(arrays.cast(R, self._setup.dtype)))
-
-    def _steps(self, R: Array, end: Points) -> dict[int, Displacement]:
-        D = self._direct_step(R)
-        lengths = norms(self._setup.space, arrays.cast(D, arrays.dtype_of(R)))
-        return {
-            j: Displacement(length, end.each[j].size, partial(column_of, lambda: D, j))
-            for j, length in enumerate(lengths)
-        }
-
-    def _run(self, start: Points, trackers: list[Tracker], first: bool) -> tuple[Points, list[int]]:
+    def _run(
+        self, start: Points, aims: dict[int, tuple[float, float]], first: bool
+    ) -> tuple[Points, list[int]]:
         """Make a run, and return where it ends and the columns that stay in the batch."""
         if (system := self._setup.batched(len(self._columns))) is None:
             return start, []
         system.begin(keep_drift=not first)
+        setup, tolerances = self._setup, self._residual.tolerances
+        trackers = [
+            Tracker(setup, self._columns[j], tolerances[j], start.each[j], own, self._limit, j)
+            for j, own in aims.items()
+        ]
         run = BatchedRun(self._setup, system, start, trackers, self._listener)
         endings = run.make(self._monitor)
         self._iterations += len(run.slowest)
@@ -205,7 +181,7 @@ class _Batch:
         if is_accepted or stop:
             self._finish(j, end, None if is_accepted else stop)
             return False
-        self._columns[j] = self._columns[j].moved_to(arrays.copy(ends.X[:, j]), end.error)
+        self._columns[j] = self._columns[j].moved_to(arrays.copy(ends.X[:, j]), error=end.error)
         return isinstance(decision, Switch) or (isinstance(decision, Restart) and not reached)
 
     def _extend(self, j: int, norms: list[float], products: int) -> None:
@@ -215,4 +191,25 @@ class _Batch:
 
     def _finish(self, j: int, point: Point, failure: Breakdown | None) -> None:
         column, tolerances = self._columns[j], self._residual.tolerances[j]
-        self._results[j] = result_of(self._setup, column, tolerances, point, failure)
+        self._reports[j] = report_of(self._setup, column, tolerances, point, failure)
+
+
+class _Substitution:
+    """The steps of a direct M on a block of residuals, which were `first` at the start."""
+
+    def __init__(self, setup: Setup, first: Array) -> None:
+        self._setup, self._first = setup, first
+
+    def step(self, R: Array) -> Array:
+        system = self._setup.system
+        assert system.M.on_blocks
+        return system.scaling.M.undo(system.M.on_blocks(arrays.cast(R, self._setup.dtype)))
+
+    def last_steps(self) -> dict[int, Displacement]:
+        return self.next_steps(self._first)
+
+    def next_steps(self, R: Array) -> dict[int, Displacement]:
+        D = self.step(R)
+        lengths = norms(self._setup.space, arrays.cast(D, arrays.dtype_of(R)))
+        directions = [partial(column_of, lambda: D, j) for j in range(len(lengths))]
+        return {j: Displacement(length, length, directions[j]) for j, length in enumerate(lengths)}

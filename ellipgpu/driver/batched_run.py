@@ -104,11 +104,12 @@ class BatchedRun(Run):
     ) -> tuple[dict[Tracker, Ending], list[int]]:
         """Drop the columns that have ended. Return them, and those that are due a checkpoint."""
         ended, to_keep = {}, []
-        going_on = self._going_on([k for k, v in verdicts.items() if v is Verdict.AT_AIM])
+        asked = [k for k, verdict in verdicts.items() if verdict is Verdict.AT_AIM and k.may_go_on]
+        going_on = self._going_on(asked) if asked else []
         for tracker, verdict in verdicts.items():
             is_stopped = tracker in stopped
             if not is_stopped and (verdict is Verdict.CHECKPOINT or tracker in going_on):
-                tracker.note_checkpoint()
+                tracker.estimator.note_checkpoint()
                 to_keep.append(tracker.j)
             elif verdict or is_stopped:
                 self._live[tracker.j] = False

@@ -1,6 +1,7 @@
 """What is asked of an iterate, and what follows a run. Only numbers are looked at here."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from ..arrays import Array
@@ -17,7 +18,8 @@ TELLING = 1000
 PROGRESS = 0.9
 
 
-class Point(NamedTuple):
+@dataclass(slots=True)
+class Point:
     """An iterate, None for zero, with its true residual."""
 
     x: Array
@@ -35,15 +37,12 @@ class Point(NamedTuple):
     #: If True, x has met the `step_tolerance`.
     settled: bool = False
 
+    def with_error(self, error: float) -> "Point":
+        """`dataclasses.replace` would take a fiftieth of a small solve."""
+        return Point(self.x, self.r, self.norm, self.whole_norm, self.decrease, self.size, error)
+
     def or_better(self, other: "Point") -> "Point":
         return other if other.norm < self.norm else self
-
-
-class Aims(NamedTuple):
-    """The residual that a run is to aim at, and the one that it will probably need."""
-
-    aim: float
-    foreseen: float
 
 
 class Tolerances:
@@ -65,12 +64,13 @@ class Tolerances:
         self.goal = min(self.tolerance, self.controls.tolerance(reference))
         self.reference, self._has_fixed_rows = reference or self.norm_b, True
 
-    def aims(self, start: Point, first: bool) -> Aims:
+    def aims(self, start: Point, first: bool) -> tuple[float, float]:
+        """Return the residual that a run is to aim at, and the one that it will probably need."""
         aim = self.goal if first else self.goal / 2  # or rounding leaves it just short again
         if self.xtol is None:
-            return Aims(aim, aim)
+            return aim, aim
         aim = min(aim, start.norm / TELLING)
-        return Aims(aim, min(aim, self.xtol * self.reference / WINDOW))
+        return aim, min(aim, self.xtol * self.reference / WINDOW)
 
     def is_close(self, point: Point) -> bool:
         return self.xtol is None or point.error <= self.xtol
@@ -96,7 +96,8 @@ class Tolerances:
         return words
 
 
-class Outcome(NamedTuple):
+@dataclass(slots=True)
+class Outcome:
     """The record of one run for one column."""
 
     #: Where it began and ended, and the best point before it.
@@ -156,11 +157,11 @@ Decision: TypeAlias = Accept | Restart | Switch | Fail
 def decide(run: Outcome, tolerances: Tolerances, eps: float) -> Decision:
     """Return what follows a run that was made in a precision of `eps`."""
     start, end, cause = run.start, run.end, run.cause
-    best = run.best.or_better(end)
     if not math.isfinite(end.norm):
         return Fail(end, Breakdown(Status.NON_FINITE))
     if tolerances.is_done(end) or end.settled:
         return Accept(end)
+    best = run.best.or_better(end)
     if run.is_for_another_M:
         return if_needed(Switch(end, best), tolerances, run.at_limit)
 

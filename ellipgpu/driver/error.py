@@ -4,11 +4,12 @@ It is no bound: an error along an eigenvector that the iteration has not yet met
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 from ..arrays import Array
 from .decision import FAR_OFF, WINDOW, Point, Tolerances
+from .residual import totals
 from .setups import Setup
 from .singular import is_null
 
@@ -40,26 +41,76 @@ class Displacement(NamedTuple):
     direction: Callable[[], Array]
 
 
-class Estimator:
-    """Follows one column through one run."""
+class Steps(Protocol):
+    """Measures a step in each column. They are listed by their places in the batch."""
 
-    def __init__(self, setup: Setup, tolerances: Tolerances, start: Point) -> None:
-        self._setup, self._tolerances, self._start = setup, tolerances, start
+    def last_steps(self) -> Mapping[int, Displacement]:
+        """Those from the checkpoint, or else from the run's start."""
+
+    def next_steps(self, R: Array) -> Mapping[int, Displacement]:
+        """Those that a direct M would take from these residuals."""
+
+
+def with_errors(
+    setup: Setup,
+    estimators: Mapping[int, "Estimator"],
+    ends: Sequence[Point],
+    R: Array,
+    measured: Steps,
+) -> list[Point]:
+    """Return the `ends`, whose residuals are `R`, with errors where there are `estimators`.
+
+    An error is extrapolated from the last step, or else is the step that a direct M would take
+    next. That is not measured if earlier solves show it to be small in every column.
+    """
+    errors: dict[int, float | None] = {}
+    steps: Mapping[int, Displacement] = {}
+    for j, estimator in estimators.items():
+        if not (ends[j].norm and ends[j].size):
+            continue
+        if estimator.has_a_rate:
+            steps = steps or measured.last_steps()
+            errors[j] = estimator.from_last(steps[j], ends[j].size, ends[j].norm)
+        else:
+            errors[j] = estimator.from_memory(ends[j])
+    if None in errors.values():
+        steps = measured.next_steps(R)
+        for j in errors:
+            if not estimators[j].has_a_rate:
+                errors[j] = estimators[j].from_next(steps[j], ends[j])
+    points, sums = list(ends), totals(setup, lambda: R, len(ends)) if errors else []
+    for j, error in errors.items():
+        points[j] = ends[j].with_error(estimators[j].final(error or 0.0, ends[j], sums[j]))
+    return points
+
+
+class Estimator:
+    """Follows one column through one run, whose residual `norms` it reads as they come."""
+
+    def __init__(
+        self, setup: Setup, tolerances: Tolerances, start: Point, norms: Sequence[float] = ()
+    ) -> None:
+        self._setup, self._tolerances, self._start, self._norms = setup, tolerances, start, norms
         #: Whether there is a checkpoint; and its residual, or else the start's.
         self._has_checkpoint, self._earlier_norm = False, start.norm
         #: The last estimate on the way, over its residual.
         self._last_gain = 0.0
         self._bar = FAR_OFF if tolerances.xtol is None else tolerances.xtol
 
-    def note_checkpoint(self, norm: float) -> None:
-        self._has_checkpoint, self._earlier_norm = True, norm
+    @property
+    def has_a_rate(self) -> bool:
+        """One step under a direct M says nothing of the next."""
+        return len(self._norms) > 1 or not self._setup.in_use.is_direct
 
-    def shortfall(self, step: Displacement, size: float, norm: float, total: float) -> float:
-        """Return the factor that a residual must still gain. Its entries sum to ±`total`."""
-        problem = self._setup.problem
+    def note_checkpoint(self) -> None:
+        self._has_checkpoint, self._earlier_norm = True, self._norms[-1]
+
+    def shortfall(self, step: Displacement, size: float, total: float) -> float:
+        """Return the factor that the residual must still gain. Its entries sum to ±`total`."""
+        problem, norm = self._setup.problem, self._norms[-1]
         if not (self._has_checkpoint and size and norm):
             return WINDOW
-        error, last_gain = self.from_last(step, size, norm, norm), self._last_gain
+        error, last_gain = self.from_last(step, size, norm), self._last_gain
         self._last_gain = error / norm
         error = max(error, last_gain * norm)  # a sudden fall counts once it has lasted a digit
         error = max(error, self._along_constants(total) / size)
@@ -68,9 +119,9 @@ class Estimator:
         hidden = norm / least / size if least > 0 else 0.0
         return max(error / max(self._bar, self._setup.system.eps), hidden / FAR_OFF)
 
-    def from_last(self, step: Displacement, size: float, carried: float, true: float) -> float:
-        """Return the error after the last step, given the recurrence's residual and the true."""
-        before, reference = self._earlier_norm, self._tolerances.reference
+    def from_last(self, step: Displacement, size: float, true: float) -> float:
+        """Return the error after the last step, at an x of this `size` and `true` residual."""
+        before, carried, reference = self._earlier_norm, self._norms[-1], self._tolerances.reference
         error = remaining(step.length / size, before / reference, carried / reference)
         # The recurrence misses the residual's rounding, which A⁻¹ magnifies as it did the rest.
         # But that error was in the start too, and the whole run has measured it.
@@ -103,8 +154,8 @@ class Estimator:
 
         That is the vector which A most often nearly annihilates, and so which CG meets last.
         """
-        problem, unknowns = self._setup.problem, self._setup.system.unknowns
-        return total and total / problem.curvature_of_ones * math.sqrt(unknowns)
+        setup = self._setup
+        return total and total / setup.curvature_of_ones * math.sqrt(setup.system.unknowns)
 
     def _is_along_null_vector(self, step: Displacement, error: float) -> bool:
         """A strong M magnifies roundings along a null vector, and such a step is no error."""

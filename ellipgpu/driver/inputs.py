@@ -123,10 +123,12 @@ class Column(NamedTuple):
     ) -> "Column":
         """Return the column with these iterations, changes of M and products added."""
         past = (*self.history, *norms), (*self.changes, *changes), self.products + products
-        return Column(self.number, self.b, self.x, self.after, self.error, *past, is_begun=True)
+        return Column(self.number, self.b, self.x, self.after, self.error, *past, True)
 
-    def moved_to(self, x: Array, error: float = math.nan) -> "Column":
-        return self._replace(x=x, error=error)
+    def moved_to(self, x: Array, norms: Iterable[float] = (), error: float = math.nan) -> "Column":
+        """Return the column at the iterate that these further iterations have reached."""
+        past = (*self.history, *norms), self.changes, self.products
+        return Column(self.number, self.b, x, self.after, error, *past, True)
 
 
 def split(b: Array, x0: Array) -> list[Column]:
@@ -139,8 +141,19 @@ def split(b: Array, x0: Array) -> list[Column]:
     for v, name in ((b, "b"), (x0, "x0")):
         if v is not None and v.ndim == 2:
             require_finite(v, name)
-    count = 1 if b.ndim == 1 else b.shape[1]
+    if b.ndim == 1:
+        return [Column(0, b, column(x0, 0))]
+    count = b.shape[1]
     return [Column(j, column(b, j), column(x0, j), count - 1 - j) for j in range(count)]
+
+
+def guesses(x0: Array, span: slice) -> Array:
+    """Return x0 for these columns of b, as a block."""
+    if x0 is None:
+        return None
+    xp, x0 = arrays.namespace(x0), x0[:, None] if x0.ndim == 1 else x0
+    shape = (x0.shape[0], span.stop - span.start)
+    return x0[:, span] if x0.shape[1] > 1 else xp.broadcast_to(x0, shape)
 
 
 def require_finite(v: Array, name: str) -> None:

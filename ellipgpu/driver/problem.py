@@ -1,6 +1,6 @@
 """A, surveyed and scaled, as a back end holds it. No solve changes it."""
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from .. import arrays
 from ..arrays import Array, DType, Place
@@ -10,7 +10,6 @@ from ..backends.halo import Coupled, own_part
 from ..backends.sweep import Linear
 from ..backends.workspace import Workspace
 from ..controls import Narrator
-from ..forks import cached_property
 from ..operators import Changed, Matrix, Operator, RowBlock, Sparse
 from ..preconditioners import AUTOMATIC
 from ..preconditioners.contract import Builder, Features, Ingredients
@@ -24,8 +23,7 @@ from .survey import FixedRows, Symmetry, survey_matrix
 FIRM = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class StoredProblem:
+class StoredProblem(NamedTuple):
     inputs: Inputs
     backend: Backend
     space: Space
@@ -71,7 +69,7 @@ class StoredProblem:
         if self.matrix is None or not self.inputs.lasting:
             return self
         pattern = self.pattern or Pattern(self.matrix)
-        return replace(self, pattern=pattern, fingerprint=Fingerprint(self))
+        return self._replace(pattern=pattern, fingerprint=Fingerprint(self))
 
     def require_unchanged(self) -> None:
         """Refuse to go on if the caller has changed A's entries since they were stored."""
@@ -82,7 +80,6 @@ class StoredProblem:
                 "after each change"
             )
 
-    @cached_property
     def curvature_of_ones(self) -> float:
         """⟨1, A1⟩ for a sparse A, or 0 if that is mere rounding, or plainly too large to matter."""
         A, space = self.matrix, self.space

@@ -1,9 +1,7 @@
 """Puts the columns' results together, in words and as a `Solution`."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,46 +13,55 @@ from .inputs import Column
 from .setups import Setup
 
 
-class Result(NamedTuple):
-    """One column's."""
+class Report(NamedTuple):
+    """All of a column's result but x."""
 
-    #: Where the caller wants it. The columns of a batch that has finished whole share one block.
-    x: Array
-    #: Makes its solution, given x.
-    solution: Callable[..., Solution]
+    #: The other fields of its `Solution`.
+    fields: dict[str, object]
     changes: tuple[str, ...]
     #: The estimated error, if that is large where the residual gave no cause to expect it.
     far_off: float
 
+    def solution(self, x: Array) -> Solution:
+        """A frozen class's constructor would take a twentieth of a small solve."""
+        solution = object.__new__(Solution)
+        vars(solution).update(self.fields, x=x, nfev=0, njev=0, columns=())
+        return solution
 
-def result_of(
+
+class Result(NamedTuple):
+    #: Where the caller wants it. The columns of a batch that has finished whole share one block.
+    x: Array
+    report: Report
+
+
+def report_of(
     setup: Setup, column: Column, tolerances: Tolerances, point: Point, failure: Breakdown | None
-) -> Result:
+) -> Report:
     method, source, M = setup.in_use.choice
     outcome = report(len(column.history), tolerances.figures(point), failure)
-    solution = partial(
-        Solution,
-        fun=tolerances.controls.c - point.decrease,
-        status=failure.status if failure else Status.CONVERGED,
-        message=" ".join([outcome, *column.changes]),
-        iterations=len(column.history),
-        matvecs=column.products,
-        residual_norm=point.whole_norm,
-        error=point.error,
-        history=np.array(column.history),
-        method=method,
-        preconditioner=source.name if M else None,
-        backend=setup.problem.backend.name,
-    )
+    fields: dict[str, object] = {
+        "fun": tolerances.controls.c - point.decrease,
+        "status": failure.status if failure else Status.CONVERGED,
+        "message": " ".join([outcome, *column.changes]),
+        "iterations": len(column.history),
+        "matvecs": column.products,
+        "residual_norm": point.whole_norm,
+        "error": point.error,
+        "history": np.array(column.history),
+        "method": method,
+        "preconditioner": source.name if M else None,
+        "backend": setup.problem.backend.name,
+    }
     far_off = point.error if not failure and tolerances.misleads(point) else 0.0
-    return Result(point.x, solution, column.changes, far_off)
+    return Report(fields, column.changes, far_off)
 
 
 def joined(results: list[Result], home: Place) -> Solution:
     """Return the solution for a b of shape (n, k)."""
     parts = {id(result.x): result.x for result in results}.values()
     x = home.xp.concat([part if part.ndim == 2 else part[:, None] for part in parts], axis=1)
-    columns = [result.solution(x=x[:, j]) for j, result in enumerate(results)]
+    columns = [result.report.solution(x[:, j]) for j, result in enumerate(results)]
     failed = [j for j, column in enumerate(columns) if not column.converged]
     longest = max(columns, key=lambda column: column.iterations)
     message = f"All {len(columns)} columns converged." if len(columns) > 1 else longest.message
@@ -67,7 +74,7 @@ def joined(results: list[Result], home: Place) -> Solution:
             message += f" The largest estimated error in x is {error:.2g}."
         first_with: dict[str, int] = {}
         for j, result in enumerate(results):
-            for change in result.changes:
+            for change in result.report.changes:
                 first_with.setdefault(change, j)
         message += "".join(f" Column {j}: {change}" for change, j in first_with.items())
     return replace(
@@ -87,7 +94,7 @@ def joined(results: list[Result], home: Place) -> Solution:
 
 def caution(results: list[Result]) -> str | None:
     """Word the warning that some column's x is probably far off."""
-    if not (doubted := {j: result.far_off for j, result in enumerate(results) if result.far_off}):
+    if not (doubted := {j: r.report.far_off for j, r in enumerate(results) if r.report.far_off}):
         return None
     worst, error = max(doubted.items(), key=lambda item: item[1])
     size = f"{100 * error:.0f} %" if error < 1 else "100 % or more"

@@ -16,7 +16,6 @@ from ..operators import ComplexProduct, Function
 from ..space import Space
 from .decision import Point, Tolerances
 from .inputs import require_finite
-from .problem import StoredProblem
 from .setups import Setup
 
 
@@ -191,12 +190,12 @@ def norms(space: Space, V: Array) -> list[float]:
     return list(np.sqrt(space.column_sums(arrays.column_inners((V, V)))[0]).tolist())
 
 
-def totals(problem: StoredProblem, residuals: Callable[[], Array], count: int) -> list[float]:
+def totals(setup: Setup, residuals: Callable[[], Array], count: int) -> list[float]:
     """Return the size of the sum of each residual's entries, if the error's estimate uses that."""
-    if not problem.curvature_of_ones:
+    if not setup.curvature_of_ones:
         return [0.0] * count
     if (R := residuals()).ndim == 1:
         total = complex(arrays.namespace(R).sum(R))
-        return [math.hypot(*problem.space.sums([total.real, total.imag]))]
+        return [math.hypot(*setup.space.sums([total.real, total.imag]))]
     ours = arrays.column_sums(R)
-    return list(np.hypot(*problem.space.column_sums(np.array([ours.real, ours.imag]))).tolist())
+    return list(np.hypot(*setup.space.column_sums(np.array([ours.real, ours.imag]))).tolist())

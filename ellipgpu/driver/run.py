@@ -16,10 +16,10 @@ from ..methods.system import System
 from ..scaling import Geometry
 from ..solution import Breakdown, Status
 from .decision import Point
-from .error import Displacement
+from .error import Displacement, with_errors
 from .residual import norms, totals
 from .setups import Setup
-from .tracker import Listener, Tracker, Verdict, with_errors
+from .tracker import Listener, Tracker, Verdict
 
 
 class Run(ABC):
@@ -41,22 +41,17 @@ class Run(ABC):
 
     def with_errors(self, trackers: list[Tracker], ends: Sequence[Point], R: Array) -> list[Point]:
         """Estimate the errors of these columns, which have ended at the true residuals `R`."""
-        last_steps = partial(self._last_steps, trackers)
-        next_steps = partial(self._next_steps, trackers, R)
-        sums = partial(totals, self._setup.problem, lambda: R, len(ends))
-        return with_errors(trackers, ends, last_steps, next_steps, sums)
+        estimators = {tracker.j: tracker.estimator for tracker in trackers}
+        return with_errors(self._setup, estimators, ends, R, self)
 
-    def _going_on(self, at_aim: list[Tracker]) -> list[Tracker]:
-        """Return those of these columns that need another digit for `xtol`."""
+    def _going_on(self, asked: list[Tracker]) -> list[Tracker]:
+        """Return those of these columns, which are at their aims, that need another digit."""
         system = self._system
-        if not (asked := [tracker for tracker in at_aim if tracker.may_go_on]):
-            return []
-        steps, sizes = self._last_steps(asked), norms(system.space, self.iterate())
-        sums = totals(self._setup.problem, partial(system.backend.read, system.r), len(sizes))
+        steps, sizes = self.last_steps(), norms(system.space, self.iterate())
+        sums = totals(self._setup, partial(system.backend.read, system.r), len(sizes))
         return [k for k in asked if k.goes_on(steps[k.j], sizes[k.j], sums[k.j])]
 
-    def _last_steps(self, trackers: list[Tracker]) -> dict[int, Displacement]:
-        """Measure the step from the checkpoint, or else from the run's start."""
+    def last_steps(self) -> dict[int, Displacement]:
         system, read = self._system, self._system.backend.read
         x, (checkpoint,) = system.x, system.vectors("checkpoint")
 
@@ -64,10 +59,9 @@ class Run(ABC):
             moved = x - checkpoint
             s.dots((moved, moved), (x, x))
 
-        return _steps(trackers, system.run((measure,)), lambda: read(x) - read(checkpoint))
+        return self._steps(system.run((measure,)), lambda: read(x) - read(checkpoint))
 
-    def _next_steps(self, trackers: list[Tracker], R: Array) -> dict[int, Displacement]:
-        """Measure the step that a direct M would take from these residuals."""
+    def next_steps(self, R: Array) -> dict[int, Displacement]:
         system = self._system
         M, x, r, (step,) = system.M, system.x, system.r, system.vectors("checkpoint")
 
@@ -76,7 +70,18 @@ class Run(ABC):
             s.dots((step, step), (x, x))
 
         system.backend.write(r, self._scaled(R))
-        return _steps(trackers, system.run((measure,)), lambda: system.backend.read(step))
+        return self._steps(system.run((measure,)), lambda: system.backend.read(step))
+
+    def _steps(
+        self, squares: list[float], directions: Callable[[], Array]
+    ) -> dict[int, Displacement]:
+        steps = {}
+        for tracker in self._trackers:
+            j, correction = tracker.j, tracker.scaling.correction
+            length, whole = math.sqrt(_entry(squares[0], j)), math.sqrt(_entry(squares[1], j))
+            direction = partial(column_of, directions, j)
+            steps[j] = Displacement(correction(length), correction(whole), direction)
+        return steps
 
     def _stopped(self, trackers: list[Tracker], geometry: Geometry | None) -> list[Tracker]:
         """Tell of an iteration, and return the columns that are asked to stop."""
@@ -102,16 +107,6 @@ class Run(ABC):
             return costly, costly, costly
         always = costly or not setup.problem.inputs.strict
         return always, always, True
-
-
-def _steps(
-    trackers: list[Tracker], squares: list[float], directions: Callable[[], Array]
-) -> dict[int, Displacement]:
-    steps = {}
-    for k in trackers:
-        length, whole = (k.scaling.correction(math.sqrt(_entry(s, k.j))) for s in squares)
-        steps[k.j] = Displacement(length, whole, partial(column_of, directions, k.j))
-    return steps
 
 
 def _entry(numbers: float, j: int) -> float:
@@ -179,13 +174,15 @@ class SingleRun(Run):
                 raise Breakdown(Status.DIVERGED)
             if self._listener and self._stopped([tracker], now.geometry):
                 system.space.ranks.fail(Breakdown(Status.STOPPED))
-            if verdict is Verdict.SPENT:
-                return False
-            if verdict is Verdict.AT_AIM and not (self.estimates and self._going_on([tracker])):
-                return False
-            if verdict and self.estimates:
-                system.run((keep_checkpoint,))
-                tracker.note_checkpoint()
+            if verdict:
+                if verdict is Verdict.SPENT:
+                    return False
+                may_go_on = self.estimates and tracker.may_go_on
+                if verdict is Verdict.AT_AIM and not (may_go_on and self._going_on([tracker])):
+                    return False
+                if self.estimates:
+                    system.run((keep_checkpoint,))
+                    tracker.estimator.note_checkpoint()
             if monitor and monitor.observe(tracker.norms, tracker.foreseen):
                 return True
             now = recurrence.send(system.measure(now.measure) if apart else system.finite(batch))

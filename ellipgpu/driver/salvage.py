@@ -4,14 +4,14 @@ No best iterate is kept on the way, which would cost every sound solve. The run 
 """
 
 import math
-
-import numpy as np
+from dataclasses import replace
+from itertools import accumulate
 
 from .. import arrays
 from ..arrays import Array
 from ..controls import Controls
 from ..solution import Breakdown, Iterate, Status
-from .decision import Aims, Outcome, Point
+from .decision import Outcome, Point
 from .diagnosis import outside_range
 from .inputs import Column
 from .residual import TrueResidual
@@ -29,7 +29,8 @@ GAINED = 1000
 
 def fell_back(norms: list[float], end: float) -> bool:
     """Tell whether a run's residual rose far, from a level that is far below that at its `end`."""
-    return bool(np.any(FAR * np.minimum.accumulate(norms) < np.minimum(norms, end)))
+    lows = accumulate(norms, min)
+    return any(FAR * low < min(norm, end) for low, norm in zip(lows, norms, strict=True))
 
 
 def _lowest(run: SingleRun) -> float:
@@ -57,7 +58,7 @@ class Salvage:
             return outcome
         seems_sound = not cause and (outcome.at_limit or outcome.helped)
         if not (cause or seems_sound) and self._has_settled(outcome.start, end):
-            return outcome._replace(end=end._replace(settled=True))
+            return replace(outcome, end=replace(end, settled=True))
         if not setup.system.definite or (seems_sound and not has_risen):
             return outcome
 
@@ -74,7 +75,7 @@ class Salvage:
             end, cause = self._singular(end, self._null, column, run.tracker.limit)
         elif found:
             cause = Breakdown(Status.NOT_POSITIVE_DEFINITE, proven=True)
-        return outcome._replace(end=end, cause=cause)
+        return replace(outcome, end=end, cause=cause)
 
     def _has_settled(self, start: Point, end: Point) -> bool:
         """A run that reaches its aim measures the error of the x that it started from."""
@@ -128,7 +129,7 @@ class Salvage:
                     raise StopIteration  # the recurrence's residual is no longer that of x
 
         limit = len(column.history) + iterations
-        tracker = Tracker(setup, column, residual.tolerances, start, Aims(aim, aim), limit)
+        tracker = Tracker(setup, column, residual.tolerances, start, (aim, aim), limit)
         listener = Listener(Controls(callback=look), setup.place, setup.space.ranks)
         SingleRun(setup, tracker, listener, estimates=False).make(None)
         return best
@@ -160,6 +161,6 @@ class Salvage:
         if point.norm <= FAR * aim or not iterations:
             return point
         rest = point.r - outside
-        start = point._replace(r=rest, norm=space.norm(rest))
+        start = replace(point, r=rest, norm=space.norm(rest))
         best = self._best_of_run(column, start, aim, iterations)
         return min(point, best or point, key=self._badness)

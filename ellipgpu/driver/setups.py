@@ -14,7 +14,7 @@ from ..backends.blocks import NARROW, Batching, BlockRequest, Blocks, maps_of
 from ..backends.contract import Residual
 from ..backends.sweep import IDENTITY, Linear
 from ..controls import Controls, Narrator, silent
-from ..forks import Turns
+from ..forks import Turns, cached_property
 from ..methods.system import System
 from ..native import CompileError
 from ..operators import ComplexProduct, Function
@@ -61,6 +61,10 @@ class Setup:
             self.selector.inherit(earlier.selector, build, same_pattern=bool(problem.pattern))
         self._take(self.selector.choice(build))
         self.problem = problem.remembered()  # only now, since memory peaks while M is built
+
+    @cached_property
+    def curvature_of_ones(self) -> float:
+        return self.problem.curvature_of_ones()
 
     def monitor(self, controls: Controls, columns_after: int) -> Monitor:
         limit, limited = controls.limit(self.system.unknowns), controls.maxiter is not None
@@ -177,13 +181,13 @@ class SetupCache:
         earlier: Setup | None = None,
     ) -> T:
         """Call `work` on the set-up for a b at `home`, and on another if that one fails."""
-        with self.turns.lock:
-            if self._taken is self.turns.lock:
+        with (lock := self.turns.lock):
+            if self._taken is lock:
                 raise RuntimeError("this Solver is in the middle of a solve; use a second one")
             place = self._place(home, dtype, rows)
             setup = self._setups.pop((place, dtype, rows), None)
             try:
-                self._taken, self._exposed, self.latest = self.turns.lock, True, None
+                self._taken, self._exposed, self.latest = lock, True, None
                 with arrays.silenced(), place.finishing():
                     setup = setup or self._set_up(place, dtype, rows, narrate, earlier)
                     return work(setup)
@@ -218,8 +222,7 @@ class SetupCache:
         with self.inputs.ranks.together():
             before = earlier.problem if earlier else None
             problem = store(self.inputs, self._kernels, place, dtype, rows, before)
-            setup = Setup(problem, narrate, earlier)
-        return setup
+            return Setup(problem, narrate, earlier)
 
     def _retreat(self, error: Exception, place: Place, dtype: DType) -> None:
         """Change the kernels or the device so that a second try may succeed, or raise."""

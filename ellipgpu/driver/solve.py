@@ -5,20 +5,21 @@ short, the next starts from that residual, for as long as it helps.
 """
 
 import math
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 from .. import arrays
 from ..arrays import Array
 from ..controls import Controls
 from ..native import CompileError
+from ..ranks import Ranks
 from ..solution import Breakdown, Solution, Status
-from .batch import batch_width, solve_batch
+from .batch import Batch, batch_width
 from .decision import Accept, Fail, Outcome, Point, Restart, Switch, decide, if_needed
 from .diagnosis import diagnose
-from .inputs import Column, split
+from .inputs import Column, guesses, split
 from .problem import StoredProblem
-from .report import Result, caution, joined, result_of
+from .report import Result, caution, joined, report_of
 from .residual import TrueResidual
 from .run import SingleRun
 from .salvage import Salvage
@@ -39,51 +40,56 @@ def solve_system(cache: SetupCache, b: Array, x0: Array, controls: Controls) -> 
     b, x0 = inputs.check_solve(b, x0, controls)
     home, dtype = arrays.place_of(b), inputs.dtype(arrays.dtype_of(b), x0)
     with inputs.ranks.together():
-        states: list[Column | Result] = list(split(b, x0))
-    is_followed = controls.callback or controls.observer
-    listener = Listener(controls, home, inputs.ranks) if is_followed else None
-
+        columns = _Columns(b, x0, controls, inputs.ranks)
     # The cache places, surveys and stores A, and builds the first M, unless it has done so before.
     # If the compiler or a GPU's memory fails, it sets up anew, and the columns go on from there.
-    work = partial(_solve_columns, states, b, x0, controls, listener)
-    problem = cache.apply(work, home, dtype, b.shape[0], controls.narrate)
-
-    results = cast(list[Result], states)
+    results, problem = cache.apply(columns.solve, home, dtype, b.shape[0], controls.narrate)
     with home.finishing():
-        solution = joined(results, home) if b.ndim == 2 else results[0].solution(x=results[0].x)
+        x, report = results[0]
+        solution = joined(results, home) if b.ndim == 2 else report.solution(x)
     return Answer(solution, caution(results), problem)
 
 
-def _solve_columns(
-    states: list[Column | Result],
-    b: Array,
-    x0: Array,
-    controls: Controls,
-    listener: Listener | None,
-    setup: Setup,
-) -> StoredProblem:
-    """Replace each column by its result: in batches where that gains, and otherwise one by one."""
-    setup.selector.expect(len(states))
-    may_batch = len(states) > 1
-    for j, state in enumerate(states):
-        is_fresh = may_batch and isinstance(state, Column) and not state.is_begun
-        if is_fresh and (width := batch_width(setup, len(states) - j, controls)) > 1:
-            columns = cast(list[Column], states[j : j + width])
-            try:
-                states[j : j + width] = solve_batch(setup, columns, b, x0, controls, listener)
-            except (MemoryError, RuntimeError) as error:
-                setup.drop_batched()
-                if not _is_out_of_memory_alone(setup, error):
+class _Columns:
+    """The columns of b. Each is replaced by its result once it is solved."""
+
+    def __init__(self, b: Array, x0: Array, controls: Controls, ranks: Ranks) -> None:
+        self._b, self._x0, self._controls = b, x0, controls
+        self._states: list[Column | Result] = list(split(b, x0))
+        is_followed = controls.callback or controls.observer
+        self._listener = Listener(controls, arrays.place_of(b), ranks) if is_followed else None
+
+    def solve(self, setup: Setup) -> tuple[list[Result], StoredProblem]:
+        """Take them in batches where that gains, and otherwise one by one."""
+        states, may_batch = self._states, len(self._states) > 1
+        setup.selector.expect(len(states))
+        for j, state in enumerate(states):
+            if may_batch and isinstance(state, Column) and not state.is_begun:
+                may_batch = self._solve_batch(setup, j)
+            if isinstance(column := states[j], Column):
+                solve = ColumnSolve(setup, column, self._controls, self._listener)
+                try:
+                    states[j] = solve.result()
+                except Exception:
+                    states[j] = solve.column_so_far()
                     raise
-                may_batch = False
-        if isinstance(column := states[j], Column):
-            solve = ColumnSolve(setup, column, controls, listener)
-            try:
-                states[j] = solve.result()
-            except Exception:
-                states[j] = solve.column_so_far()
+        return cast("list[Result]", states), setup.problem
+
+    def _solve_batch(self, setup: Setup, first: int) -> bool:
+        """Solve some columns from the `first` on. Tell whether there was the memory for that."""
+        width = batch_width(setup, len(self._states) - first, self._controls)
+        span = slice(first, first + width)
+        try:
+            if width > 1 and setup.batched(width):
+                columns = cast(list[Column], self._states[span])
+                batch = Batch(setup, columns, self._b[:, span], self._controls, self._listener)
+                self._states[span] = batch.solve(guesses(self._x0, span))
+        except (MemoryError, RuntimeError) as error:
+            setup.drop_batched()
+            if not _is_out_of_memory_alone(setup, error):
                 raise
-    return setup.problem
+            return False
+        return True
 
 
 def _is_out_of_memory_alone(setup: Setup, error: Exception) -> bool:
@@ -111,33 +117,32 @@ class ColumnSolve:
     def result(self) -> Result:
         setup = self._setup
         point, cause = self._attempt()
-        failure = cause and diagnose(setup, self._residual, point, cause, self._column.history)
-        if cause and (second := self._second_try(point, cause, failure)):
-            point, failure = second
+        failure = cause and self._diagnosed(point, cause)
+        if cause and (limit := self._limit_of_second_try(point, cause)):
+            self._column, self._limit = self._column.moved_to(point.x), limit
+            second, cause = self._attempt()
+            if cause and cause.status is not Status.STOPPED:
+                point = point.or_better(second)
+            else:
+                point, failure = second, cause and self._diagnosed(second, cause)
 
         column, x = self.column_so_far(), point.x
         if x is None:
             x = setup.place.zeros(setup.system.A.rows, setup.dtype)
         elif failure or not column.history:
             x = arrays.copy(x)  # it may be the caller's guess
-        point = point._replace(x=arrays.place_of(column.b).take(x))
-        return result_of(setup, column, self._tolerances, point, failure)
+        report = report_of(setup, column, self._tolerances, point, failure)
+        return Result(arrays.place_of(column.b).take(x), report)
 
-    def _second_try(
-        self, point: Point, cause: Breakdown, failure: Breakdown | None
-    ) -> tuple[Point, Breakdown | None] | None:
-        """After a failure under an M that `auto` has chosen, try the one that it began with."""
+    def _diagnosed(self, point: Point, cause: Breakdown) -> Breakdown:
+        return diagnose(self._setup, self._residual, point, cause, self._column.history)
+
+    def _limit_of_second_try(self, point: Point, cause: Breakdown) -> int | None:
+        """After a failure under an M that `auto` has chosen, it may go back to its first."""
         goal, done = self._tolerances.goal, len(self._column.history)
         if point.norm <= goal and not self._tolerances.is_close(point):
             return None  # a weaker M would come no closer
-        if not (limit := self._monitor.second_try(cause, point.norm / max(goal, 1e-320), done)):
-            return None
-        self._column, self._limit = self._column.moved_to(point.x), limit
-        second, again = self._attempt()
-        if again and again.status is not Status.STOPPED:
-            return point.or_better(second), failure
-        history = self._column.history
-        return second, again and diagnose(self._setup, self._residual, second, again, history)
+        return self._monitor.second_try(cause, point.norm / max(goal, 1e-320), done)
 
     def _attempt(self) -> tuple[Point, Breakdown | None]:
         """Return the point to answer with and, if it falls short, why."""
@@ -157,11 +162,11 @@ class ColumnSolve:
     def _runs(self) -> Accept | Fail:
         start, tolerances = self._residual.start(self._column.x), self._tolerances
         if not math.isnan(self._column.error):
-            start = start._replace(error=self._column.error)
+            start = replace(start, error=self._column.error)
         salvage, eps = Salvage(self._setup, self._residual, start), self._setup.system.eps
         at_limit = len(self._column.history) >= self._limit
         decision, first = if_needed(Restart(start, start), tolerances, at_limit), True
-        while isinstance(decision, Restart | Switch):
+        while isinstance(decision, (Restart, Switch)):
             decision = decide(self._run(decision, first, salvage), tolerances, eps)
             first = first and isinstance(decision, Switch)
         return decision
@@ -170,16 +175,17 @@ class ColumnSolve:
         """Ask `auto` for a method and an M, make a run with them, and judge where it ends."""
         setup, monitor, tolerances = self._setup, self._monitor, self._tolerances
         start, best = decision
-        aims = tolerances.aims(start, first)
-        choice, changes = monitor.start(start.norm, aims.foreseen, len(self._column.history))
+        aim, foreseen = tolerances.aims(start, first)
+        choice, changes = monitor.start(start.norm, foreseen, len(self._column.history))
         setup.use(choice)
-        column = self._column = self._column.extended(changes=changes)
-        tracker = Tracker(setup, column, tolerances, start, aims, self._limit)
+        if changes:
+            self._column = self._column.extended(changes=changes)
+        tracker = Tracker(setup, self._column, tolerances, start, (aim, foreseen), self._limit)
         run = SingleRun(setup, tracker, self._listener, estimates=setup.problem.inputs.strict)
         try:
             cause, cut = run.make(monitor)
         except Exception as error:
-            self._column = column.extended(tracker.norms)
+            self._column = self._column.extended(tracker.norms)
             if tracker.norms and isinstance(error, CompileError):
                 self._column = self._column.moved_to(run.iterate())  # for the portable path
             raise
@@ -198,16 +204,20 @@ class ColumnSolve:
         tracker, residual, tolerances = run.tracker, self._residual, self._tolerances
         if not tracker.norms:
             return tracker.start, cause
-        self._column = tracker.column.extended(tracker.norms).moved_to(run.iterate())
-        if cause and cause.status is Status.DIVERGED:
-            return tracker.start, cause
-        end = residual.evaluate(self._column.x)
+        x, norms = run.iterate(), list(tracker.norms)
+        try:
+            if cause and cause.status is Status.DIVERGED:
+                return tracker.start, cause
+            end = residual.evaluate(x)
+            if math.isfinite(end.norm):
+                norms[-1] = end.norm
+        finally:
+            self._column = self._column.moved_to(x, norms)
         if not math.isfinite(end.norm):
             if math.isfinite(self._setup.space.peak(end.x)):
                 return end, Breakdown(Status.NON_FINITE)
             overflow = f"the solution overflows {residual.delivered}. Scale b down or A up"
             return best, Breakdown(Status.NON_FINITE, overflow)
-        self._column = self._column._replace(history=(*self._column.history[:-1], end.norm))
 
         reached = end.norm <= tolerances.goal
         # A run that is cut short for another M has not shown that it meets `xtol`.

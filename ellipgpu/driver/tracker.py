@@ -1,15 +1,14 @@
-"""One column's state in a run, alone or in a batch: when it stops, its error, and who is told."""
+"""One column's state in a run, alone or in a batch: when it stops, and who is told of it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from enum import Enum, auto
-from typing import TypeAlias
 
 from ..arrays import Array, Place
 from ..controls import Controls
 from ..ranks import Ranks
 from ..scaling import Geometry, RunScaling
 from ..solution import Iterate
-from .decision import WINDOW, Aims, Point, Tolerances
+from .decision import WINDOW, Point, Tolerances
 from .error import Displacement, Estimator
 from .inputs import Column
 from .setups import Setup
@@ -18,9 +17,6 @@ from .setups import Setup
 RELAPSE = 1000
 #: A residual that grows by this factor has diverged.
 BLOW_UP = 1e30
-
-#: Measures a step in each column. They are listed by their places in the batch.
-Steps: TypeAlias = Callable[[], Mapping[int, Displacement]]
 
 
 class Verdict(Enum):
@@ -78,23 +74,23 @@ class Tracker:
         column: Column,
         tolerances: Tolerances,
         start: Point,
-        aims: Aims,
+        aims: tuple[float, float],
         limit: int,
         j: int = 0,
     ) -> None:
         self.column, self.start, self.limit, self.j = column, start, limit, j
+        #: The residual to stop at, and the one that the column will probably need in the end.
         self.aim, self.foreseen = aims
         #: The number of the last iteration, and this run's residuals as the recurrence has them.
         self.iteration = len(column.history)
         self.norms: list[float] = []
         self.scaling = RunScaling(setup.problem.scaling, start.norm)
-        first, aim = map(self.scaling.residual.apply, (start.norm, self.aim))
+        first, aim = self.scaling.residual.apply(start.norm), self.scaling.residual.apply(self.aim)
         self.test = StoppingTest(first, aim, setup.system.eps, self.iteration, limit)
-        self.estimator = Estimator(setup, tolerances, start)
-        self._is_direct = setup.in_use.is_direct
+        self.estimator = Estimator(setup, tolerances, start, self.norms)
         #: Whether `xtol` may take the run past its aim, since a restart would forget what CG has
         #: found. Under a direct M there is nothing to forget.
-        self.may_go_on = tolerances.xtol is not None and not self._is_direct
+        self.may_go_on = tolerances.xtol is not None and not setup.in_use.is_direct
 
     def record(self, scaled_norm: float) -> Verdict | None:
         """Take an iteration's residual norm. One that has diverged is not counted."""
@@ -104,55 +100,14 @@ class Tracker:
             self.norms.append(self.scaling.residual.undo(scaled_norm))
         return verdict
 
-    def note_checkpoint(self) -> None:
-        self.estimator.note_checkpoint(self.norms[-1])
-
     def goes_on(self, step: Displacement, size: float, scaled_total: float) -> bool:
         """At the aim, tell whether `xtol` calls for another digit, and if so aim at that."""
         norm, total = self.norms[-1], self.scaling.residual.undo(scaled_total)
-        shortfall = self.estimator.shortfall(step, size, norm, total)
+        shortfall = self.estimator.shortfall(step, size, total)
         if shortfall > 1:
             self.test.ask_for_a_digit()
             self.aim, self.foreseen = norm / WINDOW, norm / min(max(shortfall, WINDOW), 1e16)
         return shortfall > 1
-
-    @property
-    def shows_a_rate(self) -> bool:
-        """One step under a direct M says nothing of the next."""
-        return len(self.norms) > 1 or not self._is_direct
-
-
-def with_errors(
-    trackers: Sequence[Tracker],
-    ends: Sequence[Point],
-    last_steps: Steps,
-    next_steps: Steps,
-    totals: Callable[[], list[float]],
-) -> list[Point]:
-    """Return the `ends`, those of the `trackers` with their estimated errors.
-
-    An error is extrapolated from the last step, or else is the step that a direct M would take
-    next. That is not measured if earlier solves show it to be small in every column.
-    """
-    points = list(ends)
-    if not (trackers := [k for k in trackers if ends[k.j].norm and ends[k.j].size]):
-        return points
-    errors: dict[Tracker, float | None] = {}
-    if iterated := [k for k in trackers if k.shows_a_rate]:
-        steps = last_steps()
-        for k in iterated:
-            end = ends[k.j]
-            errors[k] = k.estimator.from_last(steps[k.j], end.size, k.norms[-1], end.norm)
-    direct = [k for k in trackers if not k.shows_a_rate]
-    errors |= {k: k.estimator.from_memory(ends[k.j]) for k in direct}
-    if None in errors.values():
-        steps = next_steps()
-        errors |= {k: k.estimator.from_next(steps[k.j], ends[k.j]) for k in direct}
-    sums = totals()
-    for k, error in errors.items():
-        final = k.estimator.final(error or 0.0, ends[k.j], sums[k.j])
-        points[k.j] = ends[k.j]._replace(error=final)
-    return points
 
 
 class Listener:
