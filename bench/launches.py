@@ -22,7 +22,7 @@ RUNS = (("cme", "jacobi", 40), ("cg", "jacobi", 40), ("cg", "amg", 8))
 
 def launches(quick: bool, repeats: int) -> Iterator[tuple[str, float]]:
     try:
-        from tests.cuda import standin
+        from tests.backends.cuda import standin
     except ImportError:  # it needs CuPy, and the clone's tests
         return
     A, b, _ = workload("image", 0.002 if quick else 0.05)

@@ -22,7 +22,7 @@ from .inside import new_vectors_hold_nan
 from .once import Once
 
 # The search for doctests would import these, and with them MPI and CuPy.
-collect_ignore = ["mpi_program.py", "cuda/standin.py"]
+collect_ignore = ["mpi/solves.py", "mpi/multigrid.py", "backends/cuda/standin.py"]
 
 
 def pytest_configure(config):
@@ -82,7 +82,7 @@ def stand_in():
     pytest.importorskip("cupy", reason="the stand-in for a GPU needs CuPy's modules")
     if not shutil.which("g++"):
         pytest.skip("the stand-in for a GPU compiles kernels with g++")
-    from .cuda import standin
+    from .backends.cuda import standin
 
     return standin.installed()
 
@@ -104,7 +104,7 @@ def machine():
         pytest.param("gpu", marks=pytest.mark.gpu),
     ]
 )
-def on(request):
+def on(request, poisoned):
     name = request.param
     with stand_in() if name == "stand-in" else nullcontext():
         if name in ("stand-in", "gpu"):
@@ -116,13 +116,13 @@ def on(request):
             yield Backend(name, pytest.importorskip({"strict": "array_api_strict"}.get(name, name)))
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def poisoned(monkeypatch):
     new_vectors_hold_nan(monkeypatch)
 
 
 @pytest.fixture(params=["portable", "fused"])
-def kernels(request):
+def kernels(request, poisoned):
     return request.param
 
 

@@ -89,3 +89,14 @@ def counted(monkeypatch, owner, name):
     calls, function = [], getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *a: calls.append(1) or function(*a))
     return calls
+
+
+def sampled(cases, *quick):
+    """Mark the cases of a parametrised test as exhaustive, but for the `quick` ones."""
+    assert all(case in cases for case in quick)
+
+    def exhaustive(case):
+        values = case if isinstance(case, tuple) else (case,)
+        return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+    return [case if case in quick else exhaustive(case) for case in cases]

@@ -10,29 +10,50 @@ from bench import harness, matrices, paper
 from bench.__main__ import main
 from bench.printed import TABLES
 
-from .helpers import mpiexec, residuals_only
+from .helpers import mpiexec, residuals_only, sampled
+
+#: For each command line: the labels of the rows that it must give, and columns that one of them
+#: has. A triple names a quotient, its numerator and its denominator.
+BENCHMARKS = {
+    "peers --problems 27-point p1-mesh": (
+        {"27-point", "p1-mesh"},
+        [("× SciPy", "SciPy, s", "ours, s"), "iterations", "GB/s", "ours, MB"],
+    ),
+    "workloads --kinds image topology": (
+        {"image", "topology"},
+        [("default × spsolve", "spsolve, s", "default, s"), "default × best peer", "amg, s"],
+    ),
+    "cholesky --kinds poses effects": (
+        {"poses", "effects"},
+        ["analysis, s", "entries", "iterations", "update / fresh set-up"],
+    ),
+    "logistic": (
+        {"me", "bb-long"},
+        [("gradients / iteration", "gradients", "iterations"), "‖∇f‖ / gtol", "seconds"],
+    ),
+    "steps": ({"grid"}, ["SciPy, ms a step", "cg × SciPy", "kept Solver × SciPy"]),
+    "tensors": ({"poisson-2d", "poisson-3d"}, ["forward and backward, times as long"]),
+    "costs --parts dense kernel checks reading scaling multigrid": (
+        {"dense, n = 500: × SciPy"},
+        ["figure"],
+    ),
+    "collection": ({"1138_bus", "494_bus"}, ["SciPy, ms", "× solve", "× cg"]),
+    "columns --kinds dense operator image": (
+        {"dense", "operator", "image"},
+        [("×", "its s", "ours, s"), "columns"],
+    ),
+    "accuracy --kinds image plate": ({"auto", "jacobi", "amg"}, ["solves", "its worst"]),
+    "ranks": ({"poisson-2d", "geometric mean"}, [("1 rank / 2", "1 rank, s", "2 ranks, s")]),
+}
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        "peers --problems 27-point p1-mesh",
-        "workloads --kinds image topology",
-        "cholesky --kinds poses effects",
-        "logistic",
-        "steps",
-        pytest.param("tensors", marks=pytest.mark.filterwarnings("ignore:Sparse:UserWarning")),
-        "costs --parts dense kernel checks reading scaling multigrid",
-        pytest.param("collection", marks=residuals_only),
-        "columns --kinds dense operator image",
-        "accuracy --kinds image plate",
-        "ranks",
-    ],
-)
+@residuals_only
+@pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
+@pytest.mark.parametrize("line", sampled(BENCHMARKS, "logistic", "accuracy --kinds image plate"))
 def test_a_benchmark_writes_its_figures_with_the_machines_facts(
     line, tmp_path, request, monkeypatch
 ):
-    name = line.split()[0]
+    name, (labels, columns) = line.split()[0], BENCHMARKS[line]
     if name == "collection":
         request.getfixturevalue("data")
     if name == "tensors":
@@ -44,7 +65,18 @@ def test_a_benchmark_writes_its_figures_with_the_machines_facts(
     monkeypatch.setattr("bench.petsc._library", lambda: None)
     main([*line.split(), "--quick", "--repeats", "1", "--out", str(tmp_path)])
     result = json.loads((tmp_path / f"{name}.json").read_text())
-    assert result["machine"]["cpus"] and len(result["rows"]) >= 2
+    rows = result["rows"]
+    assert result["machine"]["cpus"] and result["machine"]["numpy"] == np.__version__
+    assert (tmp_path / f"{name}.md").read_text("utf-8") == harness.markdown(rows)
+    assert labels <= {next(iter(row.values())) for row in rows}
+    figures = [value for row in rows for value in row.values() if isinstance(value, float)]
+    assert all(0 <= figure < np.inf for figure in figures)
+    for column in columns:
+        names = (column,) if isinstance(column, str) else column
+        found = [[row[k] for k in names] for row in rows if all(row.get(k) for k in names)]
+        assert found, column
+        for quotient, *parts in found if len(names) == 3 else ():
+            assert quotient == pytest.approx(parts[0] / parts[1])
 
 
 def test_a_wrong_answer_fails_a_benchmark():

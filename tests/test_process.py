@@ -16,8 +16,8 @@ from .helpers import ROOT, python, relative_residual
 SOLVE = """
 import sys, hashlib, numpy as np, ellipgpu
 A, b, _ = ellipgpu.problems.poisson_2d(150)
-def solve():
-    x = ellipgpu.solve(A, b, kernels="fused").x
+def solve(**settings):
+    x = ellipgpu.solve(A, b, kernels="fused", **settings).x
     assert np.linalg.norm(b - A @ x) <= 1e-5 * np.linalg.norm(b)
     return hashlib.sha256(x).hexdigest()
 """
@@ -83,7 +83,7 @@ ellipgpu.native.team.PATIENCE = 10**7  # so that the workers are still awake at 
 def late():
     if threading.current_thread() is not threading.main_thread():
         threading.main_thread().join()
-    print(solve())
+    print(solve(M="jacobi"))
 {start}
 """
     done = python(SOLVE + code, env={"ELLIPGPU_CACHE_DIR": str(tmp_path)})
@@ -122,7 +122,7 @@ assert status == 0
 def test_no_change_to_a_matrix_crashes_the_process():
     python("""
         import itertools, numpy as np, pytest, ellipgpu
-        from tests.sweeps import ragged
+        from tests.backends.sweeps import ragged
 
         def poisson():
             return ellipgpu.problems.poisson_2d(40).A

@@ -8,9 +8,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ellipgpu
+from tests.helpers import ROOT
+from tests.test_docs import blocks
 
-from ..helpers import ROOT
-from ..test_docs import blocks
 from .helpers import COLUMNS, A, B, assert_solves
 
 pytestmark = pytest.mark.gpu

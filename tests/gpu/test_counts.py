@@ -9,8 +9,8 @@ import ellipgpu
 from bench.matrices import stencil
 from ellipgpu.controls import Controls
 from ellipgpu.driver import Inputs, SetupCache, solve_system
+from tests.backends.cuda.test_counts import MATRICES
 
-from ..cuda.test_counts import MATRICES
 from .helpers import assert_solves
 
 pytestmark = pytest.mark.gpu

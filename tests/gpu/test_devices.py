@@ -8,9 +8,9 @@ import pytest
 
 import ellipgpu
 from ellipgpu.backends import cuda
+from tests.helpers import python
+from tests.mpi.test_solves import launch
 
-from ..helpers import python
-from ..test_mpi import launch
 from .helpers import COLUMNS, A, B, assert_solves
 
 pytestmark = pytest.mark.gpu

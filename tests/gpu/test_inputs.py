@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 import ellipgpu
 from ellipgpu.cli import selfcheck
 from ellipgpu.operators import as_operator, cupy_sparse
+from tests.helpers import relative_residual, residuals_only
 
-from ..helpers import relative_residual, residuals_only
 from .helpers import COLUMNS, A, B, assert_solves
 
 pytestmark = pytest.mark.gpu
