@@ -16,8 +16,8 @@ from .helpers import assert_solves
 pytestmark = pytest.mark.gpu
 #: The waits in each iteration, and the most outside the loop.
 WAITS = {None: (1, 10), "jacobi": (1, 10), "chebyshev": (2, 29), "amg": (2, 8), "cholesky": (3, 12)}
-#: What each of multigrid's levels adds to that, a first guess, and a group of columns.
-LEVEL, GUESS, GROUP = 3, 2, 4
+#: What each of multigrid's levels adds to that, a first guess, and a batch of columns.
+LEVEL, GUESS, BATCH = 3, 2, 4
 
 
 def counted_solve(counting, A, b, x0, M):
@@ -39,7 +39,7 @@ def test_waits_and_transfers(cupy, sparse, counting, kind, resident):
     x0, B, b = put(b / abs(A).max()), put(np.outer(b, range(1, 9))), put(b)
     A = put(A) if kind == "dense" else sparse.csr_matrix(A) if resident else A
     cases = [(M, b, None, 0) for M in WAITS] + [("jacobi", b, x0, GUESS)]
-    cases += [("jacobi", B, None, GROUP)] * (kind != "full row")  # whose columns go one by one
+    cases += [("jacobi", B, None, BATCH)] * (kind != "full row")  # whose columns go one by one
     for M, rhs, guess, further in cases:
         counted, iterations, levels = counted_solve(counting, A, rhs, guess, M)
         each, most = WAITS[M]

@@ -159,7 +159,7 @@ def one_pass():
 
 
 def any_matrix():
-    """Tiny ones, trees, hubs, singular ones, and blocks with no couplings or no coarse unknowns."""
+    """Tiny ones, trees, stars, singular ones, and blocks with no couplings or no coarse unknowns."""
     unknowns.FEW, rng = 50, np.random.default_rng(0)
     grid, eye = poisson_2d(30).A.tocsr(), scipy.sparse.eye_array
     i, j = scipy.sparse.triu(grid, 1).tocoo().coords
@@ -308,7 +308,7 @@ def automatic():
 
 
 def many_columns():
-    """The ranks' back ends differ, and so do their gains from a group."""
+    """The ranks' back ends differ, and so do their gains from a batch."""
     unknowns.FEW = 200
     A = workload("mesh-2d", 0.05).A
     B = np.random.default_rng(0).standard_normal((A.shape[0], 11))
