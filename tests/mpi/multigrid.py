@@ -159,7 +159,7 @@ def one_pass():
 
 
 def any_matrix():
-    """Tiny ones, trees, stars, singular ones, and blocks with no couplings or no coarse unknowns."""
+    """Tiny ones, trees, stars, singular ones, and blocks with no coupling or coarse unknown."""
     unknowns.FEW, rng = 50, np.random.default_rng(0)
     grid, eye = poisson_2d(30).A.tocsr(), scipy.sparse.eye_array
     i, j = scipy.sparse.triu(grid, 1).tocoo().coords
