@@ -52,7 +52,7 @@ def _rivals(features: Features) -> list[Candidate]:
     """Return each M of the table that has a forecast for this A, and perhaps no M at all."""
     if features.stored <= features.size:
         return []  # Jacobi is exact, or the diagonal has a zero
-    offered = [M for M in (*PRECONDITIONERS.values(), NONE) if features.large or not M.compiles]
+    offered = [M for M in (*PRECONDITIONERS.values(), NONE) if features.large or not M.large_only]
     return [candidate for M in offered if (candidate := _candidate(M, features))]
 
 

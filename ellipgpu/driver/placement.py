@@ -15,7 +15,8 @@ from ..operators.torch_tensors import sharing_place
 
 KERNELS = ("auto", "fused", "portable")
 
-#: "auto" compiles for a problem only if an iteration touches this many entries and unknowns.
+#: A problem is large if an iteration touches this many entries and unknowns. On a smaller one, the
+#: fused kernels would save less than it takes to store A for them and to start them.
 FUSED_WORK = 100_000
 
 
@@ -129,17 +130,12 @@ def choose_backend(kernels: str, place: Place, dtype: DType, A: Operator, n: int
     if kernels != "portable" and n:
         if place.is_cupy:
             return cuda.FusedCuda(place, dtype)
-        if place.is_host and may_compile(kernels, A, n):
+        if place.is_host and (kernels == "fused" or is_large(A, n)):
             return FusedCpu(dtype, thread_count(A.space.ranks.neighbours))
     return Blas(dtype) if place.is_host and n else Portable(place, dtype)
 
 
-def may_compile(kernels: str, A: Operator, n: int) -> bool:
-    return kernels == "fused" or (kernels == "auto" and is_large(A, n))
-
-
 def is_large(A: Operator, n: int) -> bool:
-    """Tell whether a problem is worth waiting for a compiler."""
     if isinstance(A, Dense):
         return n * n // 40 >= FUSED_WORK  # BLAS is quick either way
     return _work(A, n) >= FUSED_WORK

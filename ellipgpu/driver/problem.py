@@ -16,7 +16,7 @@ from ..preconditioners.contract import Builder, Features, Ingredients
 from ..scaling import Scaling
 from ..space import Space
 from .inputs import Inputs
-from .placement import choose_backend, is_large, is_large_in_all, may_compile
+from .placement import choose_backend, is_large, is_large_in_all
 from .survey import FixedRows, Symmetry, survey_matrix
 
 #: If the rows' sums are this share of their entries, CG meets the constants early.
@@ -28,7 +28,7 @@ class StoredProblem(NamedTuple):
     backend: Backend
     space: Space
     scaling: Scaling
-    #: Whether a set-up may wait for the compiler.
+    #: Whether a factorisation may run compiled loops.
     may_compile: bool
     #: A as the caller gave it; with its identity rows set apart; and that, scaled and stored.
     given: Operator
@@ -51,8 +51,8 @@ class StoredProblem(NamedTuple):
         if space.ranks.distributed and space.any(not inputs.M.ours):
             return None
         costs = self.backend.costs(own_part(self.A), matrix).over(space)
-        is_worth_compiling = is_large_in_all(inputs.A, self.A.rows)
-        return Features(matrix, self.survey, costs, is_worth_compiling, self.may_compile)
+        large = is_large_in_all(inputs.A, self.A.rows)
+        return Features(matrix, self.survey, costs, large, self.may_compile)
 
     def build(
         self, builder: Builder, earlier: Linear | None, narrate: Narrator
@@ -105,7 +105,7 @@ def store(
     """Survey, scale and store A. If it has an `earlier` matrix's pattern, that layout is reused."""
     A, space, scaling = inputs.A, inputs.A.space, Scaling(dtype)
     backend = choose_backend(kernels, place, dtype, A, rows)
-    setting = (inputs, backend, space, scaling, may_compile(kernels, A, rows))
+    setting = (inputs, backend, space, scaling, kernels != "portable")
     if not isinstance(A, Matrix):
         return StoredProblem(*setting, A, A, ScaledFunction(backend, A, rows, space, scaling.A))
 

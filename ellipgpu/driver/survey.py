@@ -5,7 +5,6 @@ from enum import Enum, auto
 from typing import NamedTuple, NoReturn
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from .. import arrays
@@ -158,8 +157,8 @@ def _fixed_rows(backend: Backend, A: Matrix, survey: Survey, unsymmetric: bool) 
     rows = np.flatnonzero(suspects & (dwarfs | unsymmetric))
     if not space.any(len(rows)):
         return None
-    slack = np.full(A.size, np.inf)
-    slack[rows] = _off_diagonal(A, rows, diagonal).sum(axis=1) / size[rows]
+    slack, entries = np.full(A.size, np.inf), _off_diagonal(A, rows)
+    slack[rows] = np.bincount(entries.row, entries.size, len(rows)) / size[rows]
     free = (slack > 0) & ~(dwarfs & (DOMINANCE * slack < 1))
     if not space.any(not free.all()):
         return None
@@ -175,10 +174,10 @@ def _without_identity_rows(A: Matrix, diagonal: Array, fixed: FixedRows) -> Matr
     looks the same, but it is more likely half of a symmetric matrix.
     """
     space, diagonal = A.space, arrays.to_host(diagonal)
-    entries = _off_diagonal(A, np.arange(A.size), diagonal).tocoo()
+    entries = _off_diagonal(A, np.arange(A.size))
     if not (
-        space.any(np.any(entries.row < entries.col))
-        and space.any(np.any(entries.row > entries.col))
+        space.any(np.any(entries.row < entries.column))
+        and space.any(np.any(entries.row > entries.column))
     ):
         return A
     identity = arrays.to_host(fixed.slack) == 0
@@ -189,8 +188,18 @@ def _without_identity_rows(A: Matrix, diagonal: Array, fixed: FixedRows) -> Matr
     return A.with_columns_cleared(identity, size if space.least(-rest) < 0 else -size)
 
 
-def _off_diagonal(A: Matrix, rows: NDArray[np.intp], diagonal: HostArray) -> scipy.sparse.csr_array:
-    """Return the magnitudes of the entries in these rows, less the diagonal's real part."""
+class _Entries(NamedTuple):
+    row: NDArray[np.intp]
+    column: NDArray[np.integer]
+    size: HostArray
+
+
+def _off_diagonal(A: Matrix, rows: NDArray[np.intp]) -> _Entries:
+    """Return the entries in these rows that are not zero, less the diagonal's real part."""
     block = A.host_rows(rows)
-    own = scipy.sparse.csr_array((diagonal[rows], rows, np.arange(len(rows) + 1)), block.shape)
-    return abs(block - own)
+    block.sum_duplicates()
+    row = np.arange(len(rows)).repeat(np.diff(block.indptr))
+    values = block.data[: len(row)]
+    size = abs(np.where(block.indices[: len(row)] == rows[row], values.imag, values))
+    kept = np.flatnonzero(size)
+    return _Entries(row[kept], block.indices[kept], size[kept])

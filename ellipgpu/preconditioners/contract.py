@@ -26,7 +26,7 @@ class Ingredients:
     survey: Survey | None
     #: Tells the caller what a long set-up is doing.
     narrate: Narrator
-    #: The problem is worth waiting for a compiler, and the caller has not ruled that out.
+    #: False on the portable path, which a failed compiler leads to as well.
     may_compile: bool = False
     #: The caller did not ask for this M, so it is better refused than built poorly.
     optional: bool = False
@@ -49,7 +49,7 @@ class Features:
     matrix: Matrix
     survey: Survey
     costs: Costs
-    #: Whether the problem is worth waiting for a compiler, and whether the solve may do so.
+    #: Whether the problem is large enough for the fused kernels, and whether loops may be run.
     large: bool
     may_compile: bool = False
     #: Of the b that is being solved for.
@@ -132,8 +132,8 @@ class Preconditioner:
     review: Callable[[Features, Linear], list[Forecast]] | None = None
     #: Whether to apply it costs several products, so that no application must be spent in vain.
     costly: bool = False
-    #: Whether its set-up waits for a compiler, which "auto" does for a large problem alone.
-    compiles: bool = False
+    #: Whether "auto" considers it for a large problem alone, as a small one is sooner factorised.
+    large_only: bool = False
     #: Whether it is built from A's entries, which an operator does not show.
     needs_entries: bool = False
     #: Whether an update builds on the `earlier` one. Unless it is direct, it may then go stale.

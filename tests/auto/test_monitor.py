@@ -20,11 +20,11 @@ from ellipgpu.backends.functions import external
 from ellipgpu.driver import Inputs, SetupCache
 from ellipgpu.native import CompileError
 from ellipgpu.preconditioners import PRECONDITIONERS
-from ellipgpu.preconditioners.cholesky import envelope
+from ellipgpu.preconditioners.cholesky import factor
 from ellipgpu.preconditioners.contract import Forecast, Preconditioner
 from ellipgpu.preconditioners.multigrid import hierarchy
 from ellipgpu.problems import poisson_2d, poisson_3d
-from tests.helpers import laplacian, python, relative_residual, sampled
+from tests.helpers import counted, laplacian, python, relative_residual, sampled
 
 
 def solved(A, b, rtol=1e-8, **settings):
@@ -89,8 +89,7 @@ def test_an_eigenvector_needs_no_set_up():
 
 
 def test_a_solver_counts_its_solves_and_keeps_what_it_built(monkeypatch):
-    built, factorise = [], envelope.Envelope.factorise
-    monkeypatch.setattr(envelope.Envelope, "factorise", lambda *a: built.append(1) or factorise(*a))
+    built = counted(monkeypatch, factor, "factorise")
     A, b, _ = poisson_3d(12)
     assert solved(A, b).preconditioner == "jacobi"
     solver = ellipgpu.Solver(A)
@@ -168,10 +167,10 @@ def test_an_operator_stays_with_cme():
     assert (solution.method, solution.preconditioner) == ("cme", None)
 
 
-def test_a_small_problem_never_waits_for_a_compiler():
+def test_the_portable_path_finds_its_factor_with_no_compiler():
     python("""
         import sys, ellipgpu
-        solver = ellipgpu.Solver(ellipgpu.problems.poisson_2d(70).A)
+        solver = ellipgpu.Solver(ellipgpu.problems.poisson_2d(70).A, kernels="portable")
         assert solver.solve([[1.0] * 9] * 4900).preconditioner == "cholesky"
         assert "llvmlite" not in sys.modules
     """)

@@ -116,7 +116,7 @@ def test_an_interior_point_loop_factorises_at_once(m, patterns, analyses):
         solution = solver.solve(b)
         assert relative_residual(A, solution.x, b) <= 1e-5 and solution.preconditioner == "cholesky"
         assert solution.iterations <= 2 or not step
-    assert len(analyses) == (m > 100) * (5 if patterns else 1)
+    assert len(analyses) == (5 if patterns else 1)
 
 
 def test_a_matrix_that_has_become_easy_goes_back_to_jacobi():
@@ -128,7 +128,7 @@ def test_a_matrix_that_has_become_easy_goes_back_to_jacobi():
 
 
 def test_a_factor_that_many_solves_repaid_is_not_made_again_for_each_one():
-    A, b, _ = poisson_3d(15)
+    A, b, _ = poisson_3d(20)
     solver = ellipgpu.Solver(A)
     assert [solves(solver, A, b).preconditioner for _ in range(30)][-1] == "cholesky"
     for _ in range(2):

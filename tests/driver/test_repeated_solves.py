@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ellipgpu
 from ellipgpu.backends import formats, workspace
 from ellipgpu.operators import scipy_sparse
-from ellipgpu.preconditioners.cholesky import envelope
+from ellipgpu.preconditioners.cholesky import analysis
 from ellipgpu.problems import poisson_2d
 from tests.backends.sweeps import banded
 from tests.helpers import METHODS, counted, relative_residual, solves, system
@@ -184,13 +184,13 @@ def test_a_preconditioner_that_is_cut_short_before_the_first_solve(kernels, arra
 def test_a_small_solve_looks_at_its_factor_only_if_it_is_slow(maxiter, monkeypatch):
     A, b, _ = poisson_2d(40)
     b = np.random.default_rng(0).normal(size=len(b))
-    envelopes = counted(monkeypatch, envelope, "Envelope")
+    orderings = counted(monkeypatch, analysis, "minimum_degree")
     damped = A + 9 * scipy.sparse.eye_array(len(b))
     assert relative_residual(damped, ellipgpu.solve(damped, b, maxiter=maxiter).x, b) <= 1e-5
-    assert not envelopes
+    assert not orderings
     slow = ellipgpu.solve(A @ A, b, maxiter=maxiter)
     assert slow.preconditioner == "cholesky" and relative_residual(A @ A, slow.x, b) <= 1e-5
-    assert len(envelopes) == 1
+    assert len(orderings) == 1
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])

@@ -45,7 +45,7 @@ def normal_equations(n):
 PROBLEMS = {
     "small": (lambda: normal_equations(60), "jacobi", DENSE | FRAMES),
     "small, complex": (lambda: hermitian(poisson_2d(8).A), "jacobi", BANDED | DENSE),
-    "small, for a band": (lambda: rescaled(laplacian(900)), "cholesky", BANDED | DENSE),
+    "small, on a line": (lambda: rescaled(laplacian(900)), "cholesky", BANDED | DENSE),
     "small, unordered": (lambda: workload("poses", 0.008).A, "cholesky", {}),
     "small, fixed rows": (lambda: with_identity_rows(poisson_2d(10).A), "cholesky", DENSE | FRAMES),
     "normal equations": (lambda: normal_equations(5000) + sp.eye_array(5000), "jacobi", {}),

@@ -146,6 +146,7 @@ def test_a_fork_waits_until_no_factorisation_is_in_blas():
     code = """
 import threadpoolctl
 from ellipgpu.preconditioners.cholesky import factorise
+A, b, _ = ellipgpu.problems.poisson_3d(12)  # whose factor has panels
 run, left = factorise.side_by_side, []
 factorise.side_by_side = lambda loops: pause() or left.append(1) or run(loops)
 solves = lambda: ellipgpu.solve(A, b, M="cholesky", kernels="fused").converged
@@ -157,17 +158,17 @@ in_a_child_during(solves, lambda: left and threadpoolctl.threadpool_info() == be
     python(FORK + code, env={"OPENBLAS_NUM_THREADS": "2"})
 
 
-def test_a_small_factor_is_freed_in_any_thread():
+def test_superlus_factor_is_freed_in_any_thread():
     python("""
         import gc, numpy as np, psutil, ellipgpu
         from concurrent.futures import ThreadPoolExecutor
-        from ellipgpu.preconditioners.cholesky.envelope import superlu_inverse
+        from ellipgpu.preconditioners.cholesky.superlu import Cost, superlu_inverse
         A, b, _ = ellipgpu.problems.poisson_2d(60)
         used = []
         with ThreadPoolExecutor(1) as pool:
             for count in (10, 60):
                 for _ in range(count):
-                    x = pool.submit(superlu_inverse, A).result()(b)
+                    x = pool.submit(superlu_inverse, A, A.diagonal(), Cost.of(A)).result()(b)
                 gc.collect()
                 used.append(psutil.Process().memory_info().rss)
         assert np.allclose(A @ x, b) and used[1] - used[0] < 20e6

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import bsr_array, csr_array
 
-from ...arrays import HostArray
+from ...arrays import HostArray, double
 from ...native.kernels import Integers, Reals
 
 #: A dense row is more than this many times as long as the mean, as a rule.
 DENSE = 16
+_NO_VALUES = np.zeros(1)
 
 
 def plain(array: HostArray, dtype: type[np.generic]) -> HostArray:
@@ -30,6 +31,24 @@ class Csr(NamedTuple):
     @classmethod
     def of(cls, matrix: csr_array) -> "Csr":
         return cls(matrix.indptr, matrix.indices, matrix.data, *matrix.shape)
+
+    @classmethod
+    def uniform(cls, matrix: csr_array) -> "Csr":
+        """Return it in double precision, with 32-bit indices if they fit, and no needless copy.
+
+        A set-up's loops are compiled for this one form alone.
+        """
+        stored = int(matrix.indptr[-1])
+        index = np.int32 if max(stored, *matrix.shape) < 2**31 else np.int64
+        indptr = matrix.indptr.astype(index, copy=False)
+        indices = matrix.indices[:stored].astype(index, copy=False)
+        values = matrix.data[:stored].astype(double(matrix.dtype), copy=False)
+        return cls(indptr, indices, values, *matrix.shape)
+
+    @property
+    def pattern(self) -> "Csr":
+        """The same without values, so that a loop on it serves every precision."""
+        return Csr(self.indptr, self.indices, _NO_VALUES, self.rows, self.cols)
 
     @property
     def entries(self) -> int:

@@ -25,7 +25,7 @@ def narrower_order(A: Csr, bandwidth: int) -> Integers | None:
     order = np.empty(n + 1, A.indices.dtype)[:n]  # the search writes one place ahead
     for limit in (HOPELESS, min(HOPELESS, bandwidth // 2)):
         position = np.full_like(order, -1)
-        if not _breadth_first(A, root, limit, order, position):
+        if not _breadth_first(A.pattern, root, limit, order, position):
             return None
         root = order[-1]
     windows = order[: n - n % 256].reshape(-1, 256)

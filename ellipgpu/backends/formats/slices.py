@@ -28,6 +28,31 @@ class Slices(NamedTuple):
     shift: int
 
 
+class AnySlices(NamedTuple):
+    """Slices with columns and values of either width, so that one loop serves for them all."""
+
+    starts: Integers
+    bases: Integers
+    shift: int
+    #: Of each pair, one is empty.
+    short_columns: Integers
+    long_columns: Integers
+    single_values: Reals
+    double_values: Reals
+    is_short: bool
+    is_single: bool
+
+    @classmethod
+    def of(cls, slices: Slices) -> "AnySlices":
+        values, columns, starts, bases, _, shift = slices
+        is_short, is_single = columns.itemsize == 2, values.itemsize == 4
+        short = columns if is_short else np.empty(0, np.uint16)
+        long = np.empty(0, np.uint32) if is_short else columns.astype(np.uint32, copy=False)
+        single, double = (values, np.empty(0)) if is_single else (np.empty(0, np.float32), values)
+        starts = starts.astype(np.int64, copy=False)
+        return cls(starts, bases, shift, short, long, single, double, is_short, is_single)
+
+
 class _Numbering(NamedTuple):
     """If it `applies`, A's row order[i] becomes row i, and its column j becomes position[j]."""
 
@@ -68,13 +93,13 @@ def to_slices(
     if order is not None:
         numbering = _Numbering(True, order, inverse(order))
     extents = np.empty((count, 3), np.int64)
-    shared_out(threads, count, _measure, A, numbering, width, extents, size=width)
+    shared_out(threads, count, _measure, A.pattern, numbering, width, extents, size=width)
     starts, bases, column, bandwidth = lay_out(extents, width)
     if starts[-1] > MOST_PADDING * A.entries + A.rows or column.itemsize > 4:
         return None
     values, columns = zeros(starts[-1], entry, width), zeros(starts[-1], column, width)
     slices = Slices(values, columns, starts, bases, bandwidth, shift)
-    shared_out(threads, A.rows, _fill, A, numbering, slices, True)
+    shared_out(threads, A.rows, _fill, A, numbering, AnySlices.of(slices), True)
     return slices
 
 
@@ -82,14 +107,15 @@ def refilled(like: Slices, A: Csr, threads: int, order: Integers | None = None) 
     """Return slices that share their structure with `like`, which was made from A's pattern."""
     slices = like._replace(values=zeros(len(like.values), like.values.dtype, 1 << like.shift))
     rows = A.indices if order is None else order
-    shared_out(threads, A.rows, _fill, A, _Numbering(order is not None, rows, rows), slices, False)
+    numbering = _Numbering(order is not None, rows, rows)
+    shared_out(threads, A.rows, _fill, A, numbering, AnySlices.of(slices), False)
     return slices
 
 
 def indices_of(slices: Slices, indptr: Integers, threads: int) -> Integers:
     """Return the `indices` of the matrix that the slices were made from, as it was numbered."""
     indices = np.empty(indptr[-1], np.int32)
-    shared_out(threads, len(indptr) - 1, _indices, slices, indptr, indices)
+    shared_out(threads, len(indptr) - 1, _indices, AnySlices.of(slices), indptr, indices)
     return indices
 
 
@@ -98,7 +124,15 @@ def of_single_rows(A: Csr) -> Slices:
     return Slices(A.data, A.indices, A.indptr, np.zeros(A.rows, np.int64), max(A.rows, A.cols), 0)
 
 
-def walk(slices: Slices, i: int) -> tuple[int, int, int, int]:
+def column_at(slices: AnySlices, k: int) -> int:
+    return slices.short_columns[k] if slices.is_short else slices.long_columns[k]
+
+
+def value_at(slices: AnySlices, k: int) -> float:
+    return slices.single_values[k] if slices.is_single else slices.double_values[k]
+
+
+def walk(slices: AnySlices, i: int) -> tuple[int, int, int, int]:
     """Return the start, stop and step of row i's places, with padding, and its columns' base."""
     number = i >> slices.shift
     start = slices.starts[number] + i - (number << slices.shift)
@@ -106,11 +140,11 @@ def walk(slices: Slices, i: int) -> tuple[int, int, int, int]:
 
 
 @Loop
-def _indices(slices: Slices, indptr: Integers, indices: Integers, first: int, end: int) -> int:
+def _indices(slices: AnySlices, indptr: Integers, indices: Integers, first: int, end: int) -> int:
     for i in range(first, end):
         place, _, step, base = walk(slices, i)
         for k in range(indptr[i], indptr[i + 1]):
-            indices[k] = base + slices.columns[place]
+            indices[k] = base + column_at(slices, place)
             place += step
     return 0
 
@@ -140,14 +174,22 @@ def _measure(A: Csr, new: _Numbering, width: int, extents: Integers, first: int,
 
 
 @Loop
-def _fill(A: Csr, new: _Numbering, slices: Slices, with_columns: bool, first: int, end: int) -> int:
+def _fill(
+    A: Csr, new: _Numbering, slices: AnySlices, with_columns: bool, first: int, end: int
+) -> int:
     for i in range(first, end):
         row = _row(A, new, i, True)
         place, _, step, base = walk(slices, i)
         for k in range(A.indptr[row], A.indptr[row + 1]):
-            slices.values[place] = A.data[k]
+            if slices.is_single:
+                slices.single_values[place] = A.data[k]
+            else:
+                slices.double_values[place] = A.data[k]
             if with_columns:
                 j = new.position[A.indices[k]] if new.applies else A.indices[k]
-                slices.columns[place] = j - base
+                if slices.is_short:
+                    slices.short_columns[place] = j - base
+                else:
+                    slices.long_columns[place] = j - base
             place += step
     return 0

@@ -47,7 +47,7 @@ def survey_csr(A: Csr, width: int, threads: int) -> Structure:
     n, blocks = A.rows, padded(A.rows, BLOCK) // BLOCK
     seen, repeats, flags = (np.zeros(size, np.uint8) for size in (n, n, 2))
     found = _Findings(zeros(n, A.data.dtype, width), seen, repeats, np.zeros((blocks, 2)), flags)
-    checksums = shared_out(threads, blocks, _study, A, found, size=BLOCK)
+    checksums = shared_out(threads, blocks, _survey, A, found, size=BLOCK)
     unsound, non_finite = flags.tolist()
     certain = sum(checksums) % 2**64 == 0 and not non_finite
     (distances,) = seen.view(bool).nonzero()
@@ -58,7 +58,7 @@ def survey_csr(A: Csr, width: int, threads: int) -> Structure:
 
 
 @Loop
-def _study(A: Csr, found: _Findings, first: int, end: int) -> int:
+def _survey(A: Csr, found: _Findings, first: int, end: int) -> int:
     """The checksums that are returned add up to zero, modulo 2⁶⁴, if A is exactly symmetric.
 
     An entry adds a hash of its value and place, and its mirror image takes that away. If rows

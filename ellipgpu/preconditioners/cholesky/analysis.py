@@ -21,6 +21,8 @@ DISSECT_EDGE, DISSECT_NODE = 110, 4200
 DISSECTED = 0.3
 #: The solves that a factorisation is expected to be followed by.
 SOLVES = 5
+#: Panels repay their layout only beyond this many flops, and this many more for each entry of L.
+SHORT, THIN = 4e6, 10
 
 
 class Counts(NamedTuple):
@@ -59,6 +61,17 @@ class Symbolic(NamedTuple):
     shares: Integers
 
 
+class Simplicial(NamedTuple):
+    """The same for a factor whose columns are too short to gain from panels."""
+
+    counts: Counts
+    order: Integers
+    position: Integers
+    #: Each column's parent in the elimination tree, and where its room below the diagonal starts.
+    parent: Integers
+    start: Integers
+
+
 class Analysis:
     """It starts with minimum degree, and keeps the better order if it is asked to `dissect`."""
 
@@ -83,17 +96,32 @@ class Analysis:
         if counts.flops < self.counts.flops:
             self._tree, self.counts = tree, counts
 
+    def layout(self) -> Symbolic | Simplicial:
+        is_thin = self.counts.flops < SHORT + THIN * self.counts.entries
+        return self.simplicial() if is_thin else self.symbolic()
+
+    def simplicial(self) -> Simplicial:
+        tree, n = self._tree, len(self._node)
+        first, following = pointers(tree.width, n), np.arange(1, n + 1, dtype=np.int32)
+        below = (first[:-1] + tree.height).repeat(tree.width) - following
+        following[first[1:] - 1] = first[tree.parent]
+        return Simplicial(self.counts, *self._numbering(tree), following, pointers(below))
+
     def symbolic(self) -> Symbolic:
-        threads, n = self._threads, len(self._node)
+        threads = self._threads
         tree, columns = trunk_last(self._tree, threads)
         panels = panels_of(self._graph, tree)
-        updates = updates_of(panels)
-        next_column = pointers(tree.width, int(tree.width.sum()))[inverse(tree.order)]
-        order, position = np.empty((2, n), np.int32)
-        _number_unknowns(self._node, next_column, order, position, n)
+        updates, (order, position) = updates_of(panels), self._numbering(tree)
         tasks = tasks_of(panels, updates, threads)
         shares = panels.first.searchsorted(columns, "right") - 1
         return Symbolic(self.counts, order, position, panels, updates, threads, tasks, shares)
+
+    def _numbering(self, tree: Tree) -> tuple[Integers, Integers]:
+        n = len(self._node)
+        next_column = pointers(tree.width, n)[inverse(tree.order)]
+        order, position = np.empty((2, n), np.int32)
+        _number_unknowns(self._node, next_column, order, position, n)
+        return order, position
 
 
 @Loop

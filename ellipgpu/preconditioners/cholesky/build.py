@@ -1,7 +1,8 @@
-"""Builds M from a Cholesky factor: dense, our own sparse one, or one that needs no compiler."""
+"""Builds M from a Cholesky factor: dense, our own sparse one, or SuperLU's."""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from importlib import import_module
 from typing import TypeAlias
 
@@ -20,19 +21,22 @@ from ...operators import Dense, Matrix, Sparse
 from ..blas_use import calling_blas
 from ..contract import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
-from . import supernodal
-from .analysis import Analysis, Symbolic
-from .envelope import Envelope
+from .analysis import Analysis, Simplicial, Symbolic
+from .factor import SupernodalFactor, analysed, factor_of, first_precision
 from .factorise import diagonal_shifts
-from .supernodal import Factor
+from .simplicial import SimplicialFactor
+from .superlu import Cost, superlu_inverse
 
 Inverse: TypeAlias = Callable[[Array], Array]
+
+#: A sparse matrix of up to this many rows is factorised as a dense one, sooner than it is ordered.
+TINY = 250
 
 
 class Factored(External):
     """M, where it is our own factor."""
 
-    def __init__(self, M: External, factor: Factor) -> None:
+    def __init__(self, M: External, factor: SupernodalFactor | SimplicialFactor) -> None:
         super().__init__(M.rows, M.action)
         self.on_blocks = M.on_blocks
         self.symbolic, self.precision = factor.symbolic, factor.L.values.dtype
@@ -40,7 +44,7 @@ class Factored(External):
 
 def cholesky(
     given: Ingredients,
-    known: Analysis | Symbolic | Envelope | None = None,
+    known: Analysis | Symbolic | Simplicial | Cost | None = None,
     precision: DType | None = None,
 ) -> Linear:
     """Of a sparse A, what is `known` is not found again. `precision` is the first to be tried."""
@@ -49,29 +53,29 @@ def cholesky(
     if not A.size:
         return inverse_diagonal(given)
     if isinstance(A, Dense):
-        given.narrate(f"cholesky: factorising {A.size:,} unknowns")
-        tries = (
-            dense_inverse(A, diagonal * (1 + shift))
-            for shift in diagonal_shifts(A.dtype, dense=True)
-        )
-        return _as_M(given.workspace.backend, A, _first_of(tries), on_host=False)
+        return _as_M(given.workspace.backend, A, _dense_inverse(given, A, diagonal), on_host=False)
 
     A, diagonal = Sparse(A.on_host(), "A"), arrays.to_host(diagonal).astype(float, copy=False)
-    if isinstance(known, Envelope) or not given.may_compile:
+    if A.size <= TINY:
+        dense = Dense(A.entries.toarray().astype(arrays.double(A.dtype), copy=False), "A")
+        return _as_M(given.workspace.backend, A, _dense_inverse(given, dense, diagonal))
+    if isinstance(known, Cost) or not given.may_compile:
         given.narrate(f"cholesky: factorising {A.size:,} unknowns")
-        envelope = known if isinstance(known, Envelope) else Envelope(A.entries)
-        tries = (envelope.factorise(diagonal * (1 + shift)) for shift in diagonal_shifts(A.dtype))
+        cost = known if isinstance(known, Cost) else Cost.of(A.entries)
+        shifts = diagonal_shifts(A.dtype)
+        tries = (superlu_inverse(A.entries, diagonal * (1 + shift), cost) for shift in shifts)
         return _as_M(given.workspace.backend, A, _first_of(tries))
 
     if isinstance(given.earlier, Factored):
         known, precision = given.earlier.symbolic, given.earlier.precision
     if known is None:
         given.narrate(f"cholesky: ordering {A.size:,} unknowns")
-        known = Analysis(Csr.of(A.entries), thread_count(given.workspace.space.ranks.neighbours))
+        threads = thread_count(given.workspace.space.ranks.neighbours)
+        known = Analysis(Csr.uniform(A.entries), threads)
     if isinstance(known, Analysis):
-        known = supernodal.analysed(known, A.dtype, given.lasting, given.narrate)
-    first = supernodal.precision(A, known.counts) if precision is None else precision
-    if (factor := supernodal.factor_of(A, diagonal, known, first, given.narrate)) is None:
+        known = analysed(known, A.dtype, given.lasting, given.narrate)
+    first = first_precision(A, known.counts) if precision is None else precision
+    if (factor := factor_of(A, diagonal, known, first, given.narrate)) is None:
         raise _not_definite()
     return Factored(_as_M(given.workspace.backend, A, factor.solve), factor)
 
@@ -102,12 +106,16 @@ def _as_M(backend: Backend, A: Matrix, inverse: Inverse, on_host: bool = True) -
     return with_blocks(external(backend, A.size, solve), solve)
 
 
-def dense_inverse(A: Dense, diagonal: Array) -> Inverse | None:
-    """Invert A with this diagonal in place of its own, unless that is not positive definite."""
-    return _by_lapack(A.entries, diagonal) if A.place.is_host else _by_library(A, diagonal)
+def _dense_inverse(given: Ingredients, A: Dense, diagonal: Array) -> Inverse:
+    assert given.matrix is not None
+    given.narrate(f"cholesky: factorising {A.size:,} unknowns")
+    shifts = diagonal_shifts(given.matrix.dtype, dense=isinstance(given.matrix, Dense))
+    invert = partial(_by_lapack, A.entries) if A.place.is_host else partial(_by_library, A)
+    return _first_of(invert(diagonal * (1 + shift)) for shift in shifts)
 
 
 def _by_lapack(A: HostArray, diagonal: HostArray) -> Inverse | None:
+    """Invert A with this diagonal in place of its own, unless that is not positive definite."""
     arrays.HOST.require_memory(A.nbytes, "M='cholesky'")
     # LAPACK wants Fortran's order, which is that of Aᴴ = A if A has C's.
     L = A.copy("F") if A.flags.f_contiguous else np.conjugate(A.T)

@@ -13,10 +13,10 @@ from ...native import Loop, thread_count
 from ...native.kernels import Integers
 from ...operators import Dense
 from ..contract import Features, Forecast, Refinement
-from . import envelope
 from .analysis import Analysis, Counts
-from .build import Factored, cholesky
-from .supernodal import precision, single, size
+from .build import TINY, Factored, cholesky
+from .factor import first_precision, single, size
+from .superlu import Cost
 
 #: The digits that an iteration gains, under a factor in double precision and in single.
 RATE, SINGLE_RATE = 10, 2
@@ -36,11 +36,13 @@ def forecast(given: Features) -> Forecast | None:
         calls = 200_000 + 10 * costs.sweep + 200 * costs.operation
         factorise = calls + 4 * A.stored + costs.flop * A.size**3 / 3
         return Forecast(factorise, 2 * costs.product + given.iteration, RATE)
+    if A.size <= TINY:
+        factorise = 500_000 + 6 * A.size**2
+        return Forecast(factorise, A.size**2 + costs.round_trip + given.iteration, RATE)
     if not given.may_compile:
-        bound = envelope.lower_bound(A.size, A.stored, costs.bandwidth)
-        each = bound.solve + given.iteration
-        refinement = Refinement(partial(_from_envelope, given))
-        return Forecast(bound.factorise, each, RATE, refinement=refinement)
+        at_best = _by_superlu(given, Cost.at_width(A.size, A.stored, 0))
+        exact = Refinement(lambda: _by_superlu(given, Cost.of(given.on_host().entries)))
+        return at_best._replace(refinement=exact)
     plane = min(costs.bandwidth, A.size**0.5 / 2)
     return _guessed(given, plane, partial(_from_levels, given))
 
@@ -96,21 +98,20 @@ def _priced(given: Features, counts: Counts, dtype: DType) -> Forecast:
     return Forecast(set_up, solve + given.iteration, rate)
 
 
-def _from_envelope(given: Features) -> Forecast:
-    known = envelope.Envelope(given.on_host().entries)
-    each = known.cost.solve + given.costs.round_trip + given.iteration
-    return Forecast(known.cost.factorise, each, RATE, build=partial(cholesky, known=known))
+def _by_superlu(given: Features, cost: Cost) -> Forecast:
+    each = cost.solve + given.costs.round_trip + given.iteration
+    return Forecast(cost.factorise, each, RATE, build=partial(cholesky, known=cost))
 
 
 def _from_levels(given: Features) -> Forecast:
-    separator = separator_size(Csr.of(given.on_host().entries))
+    separator = separator_size(Csr.uniform(given.on_host().entries))
     return _guessed(given, separator, partial(_from_analysis, given))
 
 
 def _from_analysis(given: Features) -> Forecast:
     A = given.on_host()
-    analysis = Analysis(Csr.of(A.entries), thread_count())
-    dtype = _for_columns(given, analysis.counts, precision(A, analysis.counts))
+    analysis = Analysis(Csr.uniform(A.entries), thread_count())
+    dtype = _for_columns(given, analysis.counts, first_precision(A, analysis.counts))
     chosen = dtype if given.columns >= MANY else None  # or else by the final order's counts
 
     def counted(counts: Counts) -> Forecast:
@@ -134,7 +135,7 @@ def separator_size(A: Csr) -> float:
     1978). Dense rows are left out.
     """
     state = np.where(dense_rows(np.diff(A.indptr)), np.int8(LEFT_OUT), np.int8(UNSEEN))
-    return _search(A, state, np.empty(A.rows, np.int32)) / A.rows
+    return _search(A.pattern, state, np.empty(A.rows, np.int32)) / A.rows
 
 
 @Loop

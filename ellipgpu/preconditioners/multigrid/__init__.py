@@ -14,7 +14,7 @@ AMG = Preconditioner(
     partial(v_cycle, source=Multigrid()),
     forecast,
     costly=True,
-    compiles=True,
+    large_only=True,
     needs_entries=True,
     reuses=True,
     advice="A's near-null space, as M=Multigrid(coordinates=...) or Multigrid(modes=...)",

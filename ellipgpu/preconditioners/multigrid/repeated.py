@@ -7,7 +7,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...backends.formats.csr import Csr
-from ...backends.formats.slices import Slices, indices_of, of_single_rows, walk
+from ...backends.formats.slices import (
+    AnySlices,
+    Slices,
+    column_at,
+    indices_of,
+    of_single_rows,
+    value_at,
+    walk,
+)
 from ...native import Loop, side_by_side
 from ...native.kernels import Integers, Reals
 from .coarsening import Galerkin, Scalar
@@ -90,9 +98,9 @@ class Coarse(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    R: Slices
+    R: AnySlices
     A: Csr
-    P: Slices
+    P: AnySlices
     noise: Reals
     power: int
 
@@ -108,7 +116,8 @@ def sliced_triple_product(
     n, size = A.shape[0], len(starts) - 1
     RAP = Csr(starts, columns, np.empty(len(columns)), size, size)
     diagonal, coarse_noise = np.empty(size), np.zeros(size)
-    given = (_Factors(R, Csr.of(A), P, noise, power), RAP, diagonal, coarse_noise)
+    factors = _Factors(AnySlices.of(R), Csr.of(A), AnySlices.of(P), noise, power)
+    given = (factors, RAP, diagonal, coarse_noise)
     loops = [
         _values.bind(*given, Accumulator.of(n), np.zeros(size), first, end)
         for first, end in shares(size, threads)
@@ -134,9 +143,9 @@ def _values(
         count = 0
         r, stop, step, base = walk(R, row)
         while r < stop:
-            weight = 1.0 * R.values[r]
+            weight = value_at(R, r)
             if weight != 0:
-                i = base + R.columns[r]
+                i = base + column_at(R, r)
                 noise[row] += (abs(weight) if fine.power == 1 else weight * weight) * fine.noise[i]
                 for k in range(A.indptr[i], A.indptr[i + 1]):
                     count = add(RA, count, A.indices[k], weight * A.data[k])
@@ -146,7 +155,7 @@ def _values(
             entry = take(RA, j)
             p, stop, step, base = walk(P, j)
             while p < stop:
-                sums[base + P.columns[p]] += entry * P.values[p]
+                sums[base + column_at(P, p)] += entry * value_at(P, p)
                 p += step
         diagonal[row] = sums[row]
         for k in range(RAP.indptr[row], RAP.indptr[row + 1]):

@@ -8,7 +8,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from ... import arrays
 from ...backends.formats.csr import Csr, pointers
 from ...backends.formats.ordering import fetch_ahead, inverse
 from ...native import Loop, shared_out, side_by_side
@@ -60,11 +59,8 @@ def for_loops(A: csr_array) -> csr_array:
     """Return A in the one form that the loops are compiled for, with no copy if it has it."""
     if A.shape[1] >= 2**31:
         raise ValueError('M="amg" takes fewer than 2³¹ unknowns: spread them over MPI ranks')
-    stored = int(A.indptr[-1])
-    index = np.int32 if stored < 2**31 else np.int64
-    values = A.data[:stored].astype(arrays.double(A.dtype), copy=False)
-    indices, indptr = (v.astype(index, copy=False) for v in (A.indices[:stored], A.indptr))
-    return csr_array((values, indices, indptr), A.shape)
+    uniform = Csr.uniform(A)
+    return csr_array((uniform.data, uniform.indices, uniform.indptr), A.shape)
 
 
 def with_values(A: csr_array, values: Reals) -> csr_array:

@@ -17,7 +17,7 @@ from bench.fields import FIELDS
 from bench.kinds import workload
 from ellipgpu import ConvergenceWarning
 from ellipgpu.arrays import Place
-from ellipgpu.preconditioners.cholesky import analysis, envelope, factorise, supernodal
+from ellipgpu.preconditioners.cholesky import analysis, factor, factorise, superlu
 from ellipgpu.problems import poisson_2d, poisson_3d
 from tests.helpers import counted, gaussian, laplacian, python, relative_residual, solves, system
 
@@ -33,9 +33,9 @@ def solved(A, b, rtol=1e-8, kernels="fused", **settings):
 @pytest.fixture
 def precisions(monkeypatch):
     """Treat every factor as a large one, and list the precisions that are tried."""
-    tried, make = [], supernodal.factorise
-    monkeypatch.setattr(supernodal, "SMALL", 0)
-    monkeypatch.setattr(supernodal, "factorise", lambda *a: tried.append(a[2].char) or make(*a))
+    tried, make = [], factor.factorise
+    monkeypatch.setattr(factor, "SMALL", 0)
+    monkeypatch.setattr(factor, "factorise", lambda *a: tried.append(a[2].char) or make(*a))
     return tried
 
 
@@ -57,8 +57,7 @@ def test_cholesky_by_name(on, dtypes):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("way", ["_band", "_superlu"])
-def test_both_sparse_factorisations_on_shuffled_rows_with_duplicates(way, dtype):
+def test_superlu_on_shuffled_rows_with_duplicates(dtype):
     rng = np.random.default_rng(0)
     phases = np.exp(1j * rng.random(144)) if dtype is complex else np.ones(144)
     order = rng.permutation(144)
@@ -66,15 +65,18 @@ def test_both_sparse_factorisations_on_shuffled_rows_with_duplicates(way, dtype)
     twice = scipy.sparse.csr_array((A.data.repeat(2) / 2, A.indices.repeat(2), 2 * A.indptr))
     for part in (twice.data, twice.indices, twice.indptr):
         part.flags.writeable = False
-    factorise, b = getattr(envelope.Envelope(twice), way), gaussian(rng, 144, dtype)
-    assert_allclose(factorise(np.full(144, 4.0))(b), np.linalg.solve(A.toarray(), b))
-    assert factorise(np.full(144, 3.5)) is None
+    cost, b = superlu.Cost.of(twice), gaussian(rng, 144, dtype)
+    inverse = superlu.superlu_inverse(twice, np.full(144, 4.0), cost)
+    assert_allclose(inverse(b), np.linalg.solve(A.toarray(), b))
+    assert superlu.superlu_inverse(twice, np.full(144, 3.5), cost) is None
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize("dtypes", ["dd", "DD", "dD", "ff", "FF", "fF"])
-def test_any_pattern_in_any_precision(pattern, dtypes, kernels):
-    for n in (1, 5, 300):
+def test_any_pattern_in_any_precision(pattern, dtypes, kernels, monkeypatch):
+    """The factors are dense, simplicial and supernodal in turn."""
+    for n, short in ((1, 0), (5, 0), (300, np.inf), (300, -np.inf)):
+        monkeypatch.setattr(analysis, "SHORT", short)
         rng = np.random.default_rng(n)
         A, b = untidy(definite(pattern, rng, n, dtypes[0]), rng), gaussian(rng, n, dtypes[1])
         solution = solved(A, b, 1e-3 if dtypes[0] in "fF" else 1e-10, kernels)
@@ -128,12 +130,12 @@ def test_double_precision_follows_a_breakdown(precisions):
 
 
 def test_double_precision_follows_slow_convergence(precisions, monkeypatch):
-    make = supernodal.factorise
+    make = factor.factorise
 
     def roughly(symbolic, A, dtype, report):
         return make(symbolic, A._replace(diagonal=3.0) if dtype == "f" else A, dtype, report)
 
-    monkeypatch.setattr(supernodal, "factorise", roughly)
+    monkeypatch.setattr(factor, "factorise", roughly)
     analyses, (A, b, _) = counted(monkeypatch, analysis, "minimum_degree"), poisson_2d(200)
     solver = ellipgpu.Solver(A, M="cholesky")
     first = solves(solver, A, b)
@@ -221,7 +223,7 @@ def test_dense_rows_take_memory_in_proportion_to_A(kernels):
 def test_progress_shows_a_factorisation_and_ctrl_c_ends_it(monkeypatch):
     monkeypatch.setattr(factorise, "ROUND", 1e7)
     A, b, _ = poisson_3d(24)
-    report, heard = supernodal._report, []
+    report, heard = factor._report, []
 
     def interrupting(narrate, *facts):
         report(heard.append, *facts)
@@ -230,7 +232,7 @@ def test_progress_shows_a_factorisation_and_ctrl_c_ends_it(monkeypatch):
 
     before = solved(A, b).x
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(supernodal, "_report", interrupting)
+        patch.setattr(factor, "_report", interrupting)
         solved(A, b)
     shares = [int(re.search(r"factorising, (\d+)%", line)[1]) for line in heard]
     assert len(shares) == 3 and shares == sorted(shares) and shares[-1] < 50
@@ -248,11 +250,11 @@ def test_solves_in_threads_leave_the_number_of_blas_threads_as_it_was():
         assert threadpoolctl.threadpool_info() == before
 
 
-def test_a_small_problem_and_the_portable_path_need_no_compiler():
+def test_a_tiny_problem_and_the_portable_path_need_no_compiler():
     python("""
         import sys, ellipgpu
-        small, large = ellipgpu.problems.poisson_2d(60), ellipgpu.problems.poisson_2d(200)
-        assert ellipgpu.solve(*small, M="cholesky").iterations == 1
+        tiny, large = ellipgpu.problems.poisson_2d(15), ellipgpu.problems.poisson_2d(200)
+        assert ellipgpu.solve(*tiny, M="cholesky").iterations == 1
         assert ellipgpu.solve(*large, M="cholesky", kernels="portable").iterations == 1
         assert "llvmlite" not in sys.modules
     """)

@@ -12,10 +12,11 @@ from ellipgpu.preconditioners.cholesky import schedule
 from ellipgpu.preconditioners.cholesky.analysis import Analysis, Counts
 from ellipgpu.preconditioners.cholesky.coarsen import Weighted
 from ellipgpu.preconditioners.cholesky.dissection import nested_dissection
+from ellipgpu.preconditioners.cholesky.factor import SupernodalFactor
 from ellipgpu.preconditioners.cholesky.graph import compressed_graph
 from ellipgpu.preconditioners.cholesky.minimum_degree import minimum_degree
 from ellipgpu.preconditioners.cholesky.separator import LEFT, RIGHT, SEPARATOR, separator
-from ellipgpu.preconditioners.cholesky.supernodal import Factor
+from ellipgpu.preconditioners.cholesky.simplicial import simplicial_factor
 from ellipgpu.preconditioners.cholesky.tree import elimination_tree
 from ellipgpu.problems import poisson_2d, poisson_3d
 from tests.helpers import gaussian
@@ -179,6 +180,32 @@ def test_the_panels_hold_the_factor_and_few_zeros(pattern, threads, finely_share
 
 
 @each_pattern
+@pytest.mark.parametrize("dtype", ["d", "D"])
+def test_the_simplicial_factor_and_its_solves(pattern, dtype):
+    for k, (rng, A) in enumerate(matrices(pattern, dtype)):
+        A = untidy(A, rng) if k % 2 else A
+        symbolic, whole = Analysis(Csr.of(A), 1).simplicial(), A.toarray()
+        order = symbolic.order
+        scale = 1 / np.sqrt(whole.diagonal().real[order])
+        scaled = numeric.Scaled(Csr.of(A), order, symbolic.position, scale, 1.0)
+        factor = simplicial_factor(symbolic, scaled, A.dtype)
+        start, end, rows, values, reciprocals, n = factor.L
+        assert start[-1] + n == symbolic.counts.entries and np.all(end[:-1] <= start[1:])
+        L = np.diag(1 / reciprocals).astype(A.dtype)
+        for j in range(n):
+            L[rows[start[j] : end[j]], j] = values[start[j] : end[j]]
+        expected = np.linalg.cholesky(whole[order][:, order] * scale * scale[:, None])
+        assert_allclose(L, expected, atol=1e-12)
+        for shape in ((), (1,), (3,), (0,)):
+            b = gaussian(rng, (n, *shape), A.dtype)
+            x = np.linalg.solve(whole, b)
+            assert_allclose(factor.solve(b), x, atol=1e-10 * abs(x).max(initial=0))
+        least = np.linalg.eigvalsh(expected @ expected.conj().T)[0]
+        for diagonal in (1 - 1.01 * least, np.nan):
+            assert simplicial_factor(symbolic, scaled._replace(diagonal=diagonal), A.dtype) is None
+
+
+@each_pattern
 @pytest.mark.parametrize("dtypes", ["dd", "df", "ff", "fd", "DD", "DF"])
 def test_the_factor_and_its_solves(pattern, dtypes, finely_shared):
     given, precision = dtypes
@@ -194,7 +221,7 @@ def test_the_factor_and_its_solves(pattern, dtypes, finely_shared):
 
         # Whatever L's precision is, the solves are exact for it to double precision.
         root = (L / scale[:, None])[symbolic.position]
-        factor = Factor(symbolic, values, scale)
+        factor = SupernodalFactor(symbolic, values, scale)
         for shape in ((), (1,), (3,), (17,), (0,)):
             b = gaussian(rng, (len(L), *shape), double)
             x = np.linalg.solve(root @ root.conj().T, b)
@@ -207,7 +234,8 @@ def test_a_factor_with_tall_panels_has_the_same_bits_each_time(dtype):
     symbolic, shares = Analysis(Csr.of(A), 3).symbolic(), []
     assert symbolic.panels.height.max() > numeric.CHUNK and len(symbolic.tasks.work) > 10
     factors = [
-        Factor(symbolic, *factorised(A, symbolic, dtype, report=shares.append)) for _ in "abc"
+        SupernodalFactor(symbolic, *factorised(A, symbolic, dtype, report=shares.append))
+        for _ in "abc"
     ]
     B = np.column_stack([b, b[::-1]])
     for factor in factors:

@@ -15,9 +15,10 @@ from ...native.kernels import Argument, Reals
 from ...operators import Sparse
 from ..blas_use import calling_blas, one_thread_each
 from . import solve, solve_block
-from .analysis import Analysis, Counts, Symbolic
+from .analysis import Analysis, Counts, Simplicial, Symbolic
 from .blas import routines
 from .factorise import Scaled, diagonal_shifts, factorise
+from .simplicial import SimplicialFactor, simplicial_factor
 from .solve import Lower, Share
 from .supernodes import WIDEST
 
@@ -30,7 +31,7 @@ OVERHEAD = 1.2
 KEPT = 2
 
 
-class Factor:
+class SupernodalFactor:
     """A finished factor, which solves with the shares of its tree side by side."""
 
     def __init__(self, symbolic: Symbolic, values: HostArray, scale: Reals) -> None:
@@ -75,7 +76,7 @@ class Factor:
         return result
 
 
-def precision(A: Sparse, counts: Counts) -> DType:
+def first_precision(A: Sparse, counts: Counts) -> DType:
     """Return the precision to try first."""
     double = arrays.double(A.dtype)
     if counts.entries < max(SMALL, FILL * A.stored):
@@ -92,20 +93,24 @@ def size(counts: Counts, dtype: DType) -> float:
     return OVERHEAD * counts.entries * dtype.itemsize
 
 
-def analysed(analysis: Analysis, dtype: DType, lasting: bool, narrate: Narrator) -> Symbolic:
+def analysed(
+    analysis: Analysis, dtype: DType, lasting: bool, narrate: Narrator
+) -> Symbolic | Simplicial:
     """Finish the analysis of a matrix of this dtype, unless its factor will not fit."""
     if analysis.dissection_pays(KEPT if lasting else 1):
         narrate("cholesky: ordering by nested dissection")
         analysis.dissect()
     HOST.require_memory(size(analysis.counts, single(dtype)), "M='cholesky'")
-    return analysis.symbolic()
+    return analysis.layout()
 
 
 def factor_of(
-    A: Sparse, diagonal: Reals, symbolic: Symbolic, first: DType, narrate: Narrator
-) -> Factor | None:
+    A: Sparse, diagonal: Reals, symbolic: Symbolic | Simplicial, first: DType, narrate: Narrator
+) -> SupernodalFactor | SimplicialFactor | None:
     """Factorise in the precision `first`, and then in double, if there is room for that."""
     double = arrays.double(first)
+    if isinstance(symbolic, Simplicial):
+        first = double  # its indices take as much room as single precision would
     if HOST.has_room(size(symbolic.counts, double)):
         tries = [(double, shift) for shift in diagonal_shifts(A.dtype)]
     else:
@@ -116,11 +121,15 @@ def factor_of(
         tries.insert(0, (first, diagonal_shifts(A.dtype)[0]))
 
     scale = 1 / np.sqrt(diagonal[symbolic.order])
+    entries = Csr.uniform(A.entries)
     for dtype, shift in tries:
-        scaled = Scaled(Csr.of(A.entries), symbolic.order, symbolic.position, scale, 1 + shift)
+        scaled = Scaled(entries, symbolic.order, symbolic.position, scale, 1 + shift)
         report = partial(_report, narrate, symbolic.counts, dtype)
-        if (values := factorise(symbolic, scaled, dtype, report)) is not None:
-            return Factor(symbolic, values, scale)
+        if isinstance(symbolic, Simplicial):
+            if factor := simplicial_factor(symbolic, scaled, double):
+                return factor
+        elif (values := factorise(symbolic, scaled, dtype, report)) is not None:
+            return SupernodalFactor(symbolic, values, scale)
     return None
 
 
