@@ -12,8 +12,10 @@ ENV PATH=/opt/venv/bin:$PATH \
     CUPY_CACHE_IN_MEMORY=1
 COPY pyproject.toml README.md /opt/source/
 COPY ellipgpu /opt/source/ellipgpu
+COPY hooks /opt/source/hooks
+# The build compiles the kernels. Its cache stays out of /results, and serves the cuda target's build.
 RUN python3 -m venv /opt/venv \
-    && pip install --no-cache-dir "/opt/source[bench]" \
+    && ELLIPGPU_CACHE_DIR=/opt/source/cache pip install --no-cache-dir "/opt/source[bench]" \
     && useradd --create-home --uid 1000 bench \
     && install --directory --owner bench /results
 COPY bench /opt/benchmarks/bench
@@ -25,7 +27,7 @@ CMD []
 FROM common AS cuda
 # CUDA's libraries come as wheels; the driver comes from the host, with --gpus.
 ARG CUDA_EXTRA=cuda12
-RUN pip install --no-cache-dir "/opt/source[${CUDA_EXTRA}]"
+RUN ELLIPGPU_CACHE_DIR=/opt/source/cache pip install --no-cache-dir "/opt/source[${CUDA_EXTRA}]"
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000
 

@@ -28,19 +28,25 @@ from ellipgpu.operators import Sparse
 
 from . import harness
 from .harness import clocked, medians
+from .kinds import workload
 from .launches import launches
 from .matrices import kernel_matrix, stencil
 
 #: What was measured, and the figure.
 Figures = Iterator[tuple[str, float]]
 
-FIRST_SOLVE = """
-import time, ellipgpu
-problem = ellipgpu.problems.{problem}
-start = time.perf_counter()
-ellipgpu.solve(*problem, M={M!r}, kernels="fused", rtol=0.1)
-print(time.perf_counter() - start)
+#: Prints the seconds of a first solve and of a second, and whether they took Numba.
+COLD_START = """
+import sys, time, numpy as np, scipy.sparse, ellipgpu
+A, b = scipy.sparse.load_npz("A.npz"), np.load("b.npy")
+for _ in range(2):
+    start = time.perf_counter()
+    assert ellipgpu.solve(A, b, rtol=1e-8).converged
+    print(time.perf_counter() - start)
+print(int("numba" in sys.modules))
 """
+#: The kinds of problem for a cold start, and their scales.
+COLD = (("poisson-2d", 0.0225), ("plate", 0.1), ("poisson-2d", 1), ("beam-3d", 1), ("mesh-2d", 1))
 
 
 def dense(quick: bool, repeats: int) -> Figures:
@@ -77,22 +83,21 @@ def kernel(quick: bool, repeats: int) -> Figures:
 
 
 def start(quick: bool, repeats: int) -> Figures:
-    def solve(M: str | None, folder: str) -> float:
-        # Only a large factor needs nested dissection and single precision.
-        problem = "poisson_3d(50)" if M == "cholesky" else "poisson_2d(300)"
-        command = [sys.executable, "-c", FIRST_SOLVE.format(M=M, problem=problem)]
-        return float(
-            subprocess.check_output(command, env=os.environ | {"ELLIPGPU_CACHE_DIR": folder})
-        )
-
-    for M in (None,) if quick else (None, "amg", "cholesky"):
-        times = []
-        for _ in range(repeats):
-            with tempfile.TemporaryDirectory() as folder:
-                times.append((solve(M, folder), solve(M, folder)))
-        first, later = np.median(times, axis=0).tolist()
-        yield f"first fused solve ever, M={M}: s", first
-        yield f"first in a later process, M={M}: s", later
+    """The installed package, in a fresh process with no cache. The clone has no built loops."""
+    nowhere = os.environ | {"ELLIPGPU_CACHE_DIR": os.path.join(os.devnull, "cache")}
+    for kind, scale in COLD[:1] if quick else COLD:
+        A, b, _ = workload(kind, scale)
+        with tempfile.TemporaryDirectory() as folder:
+            scipy.sparse.save_npz(Path(folder, "A"), A, compressed=False)
+            np.save(Path(folder, "b"), b)
+            command = [sys.executable, "-I", "-c", COLD_START]
+            runs = [
+                subprocess.check_output(command, env=nowhere, cwd=folder) for _ in range(repeats)
+            ]
+        first, second, numba = np.median([[*map(float, run.split())] for run in runs], axis=0)
+        name = f"cold start{', compiling its loops' * bool(numba)}, {kind}, n = {len(b):,}"
+        yield f"{name}: first solve, s", float(first)
+        yield f"{name}: second solve, s", float(second)
 
 
 def checks(quick: bool, repeats: int) -> Figures:

@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
     if cause := cuda.why_unavailable():
         say(f"CuPy is skipped: {cause}")
     scale, rows = 0.005 if arguments.quick else arguments.scale, []
-    if not arguments.quick:  # compile what only a large factor needs
+    if not arguments.quick:  # the clone has no built kernels, and a large factor needs its own
         ellipgpu.solve(*poisson_3d(45), M="cholesky")
     for name in (name for word in arguments.kinds for name in sets().get(word, [word])):
         say(name)

@@ -3,9 +3,24 @@
 import hashlib
 import os
 import stat
+import sys
 import tempfile
-from contextlib import suppress
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import resources
 from pathlib import Path
+
+#: The folder, in this package, in which a wheel has the kernels that its build compiled.
+BUILT = "built"
+
+
+def built(name: str) -> bytes | None:
+    """Return the code that was installed under `name`. It is trusted as the package's own is."""
+    try:
+        return _unsealed(name, (resources.files(__package__) / BUILT / f"{name}.o").read_bytes())
+    except OSError:
+        return None
 
 
 def folder() -> Path:
@@ -40,11 +55,9 @@ def read(name: str) -> bytes | None:
             # The folder may have been open earlier, or have been swapped since the look above.
             if not _is_private(os.fstat(file.fileno())):
                 return None
-            content = file.read()
+            return _unsealed(name, file.read())
     except OSError:
         return None
-    code, seal = content[:-32], content[-32:]
-    return code if seal == _seal(name, code) else None
 
 
 def write(name: str, code: bytes) -> None:
@@ -55,14 +68,33 @@ def write(name: str, code: bytes) -> None:
         descriptor, draft = tempfile.mkstemp(dir=folder())
         try:
             with open(descriptor, "wb") as file:
-                file.write(code + _seal(name, code))
+                file.write(sealed(name, code))
             os.replace(draft, folder() / f"{name}.o")
         finally:
             Path(draft).unlink(missing_ok=True)
 
 
-def _seal(name: str, code: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + code).digest()
+@contextmanager
+def turn_at(name: str) -> Iterator[None]:
+    """Wait until no other process is compiling `name`, where the system can lock part of a file."""
+    with ExitStack() as stack:
+        if sys.platform != "win32" and not why_unusable():
+            import fcntl
+
+            with suppress(OSError):
+                descriptor = os.open(folder() / "lock", os.O_WRONLY | os.O_CREAT, 0o600)
+                stack.callback(os.close, descriptor)  # which lets go of the lock
+                fcntl.lockf(descriptor, fcntl.LOCK_EX, 1, zlib.crc32(name.encode()) // 2)
+        yield
+
+
+def sealed(name: str, code: bytes) -> bytes:
+    """Add a digest, which shows damage and a change of name."""
+    return code + hashlib.sha256(name.encode() + code).digest()
+
+
+def _unsealed(name: str, content: bytes) -> bytes | None:
+    return content[:-32] if content == sealed(name, content[:-32]) else None
 
 
 def _is_private(status: os.stat_result) -> bool:

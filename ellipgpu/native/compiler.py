@@ -9,8 +9,8 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 
 from .. import resources
-from . import machine
 from .intrinsics import Builder, Kind, Value
+from .machine import Processor
 
 WORD = ir.IntType(64)
 # What LLVM may call on its own account, and every process has.
@@ -22,8 +22,8 @@ EMITTER_BYTES, LOOP_BYTES = 2**23, 2**26
 class Compiler:
     """Builds one kernel, and exports it as `symbol`."""
 
-    def __init__(self, symbol: str) -> None:
-        self._symbol, self._target = symbol, machine.target()
+    def __init__(self, symbol: str, processor: Processor) -> None:
+        self._symbol, self._target = symbol, processor.target()
         self._module = ir.Module()
         self._module.triple = self._target.triple
         self._module.data_layout = str(self._target.target_data)
@@ -35,9 +35,8 @@ class Compiler:
     def from_emitter(self, name: str, description: tuple[Hashable, ...]) -> bytes:
         _require_room(EMITTER_BYTES)
         pkgutil.resolve_name(name)(self._builder, self._table, self._call, *description)
-        module = self._finished()
-        self._optimise(module, level=3)
-        return self._object_file(module)
+        # Its instructions are vectors already. Unrolling would double the time to compile them.
+        return self._object_file(self._finished(), unroll=False)
 
     def from_python(self, function: FunctionType, kinds: tuple[Kind, ...], exact: bool) -> bytes:
         """Have Numba translate the function, and write a kernel that calls it from the table."""
@@ -58,8 +57,7 @@ class Compiler:
             if value.name != self._symbol and not value.is_declaration:
                 value.linkage = "internal"
         # With one entry point left, the paths that would report a Python exception fall away.
-        self._optimise(module, level=1)
-        return self._object_file(module)
+        return self._object_file(module, unroll=True)
 
     def _finished(self) -> llvm.ModuleRef:
         self._builder.ret_void()
@@ -67,11 +65,11 @@ class Compiler:
         module.verify()
         return module
 
-    def _optimise(self, module: llvm.ModuleRef, level: int) -> None:
-        passes = llvm.create_pass_builder(self._target, llvm.create_pipeline_tuning_options(level))
+    def _object_file(self, module: llvm.ModuleRef, unroll: bool) -> bytes:
+        tuning = llvm.create_pipeline_tuning_options(3)
+        tuning.loop_unrolling = unroll
+        passes = llvm.create_pass_builder(self._target, tuning)
         passes.getModulePassManager().run(module, passes)
-
-    def _object_file(self, module: llvm.ModuleRef) -> bytes:
         declared = (function.name for function in module.functions if function.is_declaration)
         if needs := [name for name in declared if not name.startswith(("llvm.", *_LIBC))]:
             raise RuntimeError(f"the kernel would need {needs} at run time")

@@ -27,7 +27,7 @@ Argument: TypeAlias = "NDArray[np.generic] | np.integer | int | float | tuple[Ar
 Words: TypeAlias = "array[int]"
 
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-_function_at = cache(_KERNEL)
+_function_at, _first_byte = cache(_KERNEL), ctypes.c_char.from_buffer
 
 
 def table_of(*arguments: Argument) -> Words:
@@ -41,11 +41,11 @@ def _lay_flat(arguments: tuple[Argument, ...], words: list[int], types: list[obj
     """Add each argument's word, and what tells its kind from any other."""
     for given in arguments:
         kind: object = type(given)
-        if isinstance(given, int):
-            words.append(given)
-        elif isinstance(given, np.ndarray):
+        if isinstance(given, np.ndarray):
             words.append(address_of(given))
             kind = given.dtype
+        elif isinstance(given, int):
+            words.append(given)
         elif isinstance(given, tuple):
             _lay_flat(given, words, types)
             kind = (kind, len(given))
@@ -63,7 +63,7 @@ def start_of(words: Words) -> int:
 def address_of(entries: NDArray[np.generic]) -> int:
     flags = entries.flags
     if flags.carray and entries.size:  # this takes a quarter of the time of `entries.ctypes`
-        return ctypes.addressof(ctypes.c_char.from_buffer(entries))  # type: ignore[arg-type]
+        return ctypes.addressof(_first_byte(entries))  # type: ignore[arg-type]
     if not (flags.c_contiguous and flags.aligned):
         raise ValueError("a kernel takes only contiguous, aligned arrays")
     return entries.ctypes.data
@@ -96,6 +96,7 @@ class Loop:
             kernel = self._kernels[key] = loader.load(
                 f"{fingerprint(self.function)}{kinds}{self.exact}",
                 lambda compiler: compiler.from_python(self.function, kinds, self.exact),
+                is_loop=True,
             )
         return BoundLoop(kernel, array("q", words), arguments)
 

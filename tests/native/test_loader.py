@@ -1,6 +1,7 @@
 """The compiler and its cache."""
 
 import os
+import platform
 import py_compile
 import subprocess
 import sys
@@ -13,16 +14,17 @@ import pytest
 
 import ellipgpu
 from ellipgpu.backends.cpu import FusedCpu
-from ellipgpu.native import CompileError, Loop, cache, loader, mapped, shared_out
+from ellipgpu.native import CompileError, Loop, cache, loader, machine, mapped, shared_out
 from ellipgpu.native.kernels import fingerprint
 from tests.helpers import ROOT, python
 from tests.test_process import SOLVE, posix
 
 
-def test_a_small_solve_loads_no_compiler():
+def test_a_short_small_solve_loads_no_compiler():
     python("""
-        import sys, ellipgpu
-        assert ellipgpu.solve(*ellipgpu.problems.poisson_2d(100)).converged
+        import sys, scipy.sparse, ellipgpu
+        A, b, _ = ellipgpu.problems.poisson_2d(100)
+        assert ellipgpu.solve(A + 9 * scipy.sparse.eye_array(len(b)), b).converged
         late = {"numba", "llvmlite", "cupy", "mpi4py", "pyamg", "rich", "torch", "jax"}
         assert not late & set(sys.modules)
     """)
@@ -53,6 +55,55 @@ def test_compiling_is_announced_on_a_terminal(tmp_path):
     env = os.environ | {"ELLIPGPU_CACHE_DIR": str(tmp_path)}
     shown = subprocess.check_output(command, env=env, cwd=ROOT, stdin=subprocess.DEVNULL)
     assert shown.count(b"compiling kernels") == 1
+
+
+LOOP = """
+import sys, numpy as np
+from ellipgpu.backends.formats.ordering import narrower_order
+from ellipgpu.backends.formats.csr import Csr
+from ellipgpu.native import loader, machine
+from ellipgpu.problems import poisson_2d
+def run():
+    assert sorted(narrower_order(Csr.of(poisson_2d(9).A), 10**5)) == [*range(81)]
+"""
+
+
+def test_compiling_is_announced_in_a_notebook(tmp_path):
+    code = LOOP + "sys.modules['ipykernel'] = sys; run()"
+    first, later = (python(code, env={"ELLIPGPU_CACHE_DIR": str(tmp_path)}) for _ in range(2))
+    assert first.stderr.count("\n") == 1 and "compiling kernels" in first.stderr
+    assert not later.stderr
+
+
+@posix
+def test_processes_that_start_together_compile_a_kernel_once(tmp_path):
+    def compiles(_):
+        code = LOOP + "run(); print('numba' in sys.modules)"
+        return python(code, env={"ELLIPGPU_CACHE_DIR": str(tmp_path)}).stdout.strip()
+
+    assert sorted(mapped(compiles, range(3), 3)) == ["False", "False", "True"]
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86-64 has several levels")
+def test_code_for_a_level_is_loaded_only_where_it_can_run(tmp_path):
+    def levels_and_compiling(lacking):
+        code = f"""
+here = machine.this_processor()
+features = ",".join("+" + name for name in machine.V3.split() if name != {lacking!r})
+machine.this_processor = lambda: here._replace(features=features)
+run()
+print([level.name for level in machine.common_levels()], "numba" in sys.modules)
+"""
+        return python(LOOP + code, env={"ELLIPGPU_CACHE_DIR": str(folder)}).stdout.strip()
+
+    if len(machine.common_levels()) == 1:
+        pytest.skip("this processor has the first level alone")
+    folder = tmp_path / "built on a newer one"
+    assert levels_and_compiling(None) == "['x86-64-v3', 'x86-64'] True"
+    assert levels_and_compiling("avx2") == "['x86-64'] True"
+    folder = tmp_path / "built on an older one"
+    assert levels_and_compiling("fma") == "['x86-64'] True"
+    assert levels_and_compiling(None) == "['x86-64-v3', 'x86-64'] False"
 
 
 @pytest.fixture
@@ -120,6 +171,10 @@ def test_without_a_compiler_auto_warns_and_fused_raises(tmp_path, damage):
         assert np.linalg.norm(b - A @ x) <= 1e-5 * np.linalg.norm(b)
         with pytest.raises(RuntimeError, match="failed to compile"):
             ellipgpu.solve(A, b, kernels="fused")
+        small = A[:900, :900]
+        with pytest.warns(RuntimeWarning, match="failed to compile"):
+            found = ellipgpu.solve(small, b[:900], M="cholesky")
+        assert found.iterations == 1 and np.allclose(small @ found.x, b[:900])
         ellipgpu.io.screen.LARGE = 0
         scipy.io.mmwrite(path := {str(tmp_path / "A.mtx")!r}, A)
         assert (ellipgpu.read_matrix(path) != A).nnz == 0
