@@ -2,8 +2,8 @@
 
 Importing Numba takes most of a second, so Numba's own cache would still make every process wait.
 Ours holds plain object files, and only a miss imports a compiler. A loop is compiled for a common
-level of the instruction set, so that a wheel's serves other processors. An emitted kernel takes a
-twentieth of the time, and is compiled for the processor at hand.
+level of the instruction set, so that a wheel runs on other processors. An emitted kernel compiles
+in a twentieth of the time, and is made for the processor at hand.
 """
 
 import functools

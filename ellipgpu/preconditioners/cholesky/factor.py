@@ -109,12 +109,13 @@ def factor_of(
 ) -> SupernodalFactor | SimplicialFactor | None:
     """Factorise in the precision `first`, and then in double, if there is room for that."""
     double = arrays.double(first)
+    lowest = single(first)
     if isinstance(symbolic, Simplicial):
-        first = double  # its indices take as much room as single precision would
+        first = lowest = double  # its indices take as much room as single precision would
     if HOST.has_room(size(symbolic.counts, double)):
         tries = [(double, shift) for shift in diagonal_shifts(A.dtype)]
     else:
-        first = single(first)
+        first = lowest
         HOST.require_memory(size(symbolic.counts, first), "M='cholesky'")
         tries = [(first, shift) for shift in diagonal_shifts(first)]
     if (first, diagonal_shifts(A.dtype)[0]) not in tries:
@@ -126,7 +127,7 @@ def factor_of(
         scaled = Scaled(entries, symbolic.order, symbolic.position, scale, 1 + shift)
         report = partial(_report, narrate, symbolic.counts, dtype)
         if isinstance(symbolic, Simplicial):
-            if factor := simplicial_factor(symbolic, scaled, double):
+            if factor := simplicial_factor(symbolic, scaled, dtype):
                 return factor
         elif (values := factorise(symbolic, scaled, dtype, report)) is not None:
             return SupernodalFactor(symbolic, values, scale)

@@ -207,6 +207,14 @@ def test_single_precision_serves_alone_where_double_will_not_fit(monkeypatch, pr
     assert solved(A, A @ np.arange(8000.0)).matvecs <= 20 and set(precisions) == {"f"}
 
 
+def test_a_thin_factor_is_refused_where_only_single_precision_would_fit(monkeypatch):
+    A = laplacian(8000).tocsr()
+    room = 6 * analysis.Analysis(analysis.Csr.of(A), 1).counts.entries
+    monkeypatch.setattr(Place, "has_room", lambda _, size: size <= room)
+    with pytest.raises(MemoryError, match="cholesky"):
+        solved(A, np.ones(8000))
+
+
 def test_dense_rows_take_memory_in_proportion_to_A(kernels):
     n, rng = 6000, np.random.default_rng(0)
     border = scipy.sparse.csr_array(rng.random((n, 5)) / n)
