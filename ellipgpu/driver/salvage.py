@@ -63,7 +63,7 @@ class Salvage:
             return outcome
 
         setup.problem.require_unchanged()
-        found = flat_or_concave(setup)
+        found = flat_or_concave(setup, end.x)
         has_gained = outcome.at_limit and GAINED * _lowest(run) < outcome.start.norm
         self._runs += [run] * bool(has_risen or found)
         if seems_sound and not (found or has_gained):
@@ -109,6 +109,8 @@ class Salvage:
         best = self._best_of_run(tracker.column, start, tracker.aim, 1 + iterations)
         setup.use(choice)
         system.drifted = drifted
+        if best and math.isnan(best.error):
+            return best.with_error(tracker.start.error)  # a run does not add to the error
         return best or start
 
     def _best_of_run(

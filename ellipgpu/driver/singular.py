@@ -37,10 +37,10 @@ class Direction:
         return self.curvature < -ROUNDINGS
 
 
-def flat_or_concave(setup: Setup) -> Direction | None:
-    """Try the last run's correction and direction, and what would start the next.
+def flat_or_concave(setup: Setup, x: Array) -> Direction | None:
+    """Try the last run's correction and direction, what would start the next, and its end `x`.
 
-    That is Mr or, since M may leave null vectors out, D⁻¹r.
+    The next would start along Mr or, since M may leave null vectors out, D⁻¹r.
     """
     system, read, D = setup.system, setup.system.backend.read, _diagonal(setup)
 
@@ -50,6 +50,8 @@ def flat_or_concave(setup: Setup) -> Direction | None:
             yield read(system.direction)
         yield read(system.r) / D
         yield preconditioned_residual(system)
+        if x is not None:
+            yield setup.place.take(x)
 
     return next(filter(None, (_tried(setup, d, D) for d in candidates())), None)
 

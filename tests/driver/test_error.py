@@ -190,7 +190,7 @@ def test_a_warm_start_gives_no_false_alarm(M, xtol):
 @pytest.mark.parametrize("xtol", [None, 1e-4])
 def test_a_singular_A_gives_no_false_alarm(M, dtype, xtol, kernels):
     A = sp.block_diag([neumann(20), 0.3 * neumann(9)], "csr").astype(dtype)
-    for seed in range(3):
+    for seed in (0, 1, 2, 10, 16):
         parts = np.split(gaussian(np.random.default_rng(seed), 481), [400])
         b = np.concatenate([part - part.mean() for part in parts]).astype(dtype)
         solution = ellipgpu.solve(A, b, M=M, xtol=xtol, kernels=kernels)

@@ -1,6 +1,7 @@
 """Inputs that break other solvers, for every method on every back end."""
 
 import copy
+import itertools
 import warnings
 from functools import partial
 
@@ -141,6 +142,15 @@ def test_non_positive_curvature_is_named(on, solve):
             assert solution.status is Status.NOT_POSITIVE_DEFINITE
     for A in (-D, on.operator((-D).__matmul__)):
         assert failing(solve, A, ONES, match="negate A and b").iterations == 0
+
+
+@pytest.mark.parametrize("method", ["cg", "cme"])
+def test_a_null_vector_is_found_whichever_way_the_last_bits_round(method):
+    turn = np.array([[0.6, -0.8], [0.8, 0.6]])
+    A, b = turn @ np.diag([1.0, 0]) @ turn.T, turn @ np.ones(2)
+    for bits in itertools.product((-1, 0, 1), repeat=2):
+        with pytest.warns(ConvergenceWarning, match="not positive definite"):
+            ellipgpu.solve(A, b + np.spacing(b) * bits, method=method, maxiter=200)
 
 
 def test_a_singular_consistent_system_converges(on, solve):
