@@ -1,5 +1,6 @@
 """A `Solver`'s M as a fixed linear operator, for other solvers."""
 
+import math
 from copy import copy
 from functools import partial
 from importlib import import_module
@@ -53,7 +54,7 @@ def _settled_M(turns: Turns, setup: Setup) -> "_FixedM":
     if setup.problem.inputs.M is AUTOMATIC and setup.selector.policy:
         v = arrays.cast(setup.space.random(setup.system.A.rows, setup.place) - 0.5, setup.dtype)
         trial = Column(0, setup.product(v), None, after=SOLVES)
-        controls = Controls(rtol=max(1e-8, 100 * setup.system.eps), maxiter=TRIAL)
+        controls = Controls(rtol=max(1e-8, 100 * setup.system.eps), xtol=math.inf, maxiter=TRIAL)
         ColumnSolve(setup, trial, controls).result()
     return _FixedM(setup, turns)
 

@@ -12,6 +12,9 @@ from .selector import Build, Choice, Selector
 
 #: A second try may do this many times the work that has been done.
 SECOND_TRY = 2
+#: To bring an x that is far off closer, a solve may take this many times its iterations so far.
+#: It may also take this many in any case, or this much work if its iterations have a price.
+GOING_ON, ANY_ITERATIONS, ANY_WORK = 10, 2000, 1e10
 #: No warning is given before a run has done this many iterations, and this much work.
 ITERATIONS, WORK = 100, 1e9
 #: The run must be predicted to need this many times its past, and every other M this much work.
@@ -101,6 +104,11 @@ class Monitor:
         budget = SECOND_TRY * self._work / self._selector.first_iteration
         return min(self._horizon.limit, done + TRIAL + int(budget))
 
+    def allowance(self, done: int) -> int:
+        """Return the last iteration of a column that has met its tolerance, and goes on."""
+        least = ANY_WORK / self._policy.iteration if self._policy else ANY_ITERATIONS
+        return done + int(max(GOING_ON * done, least))
+
     def gives_up(self, done: int) -> bool:
         """When memory has run out under an M of our choosing, drop that M for good."""
         if went_back := self._goes_back(done):
@@ -111,6 +119,8 @@ class Monitor:
         selector, horizon = self._selector, self._horizon
         if self._wanted:
             self._change(policy, *self._wanted)
+        elif not self._done and (free := policy.next_to_free(run := self._progress((), aim))):
+            self._change(policy, free, run)
         self._wanted, self._next_look = None, TRIAL
         choice = selector.choice(self._build, horizon.limited)
         is_sure = policy.current.forecast.convergence.sure

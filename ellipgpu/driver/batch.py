@@ -14,7 +14,7 @@ from ..controls import Controls
 from ..methods import METHODS
 from ..solution import Breakdown, Status
 from .batched_run import BatchedRun, Ending
-from .decision import Accept, Outcome, Point, Restart, Switch, decide
+from .decision import Accept, Outcome, Point, Restart, Switch, Tolerances, decide
 from .diagnosis import STOPPED
 from .error import Displacement, Estimator, with_errors
 from .inputs import Column
@@ -64,7 +64,7 @@ class Batch:
         # To `auto` a batch is as many columns as it costs, with the residuals of its slowest.
         self._pace = max(setup.space.ranks.gather(system.blocks.pace(len(columns))))
         further = round(self._pace * (1 + columns[-1].after / len(columns))) - 1
-        self._monitor, self._iterations = setup.monitor(controls, further), 0
+        self._monitor, self._iterations = setup.monitor(controls, self._limit, further), 0
 
     def solve(self, guess: Array) -> list[Column | Result]:
         """Return for each column its result, or else the column as far as it has come."""
@@ -117,15 +117,16 @@ class Batch:
         is_free = setup.problem.inputs.automatic and not (self._listener or self._reports)
         if not (is_free and setup.in_use.may_substitute):
             return None
-        direct = _Substitution(setup, start.R)
-        D = direct.step(start.R)
+        D = _substituted(setup, start.R)
         end = residual.evaluate(D if start.X is None else start.X + D)
         tolerances, points = residual.tolerances, end.each
         is_enough = all(points[j].norm <= tolerances[j].goal for j in active)
         if is_enough := is_enough and all(residual.is_moderate(points[j].size) for j in active):
             estimators = {j: Estimator(setup, tolerances[j], start.each[j]) for j in active}
-            points = with_errors(setup, estimators, points, end.R, direct)
-            is_enough = all(tolerances[j].accepts(points[j]) for j in active)
+            points = with_errors(
+                setup, estimators, points, end.R, partial(_next_steps, setup, end.R)
+            )
+            is_enough = all(_is_answer(points[j], tolerances[j]) for j in active)
         setup.in_use.note_substitution(is_enough)
         for j in active:
             self._extend(j, [points[j].norm] * is_enough, products=1)
@@ -177,7 +178,7 @@ class Batch:
         reached, at_limit = end.norm <= tolerances.goal, tracker.iteration >= self._limit
         outcome = Outcome(start, end, start, reached, stop, ending is Ending.CUT, at_limit)
         decision = decide(outcome, tolerances, self._setup.system.eps)
-        is_accepted = isinstance(decision, Accept) and tolerances.accepts(end)
+        is_accepted = isinstance(decision, Accept) and _is_answer(end, tolerances)
         if is_accepted or stop:
             self._finish(j, end, None if is_accepted else stop)
             return False
@@ -194,22 +195,20 @@ class Batch:
         self._reports[j] = report_of(self._setup, column, tolerances, point, failure)
 
 
-class _Substitution:
-    """The steps of a direct M on a block of residuals, which were `first` at the start."""
+def _is_answer(point: Point, tolerances: Tolerances) -> bool:
+    """A column whose x is far off goes on alone, to come closer or to be warned of."""
+    return tolerances.accepts(point) and not tolerances.misleads(point)
 
-    def __init__(self, setup: Setup, first: Array) -> None:
-        self._setup, self._first = setup, first
 
-    def step(self, R: Array) -> Array:
-        system = self._setup.system
-        assert system.M.on_blocks
-        return system.scaling.M.undo(system.M.on_blocks(arrays.cast(R, self._setup.dtype)))
+def _substituted(setup: Setup, R: Array) -> Array:
+    """Return MR for a direct M, in the caller's units."""
+    system = setup.system
+    assert system.M.on_blocks
+    return system.scaling.M.undo(system.M.on_blocks(arrays.cast(R, setup.dtype)))
 
-    def last_steps(self) -> dict[int, Displacement]:
-        return self.next_steps(self._first)
 
-    def next_steps(self, R: Array) -> dict[int, Displacement]:
-        D = self.step(R)
-        lengths = norms(self._setup.space, arrays.cast(D, arrays.dtype_of(R)))
-        directions = [partial(column_of, lambda: D, j) for j in range(len(lengths))]
-        return {j: Displacement(length, length, directions[j]) for j, length in enumerate(lengths)}
+def _next_steps(setup: Setup, R: Array) -> dict[int, Displacement]:
+    D = _substituted(setup, R)
+    lengths = norms(setup.space, arrays.cast(D, arrays.dtype_of(R)))
+    directions = [partial(column_of, lambda: D, j) for j in range(len(lengths))]
+    return {j: Displacement(length, length, directions[j]) for j, length in enumerate(lengths)}

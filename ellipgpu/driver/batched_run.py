@@ -10,7 +10,6 @@ from .. import arrays
 from ..arrays import Array, DType
 from ..auto import Monitor
 from ..backends.sweep import Coefficient, Sweep
-from ..methods import METHODS
 from ..scaling import RunScaling
 from .batched_system import BatchedSystem
 from .decision import Point
@@ -48,7 +47,7 @@ class BatchedRun(Run):
     def make(self, monitor: Monitor) -> dict[Tracker, Ending]:
         """Return how the run ended for each column, but for those that are to start again alone."""
         system, live, trackers = self._system, self._live, self._trackers
-        recurrence = METHODS[system.method].recurrence(system)
+        recurrence = self._recurrence()
         self._enliven(trackers)
         x, r, (checkpoint,) = system.x, system.r, system.vectors("checkpoint")
         system.clear(but=r)

@@ -10,6 +10,8 @@ from ..solution import Breakdown, Status
 
 #: An error above this is worth a warning, if the tolerance was at most the second share of ‖b‖.
 FAR_OFF, TIGHT = 0.01, 1e-4
+#: In place of that warning, `auto` goes on to this error.
+CLOSE = 1e-3
 #: The error is estimated from how far x moves while the residual gains this last factor.
 WINDOW = 10
 #: Under `xtol`, a run gains at least this factor. Its first digits say little of the error.
@@ -55,7 +57,9 @@ class Tolerances:
         #: For a point's `whole_norm`, and for its `norm`.
         self.tolerance = self.goal = controls.tolerance(norm_b)
         #: For a point's `error`, which is never less than x's own `rounding`.
-        self.xtol, self.rounding = controls.xtol, eps / 2
+        self.xtol, self.rounding = None if controls.xtol == math.inf else controls.xtol, eps / 2
+        #: Whether the caller has set no bar for the error, and has cause to expect that x is right.
+        self.expects_x = controls.xtol is None and self.tolerance <= TIGHT * norm_b
 
     def allow_for_fixed_rows(self, first: Point, load: float, rest: float) -> None:
         """Take the other rows' norms: of b, and of the residual once the values are put in."""
@@ -83,8 +87,7 @@ class Tolerances:
         return point.settled or (point.whole_norm <= self.tolerance and self.is_done(point))
 
     def misleads(self, point: Point) -> bool:
-        """Tell whether x is far off, though the caller had cause to expect that it is right."""
-        return point.error > FAR_OFF and self.xtol is None and self.tolerance <= TIGHT * self.norm_b
+        return self.expects_x and point.error > FAR_OFF
 
     def figures(self, point: Point) -> str:
         words = f"residual {point.whole_norm:.3g}, tolerance {self.tolerance:.3g}"
@@ -113,6 +116,8 @@ class Outcome:
     #: Whether it was the first, and its recurrence drifted from the true residual. That can leave
     #: a large residual on a small error, which a run without drift removes.
     drifted: bool = False
+    #: Whether it was a step of refinement, whose x is the best so far whatever its residual is.
+    refined: bool = False
 
     @property
     def helped(self) -> bool:
@@ -161,7 +166,7 @@ def decide(run: Outcome, tolerances: Tolerances, eps: float) -> Decision:
         return Fail(end, Breakdown(Status.NON_FINITE))
     if tolerances.is_done(end) or end.settled:
         return Accept(end)
-    best = run.best.or_better(end)
+    best = end if run.refined else run.best.or_better(end)
     if run.is_for_another_M:
         return if_needed(Switch(end, best), tolerances, run.at_limit)
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from enum import Enum, auto
 
 from .. import arrays
 from ..arrays import Array
 from ..operators import Function, Matrix, Sparse
 from ..solution import Breakdown, Status
-from .decision import Point
+from .decision import Point, Tolerances
 from .residual import TrueResidual
 from .setups import Setup
 
@@ -50,6 +51,39 @@ def _short_of_xtol(
         f"limit of {residual.delivered} precision for this problem. Loosen xtol{double}"
     )
     return Breakdown(Status.STAGNATED, words)
+
+
+class Obstacle(Enum):
+    """What has kept `auto` from bringing an x that is far off any closer."""
+
+    PRECISION = auto()
+    MAXITER = auto()
+    LENGTH = auto()
+    CALLBACK = auto()
+
+    @classmethod
+    def of(cls, cause: Breakdown | None, is_limit_ours: bool) -> "Obstacle":
+        if cause and cause.status is Status.MAX_ITERATIONS:
+            return cls.LENGTH if is_limit_ours else cls.MAXITER
+        return cls.CALLBACK if cause and cause.status is Status.STOPPED else cls.PRECISION
+
+
+def remedy_for(setup: Setup, tolerances: Tolerances, obstacle: Obstacle | None) -> str:
+    """Say what to do about an x that is far off. With no `obstacle`, nothing has been tried."""
+    may_factorise = isinstance(setup.problem.symmetric, Matrix) and not setup.in_use.source.direct
+    factor = ". If A can be factorised, M='cholesky' gets there in a few iterations" * may_factorise
+    match obstacle:
+        case Obstacle.PRECISION if tolerances.rounding > 1e-10:
+            return "Single precision allows it to come no closer. Use double precision"
+        case Obstacle.PRECISION:
+            return "Double precision allows it to come no closer. Make A less ill-conditioned"
+        case Obstacle.MAXITER:
+            return f"It had come no closer at maxiter. Raise that{factor}"
+        case Obstacle.LENGTH:
+            return f"The way closer is long. Pass xtol=1e-4, say, to go on all the same{factor}"
+        case Obstacle.CALLBACK:
+            return "The callback stopped the solve before it had come closer"
+    return f"Pass xtol=1e-4, say, to go on until x is that close{factor}"
 
 
 def _non_finite_source(setup: Setup, r: Array, norm: float) -> str:

@@ -1,13 +1,16 @@
 """Estimates ‖x − x*‖/‖x*‖ from how far x moved while the residual gained its last digit.
 
-It is no bound: an error along an eigenvector that the iteration has not yet met leaves no trace.
+Under a factor it is the next step, Mr. Otherwise an eigenvector that the iteration has not yet met
+leaves no trace, so the estimate is at least what the residual could hide in A's lightest part.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
+from .. import arrays
 from ..arrays import Array
+from ..preconditioners.contract import Fidelity
 from .decision import FAR_OFF, WINDOW, Point, Tolerances
 from .residual import totals
 from .setups import Setup
@@ -41,46 +44,28 @@ class Displacement(NamedTuple):
     direction: Callable[[], Array]
 
 
-class Steps(Protocol):
-    """Measures a step in each column. They are listed by their places in the batch."""
-
-    def last_steps(self) -> Mapping[int, Displacement]:
-        """Those from the checkpoint, or else from the run's start."""
-
-    def next_steps(self, R: Array) -> Mapping[int, Displacement]:
-        """Those that a direct M would take from these residuals."""
-
-
 def with_errors(
     setup: Setup,
     estimators: Mapping[int, "Estimator"],
     ends: Sequence[Point],
     R: Array,
-    measured: Steps,
+    measure: Callable[[], Mapping[int, Displacement]],
 ) -> list[Point]:
     """Return the `ends`, whose residuals are `R`, with errors where there are `estimators`.
 
-    An error is extrapolated from the last step, or else is the step that a direct M would take
-    next. That is not measured if earlier solves show it to be small in every column.
+    `measure` gives each column's last step or, under a direct M, its next. That one is not measured
+    if earlier solves show it to be small in every column.
     """
-    errors: dict[int, float | None] = {}
-    steps: Mapping[int, Displacement] = {}
-    for j, estimator in estimators.items():
-        if not (ends[j].norm and ends[j].size):
-            continue
-        if estimator.has_a_rate:
-            steps = steps or measured.last_steps()
-            errors[j] = estimator.from_last(steps[j], ends[j].size, ends[j].norm)
-        else:
-            errors[j] = estimator.from_memory(ends[j])
-    if None in errors.values():
-        steps = measured.next_steps(R)
-        for j in errors:
-            if not estimators[j].has_a_rate:
-                errors[j] = estimators[j].from_next(steps[j], ends[j])
-    points, sums = list(ends), totals(setup, lambda: R, len(ends)) if errors else []
+    estimators = {j: k for j, k in estimators.items() if ends[j].norm and ends[j].size}
+    if not estimators:
+        return list(ends)
+    errors = {j: estimator.from_memory(ends[j]) for j, estimator in estimators.items()}
+    if not all(errors.values()):
+        steps = measure()
+        errors = {j: estimator.from_step(steps[j], ends[j]) for j, estimator in estimators.items()}
+    points, sums = list(ends), totals(setup, lambda: R, len(ends))
     for j, error in errors.items():
-        points[j] = ends[j].with_error(estimators[j].final(error or 0.0, ends[j], sums[j]))
+        points[j] = ends[j].with_error(estimators[j].final(error, ends[j], sums[j]))
     return points
 
 
@@ -97,29 +82,26 @@ class Estimator:
         self._last_gain = 0.0
         self._bar = FAR_OFF if tolerances.xtol is None else tolerances.xtol
 
-    @property
-    def has_a_rate(self) -> bool:
-        """One step under a direct M says nothing of the next."""
-        return len(self._norms) > 1 or not self._setup.in_use.is_direct
-
     def note_checkpoint(self) -> None:
         self._has_checkpoint, self._earlier_norm = True, self._norms[-1]
 
     def shortfall(self, step: Displacement, size: float, total: float) -> float:
         """Return the factor that the residual must still gain. Its entries sum to ±`total`."""
-        problem, norm = self._setup.problem, self._norms[-1]
+        norm = self._norms[-1]
         if not (self._has_checkpoint and size and norm):
             return WINDOW
-        error, last_gain = self.from_last(step, size, norm), self._last_gain
+        error, last_gain = self._from_last(step, size, norm), self._last_gain
         self._last_gain = error / norm
         error = max(error, last_gain * norm)  # a sudden fall counts once it has lasted a digit
-        error = max(error, self._along_constants(total) / size)
-        # A has an eigenvalue below its least diagonal entry, and heavier rows may hide it in r.
-        least = problem.scaling.A.undo(problem.survey.least) if problem.survey else 0.0
-        hidden = norm / least / size if least > 0 else 0.0
-        return max(error / max(self._bar, self._setup.system.eps), hidden / FAR_OFF)
+        error = max(error, self._unseen(norm, total) / size)
+        return error / max(self._bar, self._setup.system.eps)
 
-    def from_last(self, step: Displacement, size: float, true: float) -> float:
+    def from_step(self, step: Displacement, end: Point) -> float:
+        if self._setup.in_use.is_direct:
+            return self._from_next(step, end)
+        return self._from_last(step, end.size, end.norm)
+
+    def _from_last(self, step: Displacement, size: float, true: float) -> float:
         """Return the error after the last step, at an x of this `size` and `true` residual."""
         before, carried, reference = self._earlier_norm, self._norms[-1], self._tolerances.reference
         error = remaining(step.length / size, before / reference, carried / reference)
@@ -128,7 +110,7 @@ class Estimator:
         error += min(SAFETY * step.length * (max(true - carried, 0) / before), step.whole) / size
         return SAFETY * true / reference if self._is_along_null_vector(step, error) else error
 
-    def from_next(self, step: Displacement, end: Point) -> float:
+    def _from_next(self, step: Displacement, end: Point) -> float:
         """Return the error that a direct M's next step would remove."""
         error = DIRECT_SAFETY * step.length / end.size
         if self._is_along_null_vector(step, error):
@@ -136,28 +118,47 @@ class Estimator:
         self._setup.in_use.note_magnification(step.length / end.norm)
         return error
 
-    def from_memory(self, end: Point) -> float | None:
-        """Return what earlier solves' next steps predict, if that is plainly small."""
+    def from_memory(self, end: Point) -> float:
+        """Return what earlier solves' next steps predict, or zero unless that is plainly small."""
         error = DIRECT_SAFETY * self._setup.in_use.magnification * end.norm / end.size
-        return error if 0 < error < self._bar / 100 else None
+        return error if error < self._bar / 100 else 0.0
 
     def final(self, error: float, end: Point, total: float) -> float:
         """Correct an estimate for the run's `end`, whose residual's entries sum to ±`total`."""
-        start = self._start
-        if start.norm < WINDOW * end.norm and self._tolerances.xtol is None:
-            error = max(error, start.error * end.norm / start.norm)  # too short a run to overrule
-        error = max(error, self._along_constants(total) / end.size, self._tolerances.rounding)
-        return min(error, 1.0)
+        start, fidelity = self._start, self._setup.in_use.fidelity
+        if fidelity is Fidelity.BLURRED:
+            return 1.0
+        if fidelity is not Fidelity.EXACT:
+            if start.norm < WINDOW * end.norm and self._tolerances.xtol is None:
+                error = max(error, start.error * end.norm / start.norm)  # too short to overrule it
+            carried = self._norms[-1] if self._norms else end.norm
+            error = max(error, self._unseen(carried, total) / end.size)
+        return min(max(error, self._tolerances.rounding), 1.0)
 
-    def _along_constants(self, total: float) -> float:
-        """Return the norm of the best constant to add to x.
+    def _unseen(self, norm: float, total: float) -> float:
+        """Return the error that a residual may stand for, along what the iteration meets last.
 
-        That is the vector which A most often nearly annihilates, and so which CG meets last.
+        That is A's lightest part, or the constants, which A most often nearly annihilates.
         """
         setup = self._setup
-        return total and total / setup.curvature_of_ones * math.sqrt(setup.system.unknowns)
+        constant = total and total / setup.curvature_of_ones * math.sqrt(setup.system.unknowns)
+        return max(norm / setup.lightest, constant)
 
     def _is_along_null_vector(self, step: Displacement, error: float) -> bool:
-        """A strong M magnifies roundings along a null vector, and such a step is no error."""
-        is_suspect = error > self._bar and self._setup.in_use.source.costly
-        return is_suspect and is_null(self._setup, step.direction())
+        """A strong M magnifies roundings along a null vector, and such a step is no error.
+
+        Single precision cannot tell that from a small eigenvalue, so A must be known to have one.
+        """
+        setup, fidelity = self._setup, self._setup.in_use.fidelity
+        if fidelity is not Fidelity.SINGULAR:
+            if fidelity is Fidelity.EXACT or error <= self._bar or not setup.in_use.source.costly:
+                return False
+            if setup.dtype != arrays.double(setup.dtype) and not setup.is_floating:
+                return False
+        return is_null(setup, step.direction())
+
+
+def with_doubt(setup: Setup, guess: Point) -> Point:
+    """Give a guess that meets the tolerance an error, if heavy rows may be hiding a large one."""
+    hidden = guess.norm / setup.lightest / guess.size if guess.size else 0.0
+    return guess.with_error(min(hidden, 1.0)) if hidden > FAR_OFF else guess

@@ -80,6 +80,11 @@ class StoredProblem(NamedTuple):
                 "after each change"
             )
 
+    def is_floating(self) -> bool:
+        """Tell whether the constants are null vectors of A."""
+        A, survey = self.matrix, self.survey
+        return bool(A and survey and A.annihilates_constants(survey.diagonal))
+
     def curvature_of_ones(self) -> float:
         """⟨1, A1⟩ for a sparse A, or 0 if that is mere rounding, or plainly too large to matter."""
         A, space = self.matrix, self.space

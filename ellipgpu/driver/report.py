@@ -19,8 +19,8 @@ class Report(NamedTuple):
     #: The other fields of its `Solution`.
     fields: dict[str, object]
     changes: tuple[str, ...]
-    #: The estimated error, if that is large where the residual gave no cause to expect it.
-    far_off: float
+    #: What to do about an error that is large, where the residual gave no cause to expect it.
+    remedy: str | None
 
     def solution(self, x: Array) -> Solution:
         """A frozen class's constructor would take a twentieth of a small solve."""
@@ -36,7 +36,12 @@ class Result(NamedTuple):
 
 
 def report_of(
-    setup: Setup, column: Column, tolerances: Tolerances, point: Point, failure: Breakdown | None
+    setup: Setup,
+    column: Column,
+    tolerances: Tolerances,
+    point: Point,
+    failure: Breakdown | None,
+    remedy: str | None = None,
 ) -> Report:
     method, source, M = setup.in_use.choice
     outcome = report(len(column.history), tolerances.figures(point), failure)
@@ -53,8 +58,7 @@ def report_of(
         "preconditioner": source.name if M else None,
         "backend": setup.problem.backend.name,
     }
-    far_off = point.error if not failure and tolerances.misleads(point) else 0.0
-    return Report(fields, column.changes, far_off)
+    return Report(fields, column.changes, remedy)
 
 
 def joined(results: list[Result], home: Place) -> Solution:
@@ -92,16 +96,16 @@ def joined(results: list[Result], home: Place) -> Solution:
     )
 
 
-def caution(results: list[Result]) -> str | None:
+def caution(results: list[Result], solution: Solution) -> str | None:
     """Word the warning that some column's x is probably far off."""
-    if not (doubted := {j: r.report.far_off for j, r in enumerate(results) if r.report.far_off}):
+    if not (doubted := [j for j, result in enumerate(results) if result.report.remedy]):
         return None
-    worst, error = max(doubted.items(), key=lambda item: item[1])
-    size = f"{100 * error:.0f} %" if error < 1 else "100 % or more"
+    errors = [column.error for column in solution.columns or (solution,)]
+    worst = max(doubted, key=errors.__getitem__)
+    size = f"{100 * errors[worst]:.0f} %" if errors[worst] < 1 else "100 % or more"
     if len(results) > 1:
         size += f" in column {worst}, the worst of {len(doubted)} such"
     return (
-        "The residual meets the tolerance, but A is ill-conditioned, and x is probably far from "
-        f"the answer: its estimated error is {size}. Pass xtol=1e-4, say, to go on until x is that "
-        "close. If A can be factorised, M='cholesky' gets there in a few iterations"
+        "The residual meets the tolerance, but A is ill-conditioned, and x may be far from the "
+        f"answer: its estimated error is {size}. {results[worst].report.remedy}"
     )

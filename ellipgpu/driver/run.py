@@ -12,7 +12,8 @@ from ..arrays import Array
 from ..auto import Monitor
 from ..backends.sweep import Stored, Sweep
 from ..methods import METHODS
-from ..methods.system import System
+from ..methods.refinement import refinement
+from ..methods.system import Recurrence, System
 from ..scaling import Geometry
 from ..solution import Breakdown, Status
 from .decision import Point
@@ -42,16 +43,24 @@ class Run(ABC):
     def with_errors(self, trackers: list[Tracker], ends: Sequence[Point], R: Array) -> list[Point]:
         """Estimate the errors of these columns, which have ended at the true residuals `R`."""
         estimators = {tracker.j: tracker.estimator for tracker in trackers}
-        return with_errors(self._setup, estimators, ends, R, self)
+        measure = partial(self._next_steps, R) if self._setup.in_use.is_direct else self._last_steps
+        return with_errors(self._setup, estimators, ends, R, measure)
+
+    def _recurrence(self) -> Recurrence:
+        system = self._system
+        if self._setup.in_use.refines:
+            return refinement(system)
+        return METHODS[system.method].recurrence(system)
 
     def _going_on(self, asked: list[Tracker]) -> list[Tracker]:
         """Return those of these columns, which are at their aims, that need another digit."""
         system = self._system
-        steps, sizes = self.last_steps(), norms(system.space, self.iterate())
+        steps, sizes = self._last_steps(), norms(system.space, self.iterate())
         sums = totals(self._setup, partial(system.backend.read, system.r), len(sizes))
         return [k for k in asked if k.goes_on(steps[k.j], sizes[k.j], sums[k.j])]
 
-    def last_steps(self) -> dict[int, Displacement]:
+    def _last_steps(self) -> dict[int, Displacement]:
+        """Return each column's from its checkpoint, or else from the run's start."""
         system, read = self._system, self._system.backend.read
         x, (checkpoint,) = system.x, system.vectors("checkpoint")
 
@@ -61,7 +70,8 @@ class Run(ABC):
 
         return self._steps(system.run((measure,)), lambda: read(x) - read(checkpoint))
 
-    def next_steps(self, R: Array) -> dict[int, Displacement]:
+    def _next_steps(self, R: Array) -> dict[int, Displacement]:
+        """Return those that a direct M would take from these residuals."""
         system = self._system
         M, x, r, (step,) = system.M, system.x, system.r, system.vectors("checkpoint")
 
@@ -145,7 +155,7 @@ class SingleRun(Run):
     def _loop(self, monitor: Monitor | None) -> bool:
         system, tracker, test = self._system, self.tracker, self.tracker.test
         system.direction = None
-        recurrence = METHODS[system.method].recurrence(system)
+        recurrence = self._recurrence()
         system.clear(but=system.r)
         system.backend.write(system.r, self._scaled(tracker.start.r))
         checkpoint = system.vectors("checkpoint")[0] if self.estimates else system.x

@@ -59,7 +59,7 @@ class Salvage:
         seems_sound = not cause and (outcome.at_limit or outcome.helped)
         if not (cause or seems_sound) and self._has_settled(outcome.start, end):
             return replace(outcome, end=replace(end, settled=True))
-        if not setup.system.definite or (seems_sound and not has_risen):
+        if outcome.refined or not setup.system.definite or (seems_sound and not has_risen):
             return outcome
 
         setup.problem.require_unchanged()

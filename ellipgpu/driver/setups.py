@@ -18,9 +18,10 @@ from ..forks import Turns, cached_property
 from ..methods.system import System
 from ..native import CompileError
 from ..operators import ComplexProduct, Function
-from ..preconditioners.contract import Builder, without_entries
+from ..preconditioners.contract import Builder, Fidelity, Inverse, without_entries
 from .batched_system import BatchedSystem
 from .inputs import Inputs
+from .lightest import lightest
 from .placement import choose_place
 from .problem import StoredProblem, store
 
@@ -30,12 +31,19 @@ T = TypeVar("T")
 class InUse:
     """The method and M that runs are made with, and what solves have shown of that M."""
 
-    def __init__(self, choice: Choice, distributed: bool) -> None:
-        self.choice, self.source = choice, choice.source
-        #: Across ranks, a factor is that of each one's own block alone.
-        self.is_direct = choice.source.direct and not distributed
+    def __init__(self, choice: Choice, inputs: Inputs) -> None:
+        self.choice, self.source, M = choice, choice.source, choice.M
+        #: None unless M is direct. Across ranks, a factor is that of each one's own block alone.
+        self.fidelity = (
+            M.fidelity if isinstance(M, Inverse) and not inputs.ranks.distributed else None
+        )
+        self.is_direct = self.fidelity is not None
+        #: Whether a run is one step of refinement. A named method runs as it is.
+        self.refines = inputs.automatic and self.fidelity is Fidelity.EXACT
+        #: Whether runs go on to the limit of the precision, since a direct solver was asked for.
+        self.polishes = inputs.automatic and inputs.M.direct and self.fidelity is Fidelity.ROUGH
         #: Under a direct M: whether one step may be enough, and the most that ‖Mr‖/‖r‖ has been.
-        self.may_substitute, self.magnification = self.is_direct, 0.0
+        self.may_substitute, self.magnification = self.is_direct and not self.polishes, 0.0
 
     def note_substitution(self, was_enough: bool) -> None:
         self.may_substitute = was_enough
@@ -66,8 +74,16 @@ class Setup:
     def curvature_of_ones(self) -> float:
         return self.problem.curvature_of_ones()
 
-    def monitor(self, controls: Controls, columns_after: int) -> Monitor:
-        limit, limited = controls.limit(self.system.unknowns), controls.maxiter is not None
+    @cached_property
+    def is_floating(self) -> bool:
+        return self.problem.is_floating()
+
+    @cached_property
+    def lightest(self) -> float:
+        return self._counted(*lightest(self.problem))
+
+    def monitor(self, controls: Controls, limit: int, columns_after: int) -> Monitor:
+        limited = controls.maxiter is not None
         horizon = Horizon(limit, limited, columns_after, self.problem.inputs.lasting)
         return Monitor(self.selector, partial(self._build, controls.narrate), horizon)
 
@@ -76,7 +92,7 @@ class Setup:
             self._take(choice)
 
     def _take(self, choice: Choice) -> None:
-        self.in_use, self._batched = InUse(choice, self.space.ranks.distributed), None
+        self.in_use, self._batched = InUse(choice, self.problem.inputs), None
         self.system.start_over(choice.method, choice.M or IDENTITY)
         if choice.source.operator is None:
             self.problem.scaling.note_M(inverts_A=self.system.M is not IDENTITY)

@@ -12,10 +12,8 @@ from .. import arrays
 from ..arrays import Array
 from ..backends.sweep import Sweep
 from ..methods.system import System
+from ..preconditioners.contract import NULL_ROUNDINGS
 from .setups import Setup
-
-#: A Rayleigh quotient of at most this many roundings is zero.
-ROUNDINGS = 4
 
 
 @dataclass
@@ -30,11 +28,11 @@ class Direction:
 
     @property
     def is_null(self) -> bool:
-        return abs(self.curvature) <= ROUNDINGS and self.image <= 100 * ROUNDINGS
+        return abs(self.curvature) <= NULL_ROUNDINGS and self.image <= 100 * NULL_ROUNDINGS
 
     @property
     def is_concave(self) -> bool:
-        return self.curvature < -ROUNDINGS
+        return self.curvature < -NULL_ROUNDINGS
 
 
 def flat_or_concave(setup: Setup, x: Array) -> Direction | None:

@@ -15,8 +15,9 @@ from ..native import CompileError
 from ..ranks import Ranks
 from ..solution import Breakdown, Solution, Status
 from .batch import Batch, batch_width
-from .decision import Accept, Fail, Outcome, Point, Restart, Switch, decide, if_needed
-from .diagnosis import diagnose
+from .decision import CLOSE, Accept, Fail, Outcome, Point, Restart, Switch, decide, if_needed
+from .diagnosis import Obstacle, diagnose, remedy_for
+from .error import with_doubt
 from .inputs import Column, guesses, split
 from .problem import StoredProblem
 from .report import Result, caution, joined, report_of
@@ -47,7 +48,7 @@ def solve_system(cache: SetupCache, b: Array, x0: Array, controls: Controls) -> 
     with home.finishing():
         x, report = results[0]
         solution = joined(results, home) if b.ndim == 2 else report.solution(x)
-    return Answer(solution, caution(results), problem)
+    return Answer(solution, caution(results, solution), problem)
 
 
 class _Columns:
@@ -101,13 +102,18 @@ class ColumnSolve:
     """The runs for one column."""
 
     def __init__(
-        self, setup: Setup, column: Column, controls: Controls, listener: Listener | None = None
+        self,
+        setup: Setup,
+        column: Column,
+        controls: Controls,
+        listener: Listener | None = None,
+        limit: int | None = None,
     ) -> None:
         self._setup, self._column, self._listener = setup, column, listener
         self._residual = TrueResidual(setup, column.b, controls)
         self._tolerances = self._residual.tolerances
-        self._limit = controls.limit(setup.system.unknowns)
-        self._monitor = setup.monitor(controls, column.after)
+        self._limit = controls.limit(setup.system.unknowns) if limit is None else limit
+        self._monitor = setup.monitor(controls, self._limit, column.after)
         setup.system.drifted = False
 
     def column_so_far(self) -> Column:
@@ -115,7 +121,24 @@ class ColumnSolve:
         return self._column
 
     def result(self) -> Result:
-        setup = self._setup
+        setup, tolerances = self._setup, self._tolerances
+        point, failure = self._solved()
+        may_be_guess, remedy = failure or not self._column.history, None
+        if not failure and tolerances.misleads(point):
+            is_ours = setup.problem.inputs.automatic
+            point, obstacle = self._gone_on(point) if is_ours else (point, None)
+            remedy = remedy_for(setup, tolerances, obstacle) if tolerances.misleads(point) else None
+
+        column, x = self.column_so_far(), point.x
+        if x is None:
+            x = setup.place.zeros(setup.system.A.rows, setup.dtype)
+        elif may_be_guess:
+            x = arrays.copy(x)
+        report = report_of(setup, column, tolerances, point, failure, remedy)
+        return Result(arrays.place_of(column.b).take(x), report)
+
+    def _solved(self) -> tuple[Point, Breakdown | None]:
+        """Return a point that meets the caller's tolerances, or else the best, and why it fails."""
         point, cause = self._attempt()
         failure = cause and self._diagnosed(point, cause)
         if cause and (limit := self._limit_of_second_try(point, cause)):
@@ -125,14 +148,23 @@ class ColumnSolve:
                 point = point.or_better(second)
             else:
                 point, failure = second, cause and self._diagnosed(second, cause)
+        if not failure and math.isnan(point.error) and self._setup.problem.inputs.strict:
+            point = with_doubt(self._setup, point)
+        return point, failure
 
-        column, x = self.column_so_far(), point.x
-        if x is None:
-            x = setup.place.zeros(setup.system.A.rows, setup.dtype)
-        elif failure or not column.history:
-            x = arrays.copy(x)  # it may be the caller's guess
-        report = report_of(setup, column, self._tolerances, point, failure)
-        return Result(arrays.place_of(column.b).take(x), report)
+    def _gone_on(self, point: Point) -> tuple[Point, Obstacle]:
+        """Go on from an x that is far off as if under `xtol`, but keep it unless that gains."""
+        setup, tolerances = self._setup, self._tolerances
+        column = self.column_so_far().moved_to(point.x, error=point.error)
+        allowance = self._monitor.allowance(len(column.history))
+        controls, limit = replace(tolerances.controls, xtol=CLOSE), min(self._limit, allowance)
+        further = ColumnSolve(setup, column, controls, self._listener, limit)
+        try:
+            closer, cause = further._attempt()
+        finally:
+            self._column = further._column
+        has_gained = tolerances.accepts(closer) and closer.error <= point.error
+        return closer if has_gained else point, Obstacle.of(cause, limit == allowance)
 
     def _diagnosed(self, point: Point, cause: Breakdown) -> Breakdown:
         return diagnose(self._setup, self._residual, point, cause, self._column.history)
@@ -193,8 +225,8 @@ class ColumnSolve:
 
         end, cause = self._judged(run, best, cause, cut)
         reached, at_limit = end.norm <= tolerances.goal, tracker.iteration >= self._limit
-        drifted = first and setup.system.drifted and not cause
-        outcome = Outcome(start, end, best, reached, cause, cut, at_limit, drifted)
+        drifted, refined = first and setup.system.drifted and not cause, setup.in_use.refines
+        outcome = Outcome(start, end, best, reached, cause, cut, at_limit, drifted, refined)
         return outcome if tolerances.is_done(end) else salvage.after(run, outcome, self._column)
 
     def _judged(

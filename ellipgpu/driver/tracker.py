@@ -1,5 +1,6 @@
 """One column's state in a run, alone or in a batch: when it stops, and who is told of it."""
 
+import math
 from collections.abc import Callable
 from enum import Enum, auto
 
@@ -37,6 +38,7 @@ class StoppingTest:
         self.aim, self._is_far = max(aim, self._floor), first > WINDOW * aim
         #: The last residual, and the next at that rate.
         self.norm = self.next = first
+        self._polished = math.inf
 
     def after(self, iteration: int, norm: float) -> Verdict | None:
         if not norm <= BLOW_UP * self._first:
@@ -45,7 +47,8 @@ class StoppingTest:
         if norm <= self._floor or iteration == self._limit:
             return Verdict.SPENT
         if norm <= self.aim:
-            return Verdict.AT_AIM
+            is_worth_a_step = norm > self._polished and self.next < norm / 2
+            return None if is_worth_a_step else Verdict.AT_AIM
         if not self._is_far:
             self._is_far = norm > RELAPSE * self.aim
         elif self.next <= WINDOW * self.aim:
@@ -58,6 +61,10 @@ class StoppingTest:
     @property
     def is_half_way(self) -> bool:
         return self.norm / self.aim <= self._first / self.norm
+
+    def polish_to(self, norm: float) -> None:
+        """Go past the aim, down to this residual, for as long as each step halves it."""
+        self._polished = norm
 
     def ask_for_a_digit(self) -> None:
         """If A is singular, the rounding of b may lie outside its range, and must be left."""
@@ -86,11 +93,15 @@ class Tracker:
         self.norms: list[float] = []
         self.scaling = RunScaling(setup.problem.scaling, start.norm)
         first, aim = self.scaling.residual.apply(start.norm), self.scaling.residual.apply(self.aim)
-        self.test = StoppingTest(first, aim, setup.system.eps, self.iteration, limit)
+        in_use, eps = setup.in_use, setup.system.eps
+        last = self.iteration + 1 if in_use.refines else limit
+        self.test = StoppingTest(first, aim, eps, self.iteration, last)
+        if in_use.polishes and tolerances.expects_x:
+            self.test.polish_to(self.scaling.residual.apply(eps * tolerances.reference))
         self.estimator = Estimator(setup, tolerances, start, self.norms)
         #: Whether `xtol` may take the run past its aim, since a restart would forget what CG has
         #: found. Under a direct M there is nothing to forget.
-        self.may_go_on = tolerances.xtol is not None and not setup.in_use.is_direct
+        self.may_go_on = tolerances.xtol is not None and not in_use.is_direct
 
     def record(self, scaled_norm: float) -> Verdict | None:
         """Take an iteration's residual norm. One that has diverged is not counted."""

@@ -111,6 +111,20 @@ class Matrix(Operator):
         """Return a copy of these rows, on the host."""
 
     @abstractmethod
+    def patch(self, count: int) -> HostArray | None:
+        """Return the block on so many neighbouring unknowns, if it is at hand and may be soft."""
+
+    @abstractmethod
+    def total(self) -> float:
+        """Return the real part of the sum of the entries."""
+
+    def annihilates_constants(self, diagonal: Array) -> bool:
+        """Tell whether ⟨1, A1⟩ is mere rounding, as it is for a Laplacian or a floating body."""
+        trace = float(arrays.namespace(diagonal).sum(diagonal))
+        total, trace = self.space.sums([self.total(), trace])
+        return abs(total) <= arrays.epsilon(self.dtype) * trace
+
+    @abstractmethod
     def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> "Matrix":
         """Return a copy in which these columns are zero, but for `diagonal` on the diagonal."""
 

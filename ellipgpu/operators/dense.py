@@ -56,6 +56,14 @@ class Dense(Matrix):
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
         return csr_array(arrays.to_host(self.entries)[rows])
 
+    def patch(self, count: int) -> HostArray:
+        count = min(count, self.size)
+        return arrays.to_host(self.entries[:count, :count])
+
+    def total(self) -> float:
+        ones = self.place.zeros(self.size, self.place.wide(self.dtype)) + 1
+        return arrays.inner(ones, self.product(ones))
+
     def row_and_column(self, i: int) -> tuple[HostArray, HostArray]:
         return arrays.to_host(self.entries[i, :]), arrays.to_host(self.entries[:, i])
 

@@ -23,10 +23,7 @@ POSITIVE, DEFECT = 0.17, 0.007
 class RowSample:
     def __init__(self, A: csr_array, rows: NDArray[np.intp] | None = None) -> None:
         self._A, self._rows = A, drawn(A.shape[0]) if rows is None else rows
-        ends = A.indptr[1:][self._rows]
-        lengths = ends - A.indptr[self._rows]
-        self._owner = np.arange(ROWS).repeat(lengths)
-        self._places = np.arange(len(self._owner)) + (ends - lengths.cumsum())[self._owner]
+        self._owner, self._places = _entries_of(A, self._rows)
         self._values = values = A.data[self._places]
         self._sizes = np.bincount(self._owner, abs(values), ROWS)
         self._sums = np.bincount(self._owner, values.real, ROWS) / (self._sizes + 1e-300)
@@ -128,6 +125,38 @@ class GatheredSample(RowSample):
     @property
     def bandwidth(self) -> int:
         return self._bandwidth
+
+
+def patch_of(A: csr_array, count: int) -> HostArray | None:
+    """Return A's block on the unknowns nearest to one, unless that one's diagonal is dominant."""
+    seed = drawn(A.shape[0]).item(0)
+    row = slice(*A.indptr[seed : seed + 2].tolist())
+    sizes = abs(A.data[row])
+    diagonal = sizes[A.indices[row] == seed].sum()
+    if diagonal >= DOMINANT * (sizes.sum() - diagonal):
+        return None
+    found, seen = [seed], {seed}
+    for i in found:
+        new = set(A.indices[A.indptr[i] : A.indptr[i + 1]][:count].tolist()) - seen
+        found += sorted(new)
+        seen |= new
+        if len(found) >= count:
+            break
+    rows = np.sort(found[:count])
+    owner, places = _entries_of(A, rows)
+    columns = rows.searchsorted(A.indices[places]).clip(max=len(rows) - 1)
+    is_inside = rows[columns] == A.indices[places]
+    block = np.zeros((len(rows), len(rows)), A.dtype)
+    np.add.at(block, (owner, columns), A.data[places] * is_inside)
+    return block
+
+
+def _entries_of(A: csr_array, rows: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return for each entry of these rows the row's place in the list, and its own in A."""
+    ends = A.indptr[1:][rows]
+    lengths = ends - A.indptr[rows]
+    owner = np.arange(len(rows)).repeat(lengths)
+    return owner, np.arange(len(owner)) + (ends - lengths.cumsum())[owner]
 
 
 @lru_cache(16)

@@ -16,7 +16,7 @@ from ..scaling import Power
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix
 from .plain import check_compressed, check_indices, check_shapes, shares_arrays
-from .sample import RowSample
+from .sample import RowSample, patch_of
 
 
 class Sparse(Matrix):
@@ -148,6 +148,9 @@ class Sparse(Matrix):
             return self.entries[rows]
         return self.on_host()[rows]
 
+    def patch(self, count: int) -> HostArray | None:
+        return patch_of(self.entries, count) if self.place.is_host and self.size else None
+
     def row_and_column(self, i: int) -> tuple[HostArray, HostArray]:
         A = self.on_host()
         return A[[i], :].toarray().ravel(), A[:, [i]].toarray().ravel()
@@ -175,7 +178,6 @@ class Sparse(Matrix):
         return arrays.peak(self.values[: int(self.entries.indptr[-1])])
 
     def total(self) -> float:
-        """Return the real part of the sum of the entries."""
         return float(self.values[: self.entries.nnz].real.sum(dtype=arrays.DOUBLE))
 
     def require_finite(self) -> None:

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
 from ..backends.contract import Costs, Survey
-from ..backends.sweep import Linear
+from ..backends.sweep import External, Linear
 from ..backends.workspace import Workspace
 from ..controls import Narrator
 from ..operators import Matrix, Operator, Sparse
 from ..operators.sample import RowSample
 from ..ranks import Ranks
 from ..scaling import Scaling
+
+#: Against A's diagonal, a Rayleigh quotient of at most this many roundings is zero.
+NULL_ROUNDINGS = 4
 
 
 @dataclass(slots=True)
@@ -33,6 +37,27 @@ class Ingredients:
     #: Whether A may be updated, and the same M as it was built for a matrix of A's pattern.
     lasting: bool = False
     earlier: Linear | None = None
+
+
+class Fidelity(Enum):
+    """How near a factor is to A, and so what Mr tells of the error that has the residual r."""
+
+    #: It is A's own, in double precision. Mr is the error.
+    EXACT = auto()
+    #: It is in single precision. Mr may fall short along eigenvectors that are lost in that.
+    ROUGH = auto()
+    #: A has null vectors, and its diagonal was shifted. Along them, Mr is no error.
+    SINGULAR = auto()
+    #: A's eigenvalues run down into its rounding with no gap, so no digit of x is sure.
+    BLURRED = auto()
+
+
+class Inverse(External):
+    """An M that solves with a factor of A."""
+
+    def __init__(self, M: External, fidelity: Fidelity) -> None:
+        super().__init__(M.rows, M.action)
+        self.on_blocks, self.fidelity = M.on_blocks, fidelity
 
 
 #: It returns None if there is to be no M after all, and raises ValueError if A rules it out.

@@ -17,7 +17,7 @@ from ..blas_use import calling_blas, one_thread_each
 from . import solve, solve_block
 from .analysis import Analysis, Counts, Simplicial, Symbolic
 from .blas import routines
-from .factorise import Scaled, diagonal_shifts, factorise
+from .factorise import Scaled, factorise
 from .simplicial import SimplicialFactor, simplicial_factor
 from .solve import Lower, Share
 from .supernodes import WIDEST
@@ -104,34 +104,33 @@ def analysed(
     return analysis.layout()
 
 
-def factor_of(
-    A: Sparse, diagonal: Reals, symbolic: Symbolic | Simplicial, first: DType, narrate: Narrator
-) -> SupernodalFactor | SimplicialFactor | None:
-    """Factorise in the precision `first`, and then in double, if there is room for that."""
+def precisions(symbolic: Symbolic | Simplicial, first: DType) -> list[DType]:
+    """Return those to try: the `first`, and then double, if there is room for that."""
     double = arrays.double(first)
     lowest = single(first)
     if isinstance(symbolic, Simplicial):
         first = lowest = double  # its indices take as much room as single precision would
     if HOST.has_room(size(symbolic.counts, double)):
-        tries = [(double, shift) for shift in diagonal_shifts(A.dtype)]
-    else:
-        first = lowest
-        HOST.require_memory(size(symbolic.counts, first), "M='cholesky'")
-        tries = [(first, shift) for shift in diagonal_shifts(first)]
-    if (first, diagonal_shifts(A.dtype)[0]) not in tries:
-        tries.insert(0, (first, diagonal_shifts(A.dtype)[0]))
+        return [first, double]
+    HOST.require_memory(size(symbolic.counts, lowest), "M='cholesky'")
+    return [lowest]
 
+
+def factor_of(
+    A: Csr,
+    diagonal: Reals,
+    symbolic: Symbolic | Simplicial,
+    narrate: Narrator,
+    dtype: DType,
+    shift: float,
+) -> SupernodalFactor | SimplicialFactor | None:
+    """Factorise A with this diagonal times 1 + `shift`, unless that is not positive definite."""
     scale = 1 / np.sqrt(diagonal[symbolic.order])
-    entries = Csr.uniform(A.entries)
-    for dtype, shift in tries:
-        scaled = Scaled(entries, symbolic.order, symbolic.position, scale, 1 + shift)
-        report = partial(_report, narrate, symbolic.counts, dtype)
-        if isinstance(symbolic, Simplicial):
-            if factor := simplicial_factor(symbolic, scaled, dtype):
-                return factor
-        elif (values := factorise(symbolic, scaled, dtype, report)) is not None:
-            return SupernodalFactor(symbolic, values, scale)
-    return None
+    scaled = Scaled(A, symbolic.order, symbolic.position, scale, 1 + shift)
+    if isinstance(symbolic, Simplicial):
+        return simplicial_factor(symbolic, scaled, dtype)
+    values = factorise(symbolic, scaled, dtype, partial(_report, narrate, symbolic.counts, dtype))
+    return None if values is None else SupernodalFactor(symbolic, values, scale)
 
 
 def _report(narrate: Narrator, counts: Counts, dtype: DType, done: float) -> None:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import arrays
 from ...arrays import DType, HostArray
 from ...backends.formats.csr import Csr
 from ...native import VectorLoop, side_by_side
@@ -30,10 +29,6 @@ BLAS_PAYS = 1500
 ROUND = 2e10
 #: A panel's states.
 PENDING, DONE, FAILED = range(3)
-#: The diagonal shift in roundings, at the first try and at the second.
-ROUNDINGS = (16, 16_000)
-#: A sparse float32 A takes this share of them. Its sums are short, and each costs iterations.
-SINGLE_SHARE = 1 / 8
 
 
 class Scaled(NamedTuple):
@@ -279,13 +274,3 @@ def _factorise_panel(
             column[i] *= reciprocal
         column[j] = 1 / reciprocal.real
     return True
-
-
-def diagonal_shifts(dtype: DType, dense: bool = False) -> list[float]:
-    """Return δ, try by try, where what is factorised is A + δ·diag(A) in this precision.
-
-    So a singular A has a factor too, which does not magnify rounding errors along its null vectors
-    without bound.
-    """
-    share = 1 if dense or dtype == arrays.double(dtype) else SINGLE_SHARE
-    return [share * roundings * arrays.epsilon(dtype) for roundings in ROUNDINGS]

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ... import arrays
-from ...arrays import HOST, HostArray
+from ...arrays import HOST, DType, HostArray
 from ...backends.formats.csr import dense_rows
 from ...forks import FORKS_WAIT, UNFORKED
 from ..blas_use import calling_blas
@@ -51,13 +50,18 @@ class Cost(NamedTuple):
         return cls.at_width(n, stored, ((n - 1) / 2 - first.mean()) * evenness)
 
 
-def superlu_inverse(
-    A: csr_array, diagonal: HostArray, cost: Cost
-) -> Callable[[HostArray], HostArray] | None:
-    """Invert A with this diagonal, with no pivoting, unless that is not positive definite."""
-    HOST.require_memory(cost.numbers * arrays.double(A.dtype).itemsize, "M='cholesky'")
+class _Triangles(NamedTuple):
+    solve: Callable[[HostArray], HostArray]
+
+
+def superlu_factor(
+    A: csr_array, diagonal: HostArray, cost: Cost, dtype: DType, shift: float
+) -> _Triangles | None:
+    """Factorise A with this diagonal times 1 + `shift`, unless that is not positive definite."""
+    HOST.require_memory(cost.numbers * dtype.itemsize, "M='cholesky'")
     each = np.arange(len(diagonal) + 1, dtype=A.indices.dtype)
-    A = A + csr_array((diagonal - A.diagonal().real, each[:-1], each))
+    change = diagonal * (1 + shift) - A.diagonal().real
+    A = A + csr_array((change.astype(dtype), each[:-1], each))
     with UNFORKED:
         from scipy.sparse.linalg import splu
     settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
@@ -71,7 +75,7 @@ def superlu_inverse(
     pivots = factors.U.diagonal()
     if not (np.array_equal(factors.perm_r, factors.perm_c) and pivots.real.min() > 0):
         return None
-    return _on_copies(factors, pivots)
+    return _Triangles(_on_copies(factors, pivots))
 
 
 def _on_copies(factors: "SuperLU", pivots: HostArray) -> Callable[[HostArray], HostArray]:

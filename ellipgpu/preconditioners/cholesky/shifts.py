@@ -1,0 +1,100 @@
+"""The precisions and diagonal shifts that are tried in turn, and how far the result can be trusted.
+
+A itself is factorised if that can be done. If it is singular to rounding, A + δ·diag(A) is, so that
+rounding errors along its null vectors are magnified by 1/δ at most.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+from ... import arrays
+from ...arrays import Array, DType
+from ...operators import Dense, Matrix
+from ...space import LOCAL
+from ..contract import NULL_ROUNDINGS, Fidelity
+
+#: δ in roundings, at the first try and at the second.
+ROUNDINGS = (16, 16_000)
+#: A sparse float32 A takes this share of them. Its sums are short, and each costs iterations.
+SINGLE_SHARE = 1 / 8
+#: Null vectors stand apart if there is no eigenvalue between δ and this many times δ.
+GAP = 30
+
+
+class Factor(Protocol):
+    def solve(self, b: Array, /) -> Array:
+        """Return the factorised matrix's inverse times b, a vector or a block of columns."""
+
+
+F = TypeVar("F", bound=Factor)
+
+
+def soundest_factor(
+    A: Matrix,
+    diagonal: Array,
+    precisions: list[DType],
+    factorise: Callable[[DType, float], F | None],
+) -> tuple[F, Fidelity]:
+    """Call `factorise` with a precision and a δ, until its pivots are positive."""
+    is_floating = A.annihilates_constants(diagonal)
+    least, last = _shifts(A, A.dtype)[0] * is_floating, precisions[-1]
+    tries = [(precision, least) for precision in precisions]
+    tries += [(last, shift) for shift in _shifts(A, A.dtype if _is_double(last) else last)]
+    for precision, shift in dict.fromkeys(tries):
+        if (factor := factorise(precision, shift)) is None:
+            continue
+        if is_floating:
+            return factor, Fidelity.SINGULAR
+        if not _is_double(precision):
+            return factor, Fidelity.ROUGH
+        scaled = _ScaledInverse(factor, diagonal, precision)
+        if shift:
+            return factor, Fidelity.SINGULAR if scaled.has_gap(shift) else Fidelity.BLURRED
+        if scaled.least_eigenvalue() > NULL_ROUNDINGS * arrays.epsilon(precision):
+            return factor, Fidelity.EXACT
+        del factor, scaled  # to make room for the next
+    raise ValueError(
+        "A is not positive definite: its Cholesky factorisation breaks down. If it is indefinite, "
+        "use MINRES"
+    )
+
+
+def _shifts(A: Matrix, dtype: DType) -> list[float]:
+    share = 1 if isinstance(A, Dense) or _is_double(dtype) else SINGLE_SHARE
+    return [share * roundings * arrays.epsilon(dtype) for roundings in ROUNDINGS]
+
+
+def _is_double(dtype: DType) -> bool:
+    return dtype == arrays.double(dtype)
+
+
+class _ScaledInverse:
+    """The inverse of the factorised matrix, once A is scaled to a unit diagonal."""
+
+    def __init__(self, factor: Factor, diagonal: Array, dtype: DType) -> None:
+        place = arrays.place_of(diagonal)
+        self._factor, self._root = factor, place.xp.sqrt(diagonal)
+        self._noise = arrays.cast(LOCAL.random(diagonal.shape[0], place) - 0.4, dtype)
+
+    def __call__(self, v: Array) -> Array:
+        return self._root * self._factor.solve(self._root * v)
+
+    def least_eigenvalue(self) -> float:
+        """Return the Rayleigh quotient after a step of inverse iteration."""
+        z = self(self._noise)
+        zv, zz = arrays.inners((z, self._noise), (z, z))
+        return zv / zz
+
+    def has_gap(self, shift: float) -> bool:
+        """Tell whether the eigenvalues that are mere rounding lie far below all the others.
+
+        Q = δ(A + δ)⁻¹ has the eigenvalues q = δ/(λ + δ). The polynomial q(1 − q)² vanishes at λ = 0
+        and for large λ, so its powers bring out the eigenvectors that lie between.
+        """
+        v = self._noise
+        for _ in range(2):
+            v = shift * self(v)
+            v = v - shift * self(v)
+            v = v - shift * self(v)
+        vQv, vv = arrays.inners((v, shift * self(v)), (v, v))
+        return not vv / GAP < vQv < vv / 2
