@@ -1,12 +1,15 @@
-"""Estimates ‖x − x*‖/‖x*‖ from how far x moved while the residual gained its last digit.
+"""Estimates ‖x − x*‖/‖x*‖.
 
-Under a factor it is the next step, Mr. Otherwise an eigenvector that the iteration has not yet met
-leaves no trace, so the estimate is at least what the residual could hide in A's lightest part.
+Under a factor, the error is the next step, Mr. Otherwise it is extrapolated from how far x moved
+while the residual gained its last digit. That misses what the iteration has not yet met, so it is
+raised to what the residual could hide in A's lightest part, or along the constants.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from .. import arrays
 from ..arrays import Array
@@ -16,11 +19,14 @@ from .residual import totals
 from .setups import Setup
 from .singular import is_null
 
-#: An estimate is this many times the likeliest error, so that it is seldom too small. A direct
-#: M leaves less doubt.
-SAFETY, DIRECT_SAFETY = 4, 2
+#: An estimate is this many times the likeliest error, so that it is seldom too small. A step that
+#: is measured leaves less doubt than one that is extrapolated.
+SAFETY, MEASURED_SAFETY = 4, 2
 #: The error is believed to fall at most this many times less than the residual does.
 LAG = 10
+#: A step is not worth measuring if it is foreseen to be this share of the error that matters.
+PLAINLY_SMALL = 0.01
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 def remaining(step: float, before: float, after: float) -> float:
@@ -44,29 +50,41 @@ class Displacement(NamedTuple):
     direction: Callable[[], Array]
 
 
+#: Measures a step in each column. They are listed by their places in the batch.
+Steps: TypeAlias = Callable[[], Mapping[int, Displacement]]
+
+
 def with_errors(
     setup: Setup,
     estimators: Mapping[int, "Estimator"],
     ends: Sequence[Point],
     R: Array,
-    measure: Callable[[], Mapping[int, Displacement]],
+    next_steps: Steps,
+    last_steps: Steps = dict,
 ) -> list[Point]:
-    """Return the `ends`, whose residuals are `R`, with errors where there are `estimators`.
-
-    `measure` gives each column's last step or, under a direct M, its next. That one is not measured
-    if earlier solves show it to be small in every column.
-    """
-    estimators = {j: k for j, k in estimators.items() if ends[j].norm and ends[j].size}
-    if not estimators:
+    """Return the `ends`, whose residuals are `R`, with errors where there are `estimators`."""
+    columns = [(j, k, ends[j]) for j, k in estimators.items() if ends[j].norm and ends[j].size]
+    if not columns:
         return list(ends)
-    errors = {j: estimator.from_memory(ends[j]) for j, estimator in estimators.items()}
-    if not all(errors.values()):
-        steps = measure()
-        errors = {j: estimator.from_step(steps[j], ends[j]) for j, estimator in estimators.items()}
+    errors = dict.fromkeys(estimators, 0.0)
+    if not setup.in_use.is_direct:
+        steps = last_steps()
+        errors = {j: k.from_last(steps[j], end.size, end.norm) for j, k, end in columns}
+    unseen = {j: k.foreseen_step(end, errors[j]) for j, k, end in columns}
+    if None in unseen.values():
+        steps = next_steps()
+        unseen = {j: k.from_next(steps[j], end) for j, k, end in columns}
+
     points, sums = list(ends), totals(setup, lambda: R, len(ends))
-    for j, error in errors.items():
-        points[j] = ends[j].with_error(estimators[j].final(error, ends[j], sums[j]))
+    for j, estimator, end in columns:
+        points[j] = end.with_error(estimator.final(max(errors[j], unseen[j] or 0.0), end, sums[j]))
     return points
+
+
+def with_doubt(setup: Setup, guess: Point) -> Point:
+    """Give a guess that meets the tolerance an error, if heavy rows may be hiding a large one."""
+    hidden = guess.norm / setup.lightest / guess.size if guess.size else 0.0
+    return guess.with_error(min(hidden, 1.0)) if hidden > FAR_OFF else guess
 
 
 class Estimator:
@@ -90,18 +108,15 @@ class Estimator:
         norm = self._norms[-1]
         if not (self._has_checkpoint and size and norm):
             return WINDOW
-        error, last_gain = self._from_last(step, size, norm), self._last_gain
+        error, last_gain = self.from_last(step, size, norm), self._last_gain
         self._last_gain = error / norm
         error = max(error, last_gain * norm)  # a sudden fall counts once it has lasted a digit
-        error = max(error, self._unseen(norm, total) / size)
+        error = max(error, self._along_constants(total) / size)
+        if (hidden := self._hidden(size)) > error and not self._M_sees_light_rows():
+            error = hidden
         return error / max(self._bar, self._setup.system.eps)
 
-    def from_step(self, step: Displacement, end: Point) -> float:
-        if self._setup.in_use.is_direct:
-            return self._from_next(step, end)
-        return self._from_last(step, end.size, end.norm)
-
-    def _from_last(self, step: Displacement, size: float, true: float) -> float:
+    def from_last(self, step: Displacement, size: float, true: float) -> float:
         """Return the error after the last step, at an x of this `size` and `true` residual."""
         before, carried, reference = self._earlier_norm, self._norms[-1], self._tolerances.reference
         error = remaining(step.length / size, before / reference, carried / reference)
@@ -110,39 +125,59 @@ class Estimator:
         error += min(SAFETY * step.length * (max(true - carried, 0) / before), step.whole) / size
         return SAFETY * true / reference if self._is_along_null_vector(step, error) else error
 
-    def _from_next(self, step: Displacement, end: Point) -> float:
-        """Return the error that a direct M's next step would remove."""
-        error = DIRECT_SAFETY * step.length / end.size
+    def foreseen_step(self, end: Point, extrapolated: float) -> float | None:
+        """Return the error that the residual stands for, or None if Mr is to be measured for it."""
+        in_use = self._setup.in_use
+        if in_use.is_direct:
+            error = self._from_length(in_use.magnification * end.norm, end)
+            return error if 0 < error < PLAINLY_SMALL * self._bar else None
+        hidden = self._hidden(end.size)
+        if hidden <= extrapolated or not self._M_sees_light_rows():
+            return hidden
+        return 0.0 if hidden < self._bar / WINDOW else None
+
+    def from_next(self, step: Displacement, end: Point) -> float:
+        """Return the error that the step Mr shows."""
+        error = self._from_length(step.length, end)
         if self._is_along_null_vector(step, error):
             return SAFETY * end.norm / self._tolerances.reference
         self._setup.in_use.note_magnification(step.length / end.norm)
         return error
-
-    def from_memory(self, end: Point) -> float:
-        """Return what earlier solves' next steps predict, or zero unless that is plainly small."""
-        error = DIRECT_SAFETY * self._setup.in_use.magnification * end.norm / end.size
-        return error if error < self._bar / 100 else 0.0
 
     def final(self, error: float, end: Point, total: float) -> float:
         """Correct an estimate for the run's `end`, whose residual's entries sum to ±`total`."""
         start, fidelity = self._start, self._setup.in_use.fidelity
         if fidelity is Fidelity.BLURRED:
             return 1.0
-        if fidelity is not Fidelity.EXACT:
-            if start.norm < WINDOW * end.norm and self._tolerances.xtol is None:
-                error = max(error, start.error * end.norm / start.norm)  # too short to overrule it
-            carried = self._norms[-1] if self._norms else end.norm
-            error = max(error, self._unseen(carried, total) / end.size)
-        return min(max(error, self._tolerances.rounding), 1.0)
+        if fidelity is None and start.norm < WINDOW * end.norm and self._tolerances.xtol is None:
+            error = max(error, start.error * end.norm / start.norm)  # too short a run to overrule
+        error = max(error, self._along_constants(total) / end.size, self._tolerances.rounding)
+        return min(error, 1.0)
 
-    def _unseen(self, norm: float, total: float) -> float:
-        """Return the error that a residual may stand for, along what the iteration meets last.
+    def _from_length(self, length: float, end: Point) -> float:
+        """A rough factor's eigenvalues end at its rounding, though A's may go on far below that."""
+        setup, error = self._setup, MEASURED_SAFETY * length / end.size
+        if setup.in_use.fidelity is not Fidelity.ROUGH:
+            return error
+        lost = min(SINGLE_EPS * setup.problem.heaviest * length, end.norm) / setup.lightest
+        return max(error, lost / end.size)
 
-        That is A's lightest part, or the constants, which A most often nearly annihilates.
+    def _hidden(self, size: float) -> float:
+        """The true residual would not do here, as the heavy rows' rounding is always in it."""
+        return self._norms[-1] / self._setup.lightest / size
+
+    def _M_sees_light_rows(self) -> bool:
+        """Multigrid does so if A is like a Laplacian, whatever its coefficients are."""
+        source = self._setup.in_use.source
+        return source.costly and not source.direct and self._setup.is_diffusive
+
+    def _along_constants(self, total: float) -> float:
+        """Return the norm of the best constant to add to x.
+
+        That is the vector which A most often nearly annihilates, and so which CG meets last.
         """
         setup = self._setup
-        constant = total and total / setup.curvature_of_ones * math.sqrt(setup.system.unknowns)
-        return max(norm / setup.lightest, constant)
+        return total and total / setup.curvature_of_ones * math.sqrt(setup.system.unknowns)
 
     def _is_along_null_vector(self, step: Displacement, error: float) -> bool:
         """A strong M magnifies roundings along a null vector, and such a step is no error.
@@ -156,9 +191,3 @@ class Estimator:
             if setup.dtype != arrays.double(setup.dtype) and not setup.is_floating:
                 return False
         return is_null(setup, step.direction())
-
-
-def with_doubt(setup: Setup, guess: Point) -> Point:
-    """Give a guess that meets the tolerance an error, if heavy rows may be hiding a large one."""
-    hidden = guess.norm / setup.lightest / guess.size if guess.size else 0.0
-    return guess.with_error(min(hidden, 1.0)) if hidden > FAR_OFF else guess

@@ -80,6 +80,19 @@ class StoredProblem(NamedTuple):
                 "after each change"
             )
 
+    @property
+    def heaviest(self) -> float:
+        """A's largest diagonal entry, in the caller's units."""
+        assert self.survey is not None
+        return self.scaling.A.undo(self.survey.peak)
+
+    def is_diffusive(self) -> bool:
+        """Tell whether A is like a Laplacian plus a diagonal."""
+        if not isinstance(A := self.matrix, Sparse):
+            return False
+        is_at_hand = A.place.is_host or self.space.ranks.distributed
+        return (A if is_at_hand else Sparse(A.on_host(), "A")).sample.departure < 1
+
     def is_floating(self) -> bool:
         """Tell whether the constants are null vectors of A."""
         A, survey = self.matrix, self.survey

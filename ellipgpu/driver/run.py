@@ -43,8 +43,8 @@ class Run(ABC):
     def with_errors(self, trackers: list[Tracker], ends: Sequence[Point], R: Array) -> list[Point]:
         """Estimate the errors of these columns, which have ended at the true residuals `R`."""
         estimators = {tracker.j: tracker.estimator for tracker in trackers}
-        measure = partial(self._next_steps, R) if self._setup.in_use.is_direct else self._last_steps
-        return with_errors(self._setup, estimators, ends, R, measure)
+        next_steps = partial(self._next_steps, R)
+        return with_errors(self._setup, estimators, ends, R, next_steps, self._last_steps)
 
     def _recurrence(self) -> Recurrence:
         system = self._system
@@ -71,7 +71,7 @@ class Run(ABC):
         return self._steps(system.run((measure,)), lambda: read(x) - read(checkpoint))
 
     def _next_steps(self, R: Array) -> dict[int, Displacement]:
-        """Return those that a direct M would take from these residuals."""
+        """Return the steps Mr for these residuals."""
         system = self._system
         M, x, r, (step,) = system.M, system.x, system.r, system.vectors("checkpoint")
 

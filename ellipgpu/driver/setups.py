@@ -79,6 +79,10 @@ class Setup:
         return self.problem.is_floating()
 
     @cached_property
+    def is_diffusive(self) -> bool:
+        return self.problem.is_diffusive()
+
+    @cached_property
     def lightest(self) -> float:
         return self._counted(*lightest(self.problem))
 
