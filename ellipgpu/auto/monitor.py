@@ -119,8 +119,8 @@ class Monitor:
         selector, horizon = self._selector, self._horizon
         if self._wanted:
             self._change(policy, *self._wanted)
-        elif not self._done and (free := policy.next_to_free(run := self._progress((), aim))):
-            self._change(policy, free, run)
+        elif selector.is_tiny and (factor := policy.direct_rival(run := self._progress((), aim))):
+            self._change(policy, factor, run)
         self._wanted, self._next_look = None, TRIAL
         choice = selector.choice(self._build, horizon.limited)
         is_sure = policy.current.forecast.convergence.sure

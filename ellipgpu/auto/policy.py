@@ -20,8 +20,6 @@ CHANGE = 5
 #: A guess is refined, however poor it is, once the solve is predicted to cost this many times as
 #: much as refining it does.
 REFINE_AT = 6
-#: A factor that takes no more work than this, a nominal millisecond, is worth its accuracy.
-NEXT_TO_NOTHING = 1e6
 
 
 @dataclass(eq=False, slots=True)
@@ -120,12 +118,11 @@ class Policy:
         least = model.least * hard_digits / self.pace
         return min(max(believed, least), run.iterations_left) * self.iteration
 
-    def next_to_free(self, run: Progress) -> Candidate | None:
-        """Return a direct M to take with no trial, unless the run wants only the easy digits."""
+    def direct_rival(self, run: Progress) -> Candidate | None:
+        """Return a direct M, unless one is in use or the run wants only the easy digits."""
         if self.current.M.direct or round(run.wanted) <= EASY_DIGITS:
             return None
-        cheap = (other for other in self.others if other.forecast.set_up <= NEXT_TO_NOTHING)
-        return next((other for other in cheap if other.M.direct), None)
+        return next((other for other in self.others if other.M.direct), None)
 
     def first_look(self, columns_left: int) -> float:
         """Return a number of iterations before which no change can pay: 0, or at least `TRIAL`."""

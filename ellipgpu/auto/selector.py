@@ -11,7 +11,7 @@ from ..arrays import is_out_of_memory
 from ..backends.contract import Costs
 from ..backends.sweep import Linear
 from ..native import CompileError
-from ..operators import Changed
+from ..operators import Changed, Dense
 from ..preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
 from ..preconditioners.contract import Builder, Features, Preconditioner
 from .policy import Candidate, Policy, Progress
@@ -22,6 +22,8 @@ Build: TypeAlias = Callable[[Builder, Linear | None], Linear | None]
 #: The products that `cme` loses to its first plane, its further vectors and its last step, and the
 #: sweeps that it loses to binding more programs.
 OPENING, BINDING = 4, 8
+#: Up to so many rows, a factor takes about a millisecond at most.
+TINY_SPARSE, TINY_DENSE = 250, 500
 
 
 class Choice(NamedTuple):
@@ -75,6 +77,13 @@ class Selector:
     def is_on_trial(self) -> bool:
         """Whether M may yet change, and no run has shown how well it does."""
         return self.policy is not None and not self.policy.runs
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a factor costs next to nothing, and so is worth its accuracy in any case."""
+        assert self._features is not None
+        is_dense = isinstance(self._features.matrix, Dense)
+        return self._features.size <= (TINY_DENSE if is_dense else TINY_SPARSE)
 
     @property
     def first_iteration(self) -> float:

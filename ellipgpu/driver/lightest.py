@@ -8,6 +8,7 @@ neighbouring unknowns has a small eigenvalue.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -18,9 +19,9 @@ from ..operators import Matrix
 from ..preconditioners.blas_use import calling_blas
 from .problem import StoredProblem
 
-#: Diagonal entries within this factor of each other are of one scale.
+#: Entries and eigenvalues within this factor of each other are of one scale.
 EVEN = 100
-#: The fewest and the most rows in a patch. Between them, its eigenvalues cost about one product.
+#: The fewest and the most rows in a patch. Between them, it costs less than a product.
 PATCH = (24, 96)
 #: A patch's eigenvalue of at most this many roundings of its largest is zero.
 ROUNDINGS = 10
@@ -34,8 +35,10 @@ def lightest(problem: StoredProblem) -> tuple[float, int]:
     is_even = EVEN * survey.least > survey.peak
     least = survey.least if is_even else _least_coupled_entry(problem, A)
     rows = min(max(round(A.stored ** (1 / 3)), PATCH[0]), PATCH[1])
-    least = min(least, *problem.space.ranks.gather(_least_eigenvalue(A.patch(rows))))
-    return problem.scaling.A.undo(least), int(not is_even)
+    if least < math.inf and (patch := A.patch(rows)) is not None:
+        with suppress(MemoryError):
+            least = min(least, _least_eigenvalue(patch, least))
+    return problem.scaling.A.undo(min(problem.space.ranks.gather(least))), int(not is_even)
 
 
 def _least_coupled_entry(problem: StoredProblem, A: Matrix) -> float:
@@ -50,16 +53,15 @@ def _least_coupled_entry(problem: StoredProblem, A: Matrix) -> float:
     return space.least(xp.where(is_coupled, diagonal, xp.full_like(diagonal, math.inf)))
 
 
-def _least_eigenvalue(block: HostArray | None) -> float:
-    """Return the least that is not zero, since an error along a null vector is none."""
-    if block is None:
-        return math.inf
+def _least_eigenvalue(block: HostArray, least: float) -> float:
+    """Return the least that is not zero, or inf if they are all of the scale of `least`."""
     wide = block.astype(arrays.double(block.dtype))
-    name = "heev" if wide.dtype.kind == "c" else "syev"
-    try:
-        with calling_blas():
-            values = get_lapack_funcs(name, (wide,))(wide, compute_v=False, overwrite_a=True)[0]
-    except MemoryError:
-        return math.inf
+    lowered = wide - least / EVEN * np.eye(len(wide))
+    names = ("potrf", "heev" if wide.dtype.kind == "c" else "syev")
+    factorise, decompose = get_lapack_funcs(names, (wide,))
+    with calling_blas():
+        if not factorise(lowered)[1]:
+            return math.inf  # which this has shown in a tenth of the time
+        values = decompose(wide, compute_v=False)[0]
     is_positive = values > ROUNDINGS * arrays.epsilon(block.dtype) * abs(values[-1])
     return float(np.min(values, where=is_positive, initial=math.inf))

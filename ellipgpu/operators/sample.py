@@ -129,25 +129,26 @@ class GatheredSample(RowSample):
 
 def patch_of(A: csr_array, count: int) -> HostArray | None:
     """Return A's block on the unknowns nearest to one, unless that one's diagonal is dominant."""
-    seed = drawn(A.shape[0]).item(0)
-    row = slice(*A.indptr[seed : seed + 2].tolist())
-    sizes = abs(A.data[row])
-    diagonal = sizes[A.indices[row] == seed].sum()
-    if diagonal >= DOMINANT * (sizes.sum() - diagonal):
+    indptr, indices, seed = A.indptr, A.indices, drawn(A.shape[0]).item(0)
+
+    def row(i: int) -> slice:
+        return slice(indptr.item(i), indptr.item(i + 1))
+
+    entries = zip(indices[row(seed)].tolist(), A.data[row(seed)].tolist(), strict=True)
+    if sum(entry.real if j == seed else -DOMINANT * abs(entry) for j, entry in entries) >= 0:
         return None
     found, seen = [seed], {seed}
     for i in found:
-        new = set(A.indices[A.indptr[i] : A.indptr[i + 1]][:count].tolist()) - seen
-        found += sorted(new)
+        found += sorted(new := set(indices[row(i)][:count].tolist()) - seen)
         seen |= new
         if len(found) >= count:
             break
-    rows = np.sort(found[:count])
+    rows = np.array(sorted(found[:count]))
     owner, places = _entries_of(A, rows)
-    columns = rows.searchsorted(A.indices[places]).clip(max=len(rows) - 1)
-    is_inside = rows[columns] == A.indices[places]
+    columns = indices[places]
+    nearest = rows[:-1].searchsorted(columns)
     block = np.zeros((len(rows), len(rows)), A.dtype)
-    np.add.at(block, (owner, columns), A.data[places] * is_inside)
+    np.add.at(block, (owner, nearest), A.data[places] * (rows[nearest] == columns))
     return block
 
 
