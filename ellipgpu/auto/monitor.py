@@ -119,8 +119,10 @@ class Monitor:
         selector, horizon = self._selector, self._horizon
         if self._wanted:
             self._change(policy, *self._wanted)
-        elif selector.is_tiny and (factor := policy.direct_rival(run := self._progress((), aim))):
-            self._change(policy, factor, run)
+        elif selector.is_tiny:
+            run = self._progress((), aim)
+            if factor := selector.exact_factor(run, self._build):
+                self._change(policy, factor, run)
         self._wanted, self._next_look = None, TRIAL
         choice = selector.choice(self._build, horizon.limited)
         is_sure = policy.current.forecast.convergence.sure

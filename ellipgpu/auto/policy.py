@@ -118,12 +118,6 @@ class Policy:
         least = model.least * hard_digits / self.pace
         return min(max(believed, least), run.iterations_left) * self.iteration
 
-    def direct_rival(self, run: Progress) -> Candidate | None:
-        """Return a direct M, unless one is in use or the run wants only the easy digits."""
-        if self.current.M.direct or round(run.wanted) <= EASY_DIGITS:
-            return None
-        return next((other for other in self.others if other.M.direct), None)
-
     def first_look(self, columns_left: int) -> float:
         """Return a number of iterations before which no change can pay: 0, or at least `TRIAL`."""
         model, first = self.current.forecast.convergence, math.inf

@@ -13,8 +13,8 @@ from ..backends.sweep import Linear
 from ..native import CompileError
 from ..operators import Changed, Dense
 from ..preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
-from ..preconditioners.contract import Builder, Features, Preconditioner
-from .policy import Candidate, Policy, Progress
+from ..preconditioners.contract import Builder, Features, Fidelity, Inverse, Preconditioner
+from .policy import EASY_DIGITS, Candidate, Policy, Progress
 
 #: Runs a builder on the stored problem, with the earlier M if there is one.
 Build: TypeAlias = Callable[[Builder, Linear | None], Linear | None]
@@ -120,6 +120,23 @@ class Selector:
         if best:
             self.policy.change(best, run)
         return best
+
+    def exact_factor(self, run: Progress, build: Build) -> Candidate | None:
+        """Build the direct M, unless the run wants only the easy digits. Return it if it is exact.
+
+        On a singular A it would be no more accurate than an iteration, and add null vectors to x.
+        """
+        assert self.policy is not None
+        if round(run.wanted) <= EASY_DIGITS:
+            return None
+        untried = (other for other in self.policy.others if other.M not in self._built)
+        if (factor := next((other for other in untried if other.M.direct), None)) is None:
+            return None
+        if not self._builds(factor, build):
+            self.policy.rule_out(factor)
+            return None
+        factor.left, M = True, self._built[factor.M]
+        return factor if isinstance(M, Inverse) and M.fidelity is Fidelity.EXACT else None
 
     def warn(self, message: str) -> None:
         self.may_warn = False

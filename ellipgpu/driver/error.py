@@ -26,7 +26,7 @@ SAFETY, MEASURED_SAFETY = 4, 2
 LAG = 10
 #: A step is not worth measuring if it is foreseen to be this share of the error that matters.
 PLAINLY_SMALL = 0.01
-SINGLE_EPS = float(np.finfo(np.float32).eps)
+SINGLE_EPS, DOUBLE_EPS = (float(np.finfo(char).eps) for char in "fd")
 
 
 def remaining(step: float, before: float, after: float) -> float:
@@ -147,7 +147,7 @@ class Estimator:
     def final(self, error: float, end: Point, total: float) -> float:
         """Correct an estimate for the run's `end`, whose residual's entries sum to ±`total`."""
         start, fidelity = self._start, self._setup.in_use.fidelity
-        if fidelity is Fidelity.BLURRED:
+        if self._setup.is_blurred:
             return 1.0
         if fidelity is None and start.norm < WINDOW * end.norm and self._tolerances.xtol is None:
             error = max(error, start.error * end.norm / start.norm)  # too short a run to overrule
@@ -159,7 +159,8 @@ class Estimator:
         setup, error = self._setup, MEASURED_SAFETY * length / end.size
         if setup.in_use.fidelity is not Fidelity.ROUGH:
             return error
-        lost = min(SINGLE_EPS * setup.problem.heaviest * length, end.norm) / setup.lightest
+        contrast = min(setup.problem.heaviest / setup.lightest, 1 / DOUBLE_EPS)
+        lost = min(SINGLE_EPS * contrast * length, end.norm / setup.lightest)
         return max(error, lost / end.size)
 
     def _hidden(self, size: float) -> float:

@@ -62,6 +62,8 @@ class Setup:
         options, definite = inputs.options, inputs.strict
         self.system = System(backend, problem.A, space, problem.scaling, options, definite)
         self._batched: BatchedSystem | None = None
+        #: Whether a factor has shown that no digit of x is sure. That holds under any later M.
+        self.is_blurred = False
         method = "auto" if inputs.automatic else inputs.method
         self.selector = Selector(method, inputs.M, problem.features())
         build = partial(self._build, narrate)
@@ -97,6 +99,7 @@ class Setup:
 
     def _take(self, choice: Choice) -> None:
         self.in_use, self._batched = InUse(choice, self.problem.inputs), None
+        self.is_blurred |= self.in_use.fidelity is Fidelity.BLURRED
         self.system.start_over(choice.method, choice.M or IDENTITY)
         if choice.source.operator is None:
             self.problem.scaling.note_M(inverts_A=self.system.M is not IDENTITY)

@@ -155,6 +155,8 @@ class ColumnSolve:
     def _gone_on(self, point: Point) -> tuple[Point, Obstacle]:
         """Go on from an x that is far off as if under `xtol`, but keep it unless that gains."""
         setup, tolerances = self._setup, self._tolerances
+        if setup.is_blurred:
+            return point, Obstacle.PRECISION
         column = self.column_so_far().moved_to(point.x, error=point.error)
         allowance = self._monitor.allowance(len(column.history))
         controls, limit = replace(tolerances.controls, xtol=CLOSE), min(self._limit, allowance)
@@ -171,8 +173,9 @@ class ColumnSolve:
 
     def _limit_of_second_try(self, point: Point, cause: Breakdown) -> int | None:
         """After a failure under an M that `auto` has chosen, it may go back to its first."""
-        goal, done = self._tolerances.goal, len(self._column.history)
-        if point.norm <= goal and not self._tolerances.is_close(point):
+        tolerances, done = self._tolerances, len(self._column.history)
+        goal, is_far = tolerances.goal, tolerances.misleads(point) or not tolerances.is_close(point)
+        if is_far and (point.norm <= goal or self._setup.in_use.refines):
             return None  # a weaker M would come no closer
         return self._monitor.second_try(cause, point.norm / max(goal, 1e-320), done)
 

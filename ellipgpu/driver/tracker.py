@@ -101,7 +101,7 @@ class Tracker:
         self.estimator = Estimator(setup, tolerances, start, self.norms)
         #: Whether `xtol` may take the run past its aim, since a restart would forget what CG has
         #: found. Under a direct M there is nothing to forget.
-        self.may_go_on = tolerances.xtol is not None and not in_use.is_direct
+        self.may_go_on = tolerances.xtol is not None and not (in_use.is_direct or setup.is_blurred)
 
     def record(self, scaled_norm: float) -> Verdict | None:
         """Take an iteration's residual norm. One that has diverged is not counted."""

@@ -69,7 +69,7 @@ def test_poisson_has_the_known_spectrum():
 
 
 def test_a_solve_that_falls_short_exits_with_1_and_can_be_resumed(command):
-    assert "maxiter" in command("solve A.mtx b.txt --maxiter 2 -o x.npy", status=1).err
+    assert "maxiter" in command("solve A.mtx b.txt --method cg --maxiter 2 -o x.npy", status=1).err
     command("solve A.mtx b.txt --x0 x.npy -o x.npy")
     assert relative_residual(A, np.load("x.npy"), B) <= 1e-5
 

@@ -315,7 +315,7 @@ def test_without_the_memory_for_a_batch_the_columns_go_one_by_one(monkeypatch, a
 
     monkeypatch.setattr(BatchedSystem, "run", run)
     A = mesh()
-    assert_solved(A, ellipgpu.solve(A, B := load(A, 6)).x, B, 1e-5)
+    assert_solved(A, ellipgpu.solve(A, B := load(A, 6), M="jacobi").x, B, 1e-5)
     assert len(alone) == 6
 
 

@@ -137,7 +137,7 @@ def test_identity_rows_where_every_other_looks_like_a_penalty(on, M, empty_rows)
 def test_falling_short_on_the_other_rows_is_a_failure():
     A, b, _, _ = plate(penalty)
     with pytest.warns(ConvergenceWarning, match="apart from the fixed values.*maxiter"):
-        solution = ellipgpu.solve(A, b, maxiter=2)
+        solution = ellipgpu.solve(A, b, M="jacobi", maxiter=2)
     assert relative_residual(A, solution.x, b) <= 1e-5 and not solution.converged
 
 

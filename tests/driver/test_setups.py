@@ -185,9 +185,8 @@ def test_a_change_in_place_that_spoils_A_is_named(kernels, M, factor, every):
 def test_a_rescaling_in_place_is_never_answered_for_the_old_A(kernels, M, factor):
     """Restarts from the true residual make up for a slight one, unless an M is built meanwhile."""
     solver, A, b = changed_in_place(factor, M=M, kernels=kernels)
-    reads_A_itself = kernels == "portable" and M == "cholesky"
     builds = kernels == "portable" and M is None
-    if builds or (factor == 3 and not reads_A_itself):
+    if builds or factor == 3:
         with pytest.raises(ValueError, match="changed in place"):
             solver.solve(b)
         solver.update(A)

@@ -43,8 +43,8 @@ def normal_equations(n):
 
 #: Each with the M that "auto" ends with, and the forms that it is tried in beside the sparse ones.
 PROBLEMS = {
-    "small": (lambda: normal_equations(60), "jacobi", DENSE | FRAMES),
-    "small, complex": (lambda: hermitian(poisson_2d(8).A), "jacobi", BANDED | DENSE),
+    "small": (lambda: normal_equations(60), "cholesky", DENSE | FRAMES),
+    "small, complex": (lambda: hermitian(poisson_2d(8).A), "cholesky", BANDED | DENSE),
     "small, on a line": (lambda: rescaled(laplacian(900)), "cholesky", BANDED | DENSE),
     "small, unordered": (lambda: workload("poses", 0.008).A, "cholesky", {}),
     "small, fixed rows": (lambda: with_identity_rows(poisson_2d(10).A), "cholesky", DENSE | FRAMES),

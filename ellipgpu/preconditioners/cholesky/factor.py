@@ -125,8 +125,10 @@ def factor_of(
     shift: float,
 ) -> SupernodalFactor | SimplicialFactor | None:
     """Factorise A with this diagonal times 1 + `shift`, unless that is not positive definite."""
-    scale = 1 / np.sqrt(diagonal[symbolic.order])
-    scaled = Scaled(A, symbolic.order, symbolic.position, scale, 1 + shift)
+    diagonal = diagonal[symbolic.order]
+    scale = np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))  # powers of two, which round nothing
+    diagonal = diagonal * scale * scale * (1 + shift)
+    scaled = Scaled(A, symbolic.order, symbolic.position, scale, diagonal)
     if isinstance(symbolic, Simplicial):
         return simplicial_factor(symbolic, scaled, dtype)
     values = factorise(symbolic, scaled, dtype, partial(_report, narrate, symbolic.counts, dtype))

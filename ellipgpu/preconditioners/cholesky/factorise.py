@@ -39,7 +39,7 @@ class Scaled(NamedTuple):
     order: Integers
     position: Integers
     scale: Reals
-    diagonal: float
+    diagonal: Reals
 
 
 class _Shared(NamedTuple):
@@ -171,7 +171,7 @@ def _assemble(
             i = scaled.position[A.indices[k]]
             if i > j:
                 column[place[i]] += A.data[k].conjugate() * scaled.scale[i] * scaled.scale[j]
-        column[c] = scaled.diagonal
+        column[c] = scaled.diagonal[j]
 
 
 #: A matrix in Fortran's order: where it starts, and the distance between its columns.

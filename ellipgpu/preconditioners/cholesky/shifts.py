@@ -17,8 +17,8 @@ from ..contract import NULL_ROUNDINGS, Fidelity
 ROUNDINGS = (16, 16_000)
 #: A sparse float32 A takes this share of them. Its sums are short, and each costs iterations.
 SINGLE_SHARE = 1 / 8
-#: Null vectors stand apart if there is no eigenvalue between δ and this many times δ.
-GAP = 30
+#: Null vectors stand apart if there is no eigenvalue between these multiples of δ.
+GAP = (0.4, 30)
 
 
 class Factor(Protocol):
@@ -88,13 +88,13 @@ class _ScaledInverse:
     def has_gap(self, shift: float) -> bool:
         """Tell whether the eigenvalues that are mere rounding lie far below all the others.
 
-        Q = δ(A + δ)⁻¹ has the eigenvalues q = δ/(λ + δ). The polynomial q(1 − q)² vanishes at λ = 0
+        Q = δ(A + δ)⁻¹ has the eigenvalues q = δ/(λ + δ). The polynomial q(1 − q)³ vanishes at λ = 0
         and for large λ, so its powers bring out the eigenvectors that lie between.
         """
         v = self._noise
         for _ in range(2):
             v = shift * self(v)
-            v = v - shift * self(v)
-            v = v - shift * self(v)
+            for _ in range(3):
+                v = v - shift * self(v)
         vQv, vv = arrays.inners((v, shift * self(v)), (v, v))
-        return not vv / GAP < vQv < vv / 2
+        return not GAP[0] * vQv < vv - vQv < GAP[1] * vQv

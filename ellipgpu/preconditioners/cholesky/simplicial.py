@@ -66,7 +66,7 @@ def _up_looking(
                 while length:  # so that each column comes before its ancestors
                     top, length = top - 1, length - 1
                     stack[top] = stack[length]
-        pivot = scaled.diagonal
+        pivot = scaled.diagonal[i]
         for place in range(top, L.size):
             j = stack[place]
             entry, x[j] = x[j] * L.reciprocals[j], 0

@@ -66,9 +66,9 @@ def test_superlu_on_shuffled_rows_with_duplicates(dtype):
     for part in (twice.data, twice.indices, twice.indptr):
         part.flags.writeable = False
     cost, b = superlu.Cost.of(twice), gaussian(rng, 144, dtype)
-    inverse = superlu.superlu_inverse(twice, np.full(144, 4.0), cost)
-    assert_allclose(inverse(b), np.linalg.solve(A.toarray(), b))
-    assert superlu.superlu_inverse(twice, np.full(144, 3.5), cost) is None
+    factor = superlu.superlu_factor(twice, np.full(144, 4.0), cost, A.dtype, 0)
+    assert_allclose(factor.solve(b), np.linalg.solve(A.toarray(), b))
+    assert superlu.superlu_factor(twice, np.full(144, 3.5), cost, A.dtype, 0) is None
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)

@@ -65,7 +65,7 @@ def unpacked(panels, values):
 
 def factorised(A, symbolic, dtype, diagonal=1.0, report=lambda _: None):
     scale = 1 / np.sqrt(A.diagonal().real[symbolic.order].astype(float))
-    scaled = numeric.Scaled(Csr.of(A), symbolic.order, symbolic.position, scale, diagonal)
+    scaled = numeric.Scaled(Csr.of(A), symbolic.order, symbolic.position, scale, diagonal + 0 * scale)
     return numeric.factorise(symbolic, scaled, np.dtype(dtype), report), scale
 
 
@@ -187,7 +187,7 @@ def test_the_simplicial_factor_and_its_solves(pattern, dtype):
         symbolic, whole = Analysis(Csr.of(A), 1).simplicial(), A.toarray()
         order = symbolic.order
         scale = 1 / np.sqrt(whole.diagonal().real[order])
-        scaled = numeric.Scaled(Csr.of(A), order, symbolic.position, scale, 1.0)
+        scaled = numeric.Scaled(Csr.of(A), order, symbolic.position, scale, np.ones(len(scale)))
         factor = simplicial_factor(symbolic, scaled, A.dtype)
         start, end, rows, values, reciprocals, n = factor.L
         assert start[-1] + n == symbolic.counts.entries and np.all(end[:-1] <= start[1:])
