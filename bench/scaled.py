@@ -146,6 +146,7 @@ def graded(n: int, contrast: float, rng: Random) -> System:
 
 def mixed_model(n: int, contrast: float, rng: Random) -> System:
     """Henderson's equations for two grouping factors, with raw income and year as fixed effects."""
+    n = min(n, 8000)  # its factor fills in
     rows, groups = 15 * n, (5 * n // 6, n // 6)
     Z = hstack([eye_array(q, format="csr")[rng.integers(0, q, rows)] for q in groups])
     income = contrast**0.5 * rng.lognormal(0, 1, rows)
@@ -211,3 +212,10 @@ SCALED = {
         *(sixth_order, contacts, kernel_ridge),
     )
 }
+
+
+def system(name: str, n: int, contrast: float, seed: int = 0) -> System:
+    """Return an exactly symmetric A, as CSR if it is sparse, and its b."""
+    A, b = SCALED[name](n, contrast, np.random.default_rng(seed))
+    A = (A + A.T) / 2
+    return A if isinstance(A, np.ndarray) else csr_array(A), b

@@ -42,14 +42,16 @@ BENCHMARKS = {
         {"dense", "operator", "image"},
         [("×", "its s", "ours, s"), "columns"],
     ),
-    "accuracy --kinds image plate": ({"auto", "jacobi", "amg"}, ["solves", "its worst"]),
+    "accuracy --kinds image plate film": ({"default", "cg, jacobi"}, ["solves", "its worst"]),
     "ranks": ({"poisson-2d", "geometric mean"}, [("1 rank / 2", "1 rank, s", "2 ranks, s")]),
 }
 
 
 @residuals_only
 @pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
-@pytest.mark.parametrize("line", sampled(BENCHMARKS, "logistic", "accuracy --kinds image plate"))
+@pytest.mark.parametrize(
+    "line", sampled(BENCHMARKS, "logistic", "accuracy --kinds image plate film")
+)
 def test_a_benchmark_writes_its_figures_with_the_machines_facts(
     line, tmp_path, request, monkeypatch
 ):

@@ -172,7 +172,7 @@ def decide(run: Outcome, tolerances: Tolerances, eps: float) -> Decision:
 
     if run.is_short_of_xtol_alone:
         is_stuck = start.error <= 2 * end.error and start.norm <= WINDOW * end.norm
-        if cause or is_stuck or math.isnan(end.error):
+        if cause or (is_stuck and not run.at_limit) or math.isnan(end.error):
             return Fail(end, cause or Breakdown(Status.STAGNATED))
         return if_needed(Restart(end, end), tolerances, run.at_limit)
 

@@ -79,7 +79,7 @@ def test_scale_does_not_matter(scale, M, xtol):
 def test_a_small_residual_on_a_wrong_x_is_warned_of(kernels):
     A, b = beam()
     with pytest.warns(AccuracyWarning, match="xtol.*M='cholesky'") as heard:
-        solution = ellipgpu.solve(A, b, M="jacobi", kernels=kernels)
+        solution = ellipgpu.solve(A, b, method="cg", M="jacobi", kernels=kernels)
     assert len(heard) == 1 and heard[0].filename == __file__
     assert solution.converged and relative_residual(A, solution.x, b) <= 1e-5
     assert error_of(A, solution.x, b) > 0.1 and solution.error > 0.1
@@ -90,6 +90,7 @@ def test_who_is_not_warned():
     assert ellipgpu.solve(A, b, M="jacobi", rtol=1e-3).error > 0.1
     assert ellipgpu.solve(A, b, M="jacobi", atol=1e-3 * np.linalg.norm(b)).error > 0.1
     assert ellipgpu.solve(A, b, M="jacobi", xtol=1).converged
+    assert error_of(A, ellipgpu.solve(A, b, M="jacobi", xtol=math.inf).x, b) > 0.1
     x, info = ellipgpu.cg(A, b)
     assert info == 0 and error_of(A, x, b) > 0.1
 
@@ -217,7 +218,7 @@ def test_each_column_has_its_own():
     A, b = beam()
     B = np.column_stack([0 * b, b, np.ones(150), 2 * b])
     with pytest.warns(AccuracyWarning, match="in column [13], the worst of 2") as heard:
-        solution = ellipgpu.solve(A, B, M="jacobi")
+        solution = ellipgpu.solve(A, B, method="cg", M="jacobi")
     errors = [column.error for column in solution.columns]
     assert len(heard) == 1 and errors[0] == 0 and errors[2] < 1e-3 and errors[1] > 0.1
     assert solution.error == max(errors) and "largest estimated error" in solution.message
@@ -237,7 +238,7 @@ def test_the_command(tmp_path, capsys):
     np.save(tmp_path / "b.npy", b)
     files = [str(tmp_path / name) for name in ("A.mtx", "b.npy")]
     words = [*files, "--precond", "jacobi", "--device", "cpu"]
-    assert main(["solve", *words]) == 0
+    assert main(["solve", *words, "--method", "cg"]) == 0
     out, err = capsys.readouterr()
     assert "\nerror     ~" in out and "--xtol 1e-4" in err and "--precond cholesky" in err
     assert main(["solve", *words, "--xtol", "1e-5", "--json", "-o", str(tmp_path / "x.npy")]) == 0

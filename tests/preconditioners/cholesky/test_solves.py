@@ -133,7 +133,8 @@ def test_double_precision_follows_slow_convergence(precisions, monkeypatch):
     make = factor.factorise
 
     def roughly(symbolic, A, dtype, report):
-        return make(symbolic, A._replace(diagonal=3.0) if dtype == "f" else A, dtype, report)
+        shift = 2 if dtype == "f" else 0
+        return make(symbolic, A._replace(diagonal=(1 + shift) * A.diagonal), dtype, report)
 
     monkeypatch.setattr(factor, "factorise", roughly)
     analyses, (A, b, _) = counted(monkeypatch, analysis, "minimum_degree"), poisson_2d(200)

@@ -65,7 +65,9 @@ def unpacked(panels, values):
 
 def factorised(A, symbolic, dtype, diagonal=1.0, report=lambda _: None):
     scale = 1 / np.sqrt(A.diagonal().real[symbolic.order].astype(float))
-    scaled = numeric.Scaled(Csr.of(A), symbolic.order, symbolic.position, scale, diagonal + 0 * scale)
+    scaled = numeric.Scaled(
+        Csr.of(A), symbolic.order, symbolic.position, scale, np.full(len(scale), diagonal)
+    )
     return numeric.factorise(symbolic, scaled, np.dtype(dtype), report), scale
 
 
@@ -202,7 +204,12 @@ def test_the_simplicial_factor_and_its_solves(pattern, dtype):
             assert_allclose(factor.solve(b), x, atol=1e-10 * abs(x).max(initial=0))
         least = np.linalg.eigvalsh(expected @ expected.conj().T)[0]
         for diagonal in (1 - 1.01 * least, np.nan):
-            assert simplicial_factor(symbolic, scaled._replace(diagonal=diagonal), A.dtype) is None
+            assert (
+                simplicial_factor(
+                    symbolic, scaled._replace(diagonal=np.full(len(scale), diagonal)), A.dtype
+                )
+                is None
+            )
 
 
 @each_pattern
