@@ -177,7 +177,7 @@ def _outcome(name: str, A: Any, b: Any, x: Any, label: str, xtol: float | None) 
 def _against_direct(A: Any, b: Any, x: Any) -> float:
     with warnings.catch_warnings(action="ignore"):
         ours = _error(ellipgpu.solve(A, b, M="cholesky").x, x)
-    return ours / max(_error(_direct_solver(A)(b), x), np.finfo(b.dtype).eps)
+    return ours / max(_error(_direct_solver(A)(b), x), float(np.finfo(b.dtype).eps))
 
 
 def _percentiles(ratios: list[float]) -> str:

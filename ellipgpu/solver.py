@@ -67,7 +67,8 @@ def solve(
         Stop when ‖b − Ax‖₂ ≤ max(atol, rtol·‖b‖₂). If rows fix values, the other rows must meet
         the tolerance on their own too.
     xtol : float, optional
-        Go on until `Solution.error`, the estimated relative error in x, is at most this too.
+        Go on until `Solution.error`, the estimated relative error in x, is at most this too. With
+        none, ``method="auto"`` goes on if x is probably over 1 % off. With inf, it never does.
     maxiter : int, optional
         By default max(10n, 10,000).
     c : float
@@ -100,7 +101,7 @@ def solve(
         If the recomputed residual misses the tolerance, or the estimated error misses `xtol`.
     AccuracyWarning
         If no `xtol` is given, and x is probably over 1 % off though its residual meets a tolerance
-        of 1e-4·‖b‖ or less.
+        of 1e-4·‖b‖ or less: under a named method, or if ``"auto"`` could come no closer.
 
     Examples
     --------

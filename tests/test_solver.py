@@ -66,7 +66,7 @@ def test_scipys_formats(layout, kind, kernels):
 
 
 def test_auto_adds_jacobi_only_where_the_diagonal_can_be_read():
-    A, b = np.diag(np.geomspace(1, 1e3, 30)), np.ones(30)
+    A, b = scipy.sparse.diags_array(np.geomspace(1, 1e3, 30)), np.ones(30)
     direct, hidden = (
         ellipgpu.solve(A, b),
         ellipgpu.solve(scipy.sparse.linalg.aslinearoperator(A), b),
@@ -146,7 +146,7 @@ def test_a_callback_can_stop_the_solve():
 
     seen = []
     with pytest.warns(ConvergenceWarning, match="callback"):
-        solution = ellipgpu.solve(*system(), callback=stop)
+        solution = ellipgpu.solve(*system(), M="jacobi", callback=stop)
     assert (solution.status, solution.iterations) == (Status.STOPPED, 2)
     assert_array_equal(solution.x, seen[-1])
 
@@ -154,7 +154,7 @@ def test_a_callback_can_stop_the_solve():
 def test_columns_fail_one_by_one():
     A, b = laplacian(50), np.column_stack([np.zeros(50), np.arange(50.0)])
     with pytest.warns(ConvergenceWarning, match="1 of 2 columns failed. Column 1"):
-        solution = ellipgpu.solve(A, b, np.zeros((50, 2)), maxiter=2)
+        solution = ellipgpu.solve(A, b, np.zeros((50, 2)), M="jacobi", maxiter=2)
     assert not solution.converged
     assert [column.status for column in solution.columns] == ["converged", "max-iterations"]
     assert solution.residual_norm == pytest.approx(np.linalg.norm(b - A @ solution.x))

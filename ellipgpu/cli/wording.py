@@ -10,7 +10,7 @@ _FLAGS = (
         r"^method '([\w-]+)' takes no preconditioner M",
         r"--method \1 takes no preconditioner (--precond)",
     ),
-    (r"(^|Cause: )(maxiter|rtol|atol)\b", r"\1--\2"),
+    (r"(^|Cause: |closer at )(maxiter|rtol|atol)\b", r"\1--\2"),
     (r"Use rtol, with atol = 0", "Use --rtol, with --atol 0"),
     (r"Loosen the tolerance", "Loosen --rtol"),
     (r"\bxtol=", "--xtol "),

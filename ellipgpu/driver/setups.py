@@ -1,5 +1,6 @@
 """What is kept from one solve to the next: a set-up for each place, precision and size."""
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -27,11 +28,14 @@ from .problem import StoredProblem, store
 
 T = TypeVar("T")
 
+#: The error to which x is refined under an exact factor, if the caller or `auto` has chosen that.
+IF_NAMED, IF_CHOSEN = 1e-13, 1e-6
+
 
 class InUse:
     """The method and M that runs are made with, and what solves have shown of that M."""
 
-    def __init__(self, choice: Choice, inputs: Inputs) -> None:
+    def __init__(self, choice: Choice, inputs: Inputs, eps: float) -> None:
         self.choice, self.source, M = choice, choice.source, choice.M
         #: None unless M is direct. Across ranks, a factor is that of each one's own block alone.
         self.fidelity = (
@@ -40,6 +44,11 @@ class InUse:
         self.is_direct = self.fidelity is not None
         #: Whether a run is one step of refinement. A named method runs as it is.
         self.refines = inputs.automatic and self.fidelity is Fidelity.EXACT
+        #: The error that such steps are to reach. Beside its factorisation they cost a single solve
+        #: little, but they would double the time of each of a `Solver`'s.
+        self.refines_to = math.inf
+        if self.refines and not inputs.lasting:
+            self.refines_to = max(IF_NAMED if inputs.M.direct else IF_CHOSEN, 8 * eps)
         #: Whether runs go on to the limit of the precision, since a direct solver was asked for.
         self.polishes = inputs.automatic and inputs.M.direct and self.fidelity is Fidelity.ROUGH
         #: Under a direct M: whether one step may be enough, and the most that ‖Mr‖/‖r‖ has been.
@@ -98,7 +107,7 @@ class Setup:
             self._take(choice)
 
     def _take(self, choice: Choice) -> None:
-        self.in_use, self._batched = InUse(choice, self.problem.inputs), None
+        self.in_use, self._batched = InUse(choice, self.problem.inputs, self.system.eps), None
         self.is_blurred |= self.in_use.fidelity is Fidelity.BLURRED
         self.system.start_over(choice.method, choice.M or IDENTITY)
         if choice.source.operator is None:

@@ -15,7 +15,18 @@ from ..native import CompileError
 from ..ranks import Ranks
 from ..solution import Breakdown, Solution, Status
 from .batch import Batch, batch_width
-from .decision import CLOSE, Accept, Fail, Outcome, Point, Restart, Switch, decide, if_needed
+from .decision import (
+    CLOSE,
+    FAR_OFF,
+    Accept,
+    Fail,
+    Outcome,
+    Point,
+    Restart,
+    Switch,
+    decide,
+    if_needed,
+)
 from .diagnosis import Obstacle, diagnose, remedy_for
 from .error import with_doubt
 from .inputs import Column, guesses, split
@@ -123,11 +134,14 @@ class ColumnSolve:
     def result(self) -> Result:
         setup, tolerances = self._setup, self._tolerances
         point, failure = self._solved()
-        may_be_guess, remedy = failure or not self._column.history, None
-        if not failure and tolerances.misleads(point):
-            is_ours = setup.problem.inputs.automatic
-            point, obstacle = self._gone_on(point) if is_ours else (point, None)
-            remedy = remedy_for(setup, tolerances, obstacle) if tolerances.misleads(point) else None
+        may_be_guess, obstacle = failure or not self._column.history, None
+        if not failure and tolerances.expects_x and setup.problem.inputs.automatic:
+            if point.error > FAR_OFF:
+                point, obstacle = self._gone_on(point, CLOSE)
+            if point.error > (xtol := setup.in_use.refines_to):
+                point, _ = self._gone_on(point, xtol)
+        is_far_off = not failure and tolerances.misleads(point)
+        remedy = remedy_for(setup, tolerances, obstacle) if is_far_off else None
 
         column, x = self.column_so_far(), point.x
         if x is None:
@@ -152,14 +166,14 @@ class ColumnSolve:
             point = with_doubt(self._setup, point)
         return point, failure
 
-    def _gone_on(self, point: Point) -> tuple[Point, Obstacle]:
-        """Go on from an x that is far off as if under `xtol`, but keep it unless that gains."""
+    def _gone_on(self, point: Point, xtol: float) -> tuple[Point, Obstacle]:
+        """Go on from a `point` that has converged, but keep that one unless the error falls."""
         setup, tolerances = self._setup, self._tolerances
         if setup.is_blurred:
             return point, Obstacle.PRECISION
         column = self.column_so_far().moved_to(point.x, error=point.error)
         allowance = self._monitor.allowance(len(column.history))
-        controls, limit = replace(tolerances.controls, xtol=CLOSE), min(self._limit, allowance)
+        controls, limit = replace(tolerances.controls, xtol=xtol), min(self._limit, allowance)
         further = ColumnSolve(setup, column, controls, self._listener, limit)
         try:
             closer, cause = further._attempt()

@@ -163,3 +163,12 @@ def test_a_factor_returns_its_x_where_rounding_x_leaves_a_large_residual():
     with pytest.warns(ConvergenceWarning, match="limit of float32"):
         solution = ellipgpu.solve(A, b, M="cholesky")
     assert error_of(A, solution.x, b) < 1e-6 and solution.error < 1e-5
+
+
+@pytest.mark.parametrize(("power", "n"), [(2, 2000), (3, 300)])
+def test_one_solve_refines_past_a_direct_solvers_error_and_a_kept_solver_takes_one_step(power, n):
+    A = power_of_second_differences(n, power, float)
+    b = A @ np.ones(n)
+    superlu = np.linalg.norm(scipy.sparse.linalg.spsolve(A, b) - 1)
+    assert np.linalg.norm(ellipgpu.solve(A, b, M="cholesky").x - 1) <= 3 * superlu
+    assert ellipgpu.Solver(A, M="cholesky").solve(b).iterations == 1

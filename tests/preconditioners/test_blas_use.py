@@ -162,13 +162,14 @@ def test_superlus_factor_is_freed_in_any_thread():
     python("""
         import gc, numpy as np, psutil, ellipgpu
         from concurrent.futures import ThreadPoolExecutor
-        from ellipgpu.preconditioners.cholesky.superlu import Cost, superlu_inverse
+        from ellipgpu.preconditioners.cholesky.superlu import Cost, superlu_factor
         A, b, _ = ellipgpu.problems.poisson_2d(60)
         used = []
         with ThreadPoolExecutor(1) as pool:
             for count in (10, 60):
                 for _ in range(count):
-                    x = pool.submit(superlu_inverse, A, A.diagonal(), Cost.of(A)).result()(b)
+                    made = pool.submit(superlu_factor, A, A.diagonal(), Cost.of(A), A.dtype, 0)
+                    x = made.result().solve(b)
                 gc.collect()
                 used.append(psutil.Process().memory_info().rss)
         assert np.allclose(A @ x, b) and used[1] - used[0] < 20e6
