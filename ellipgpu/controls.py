@@ -53,6 +53,8 @@ class Controls:
     #: A solve that stagnates has converged all the same if a whole further run has moved x by
     #: less than this share of its norm.
     step_tolerance: float = 0.0
+    #: Whether true residuals are to have more than double precision, where that is to be had.
+    extended: bool = False
 
     def check(self) -> None:
         self.rtol, self.atol = non_negative(self.rtol, "rtol"), non_negative(self.atol, "atol")

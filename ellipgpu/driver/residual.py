@@ -7,16 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import arrays
-from ..arrays import HOST, Array
+from ..arrays import HOST, Array, HostArray
 from ..backends.blocks import Blocks
 from ..backends.contract import Residual
 from ..backends.sweep import Sweep
 from ..controls import Controls
-from ..operators import ComplexProduct, Function
+from ..operators import ComplexProduct, Dense, Function, Matrix
 from ..space import Space
 from .decision import Point, Tolerances
 from .inputs import require_finite
 from .setups import Setup
+
+#: Whether the processor has x87's 64 bits. Elsewhere a long double is a double, or is emulated.
+HAS_EXTENDED = np.finfo(np.longdouble).nmant == 63
 
 
 class TrueResidual:
@@ -30,6 +33,7 @@ class TrueResidual:
         norm_b = self._finite_norm(self._b, b, "b")
         self.tolerances = Tolerances(controls, norm_b, arrays.epsilon(self.delivered))
         self._widens = needs_wider_x(setup, self.tolerances.tolerance, norm_b)
+        self._is_extended = controls.extended and HAS_EXTENDED and setup.place.is_host
 
     def start(self, guess: Array) -> Point:
         """Return the first point."""
@@ -92,6 +96,8 @@ class TrueResidual:
         return self.evaluate(point.x) if point.estimated else point
 
     def _residual(self, x: Array) -> Residual:
+        if self._is_extended:
+            return self._extended_residual(x)
         if self._widens:
             try:
                 return self._setup.residual(arrays.cast(x, self._wide), self._b)
@@ -100,6 +106,14 @@ class TrueResidual:
             except (TypeError, ValueError, RuntimeError):
                 self._widens = False  # the operator takes its own precision alone
         return self._setup.residual(x, self._b)
+
+    def _extended_residual(self, x: HostArray) -> Residual:
+        """Refinement on a residual in A's own precision would stop at a direct solver's error."""
+        A, x = self._setup.problem.given, x.astype(np.result_type(x.dtype, np.longdouble))
+        assert isinstance(A, Matrix)
+        Ax = np.einsum("ij,j", A.entries, x) if isinstance(A, Dense) else A.entries @ x
+        self._setup.system.products += 1
+        return Residual((self._b - Ax).astype(self._wide))
 
     def _finite_norm(self, v: Array, original: Array, name: str) -> float:
         space, dtype = self._setup.space, self._setup.dtype

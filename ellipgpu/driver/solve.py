@@ -173,12 +173,15 @@ class ColumnSolve:
             return point, Obstacle.PRECISION
         column = self.column_so_far().moved_to(point.x, error=point.error)
         allowance = self._monitor.allowance(len(column.history))
-        controls, limit = replace(tolerances.controls, xtol=xtol), min(self._limit, allowance)
+        controls = replace(tolerances.controls, xtol=xtol, extended=setup.in_use.refines)
+        limit = min(self._limit, allowance)
         further = ColumnSolve(setup, column, controls, self._listener, limit)
         try:
             closer, cause = further._attempt()
         finally:
             self._column = further._column
+        if controls.extended:  # it must pass the test that the caller can repeat
+            closer = self._residual.evaluate(closer.x).with_error(closer.error)
         has_gained = tolerances.accepts(closer) and closer.error <= point.error
         return closer if has_gained else point, Obstacle.of(cause, limit == allowance)
 
