@@ -29,7 +29,7 @@ from .problem import StoredProblem, store
 T = TypeVar("T")
 
 #: The error to which x is refined under an exact factor, if the caller or `auto` has chosen that.
-IF_NAMED, IF_CHOSEN = 1e-12, 1e-6
+IF_NAMED, IF_CHOSEN = 1e-12, 1e-4
 
 
 class InUse:
