@@ -27,6 +27,7 @@ from .scaled import SCALED, system
 
 XTOL = 1e-4
 TIMED = ("heat-step", "fairing", "poisson-3d", "mesh-2d", "plate", "effects")
+FACTORED = ("bracket", "plate", "spatial", "interior", "poses", "matting")
 #: SuperLU would take minutes on these, and CG takes a second.
 UNFACTORED = {"power-law", "poisson-3d", "heat-step", "porous-3d", "ert_slagdump"}
 #: Each call's arguments. It is given up after it has multiplied by about so many entries.
@@ -59,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     outcomes: dict[tuple[Any, ...], list[Outcome]] = {}
-    ratios: dict[str, list[float]] = {}
+    ratios: dict[str, list[tuple[float, float]]] = {}
     for group, name, A, B in (*_usual(arguments), *_scaled(arguments)):
         harness.say(name)
         if (X := _reference(name, A, B)) is None:
@@ -80,6 +81,18 @@ def run(arguments: argparse.Namespace) -> None:
     harness.publish(arguments.out, "accuracy-factor", [_factor_row(*k) for k in ratios.items()])
     costs = [_cost(name, arguments) for name in arguments.kinds or TIMED if name in kinds.KINDS]
     harness.publish(arguments.out, "accuracy-cost", costs)
+    costs = [_factor_cost(k, arguments) for k in arguments.kinds or FACTORED if k in kinds.KINDS]
+    harness.publish(arguments.out, "accuracy-factor-cost", costs)
+
+
+def _factor_cost(name: str, arguments: argparse.Namespace) -> Row:
+    """Time M="cholesky" as it is, and as it would be if it stopped at the tolerance."""
+    A, b, _ = kinds.workload(name, 0.005 if arguments.quick else 0.5)
+    solve = partial(ellipgpu.solve, A, b, M="cholesky", rtol=1e-8)
+    calls = {"s": solve, "with xtol=inf, s": partial(solve, xtol=np.inf)}
+    contenders = {label: harness.clocked(call, id) for label, call in calls.items()}
+    seconds = harness.medians(contenders, arguments.repeats)
+    return {"problem": name, **seconds, "ratio": seconds["s"] / seconds["with xtol=inf, s"]}
 
 
 def _cost(name: str, arguments: argparse.Namespace) -> Row:
@@ -174,10 +187,11 @@ def _outcome(name: str, A: Any, b: Any, x: Any, label: str, xtol: float | None) 
     return Outcome(name, solution.converged, _error(solution.x, x), solution.error, warned)
 
 
-def _against_direct(A: Any, b: Any, x: Any) -> float:
+def _against_direct(A: Any, b: Any, x: Any) -> tuple[float, float]:
+    """Return the error under M="cholesky", and that over the direct solver's."""
     with warnings.catch_warnings(action="ignore"):
         ours = _error(ellipgpu.solve(A, b, M="cholesky").x, x)
-    return ours / max(_error(_direct_solver(A)(b), x), float(np.finfo(b.dtype).eps))
+    return ours, ours / max(_error(_direct_solver(A)(b), x), float(np.finfo(b.dtype).eps))
 
 
 def _percentiles(ratios: list[float]) -> str:
@@ -203,10 +217,12 @@ def _row(group: str, label: str, plain: list[Outcome], asked: list[Outcome]) -> 
     }
 
 
-def _factor_row(precision: str, ratios: list[float]) -> Row:
+def _factor_row(precision: str, found: list[tuple[float, float]]) -> Row:
+    ratios, behind = [ratio for _, ratio in found], [error for error, ratio in found if ratio > 3]
     return {
         "precision": precision,
         "solves": len(ratios),
         "our error / the direct solver's: 5th, 50th, 95th percentile": _percentiles(ratios),
-        "over 3": sum(ratio > 3 for ratio in ratios),
+        "over 3": len(behind),
+        "our largest error among those": max(behind, default=0.0),
     }

@@ -72,7 +72,8 @@ def _growth(small: Any, large: Any, repeats: int) -> Row:
 
 def _factor(A: Any, b: Any) -> Row:
     cache = SetupCache(Inputs(A, M="cholesky", kernels="fused"))
-    solution = solve_system(cache, b, None, ellipgpu.controls.Controls(rtol=1e-8)).solution
+    controls = ellipgpu.controls.Controls(rtol=1e-8, xtol=float("inf"))
+    solution = solve_system(cache, b, None, controls).solution
     system = cache.latest.system
     facts = {"entries": int(system.M.symbolic.counts.entries), "precision": str(system.M.precision)}
     return facts | {"iterations": solution.iterations}

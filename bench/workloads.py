@@ -24,7 +24,7 @@ from .trials import Entrant, Outcome, Trials, outcome
 #: Ours, by their settings. The default comes first.
 OURS: dict[str, dict[str, Any]] = {
     "default": {},
-    "cholesky": {"M": "cholesky"},
+    "cholesky": {"M": "cholesky", "xtol": math.inf},  # or it would go on far past the tolerance
     "amg": {"method": "cg", "M": "amg"},
     "jacobi": {"M": "jacobi"},
     "me with amg": {"method": "me", "M": "amg", "maxiter": 100},

@@ -32,7 +32,7 @@ class Candidate:
     wait: float = 0.0
     #: What it would have saved in earlier solves.
     saved: float = 0.0
-    #: Whether it has had a turn, and so is built.
+    #: Whether it has had a turn, or was built for one that it did not get.
     left: bool = False
     #: The work of the last run with it, and its products.
     last_work: float = 0.0

@@ -123,9 +123,8 @@ class Batch:
         is_enough = all(points[j].norm <= tolerances[j].goal for j in active)
         if is_enough := is_enough and all(residual.is_moderate(points[j].size) for j in active):
             estimators = {j: Estimator(setup, tolerances[j], start.each[j]) for j in active}
-            points = with_errors(
-                setup, estimators, points, end.R, partial(_next_steps, setup, end.R)
-            )
+            next_steps = partial(_next_steps, setup, end.R)
+            points = with_errors(setup, estimators, points, end.R, next_steps)
             is_enough = all(_is_answer(points[j], tolerances[j]) for j in active)
         setup.in_use.note_substitution(is_enough)
         for j in active:

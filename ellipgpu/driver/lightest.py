@@ -61,7 +61,7 @@ def _least_eigenvalue(block: HostArray, least: float) -> float:
     factorise, decompose = get_lapack_funcs(names, (wide,))
     with calling_blas():
         if not factorise(lowered)[1]:
-            return math.inf  # which this has shown in a tenth of the time
+            return math.inf  # a factor shows that in a tenth of the time that eigenvalues take
         values = decompose(wide, compute_v=False)[0]
     is_positive = values > ROUNDINGS * arrays.epsilon(block.dtype) * abs(values[-1])
     return float(np.min(values, where=is_positive, initial=math.inf))

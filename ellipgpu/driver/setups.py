@@ -38,9 +38,9 @@ class InUse:
     def __init__(self, choice: Choice, inputs: Inputs, eps: float) -> None:
         self.choice, self.source, M = choice, choice.source, choice.M
         #: None unless M is direct. Across ranks, a factor is that of each one's own block alone.
-        self.fidelity = (
-            M.fidelity if isinstance(M, Inverse) and not inputs.ranks.distributed else None
-        )
+        self.fidelity: Fidelity | None = None
+        if isinstance(M, Inverse) and not inputs.ranks.distributed:
+            self.fidelity = M.fidelity
         self.is_direct = self.fidelity is not None
         #: Whether a run is one step of refinement. A named method runs as it is.
         self.refines = inputs.automatic and self.fidelity is Fidelity.EXACT
