@@ -8,23 +8,20 @@ neighbouring unknowns has a small eigenvalue.
 """
 
 import math
-from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from .. import arrays
 from ..arrays import HostArray
 from ..operators import Matrix
 from ..preconditioners.blas_use import calling_blas
+from ..space import LOCAL
 from .problem import StoredProblem
 
 #: Entries and eigenvalues within this factor of each other are of one scale.
 EVEN = 100
-#: The fewest and the most rows in a patch. Between them, it costs less than a product.
-PATCH = (24, 96)
-#: A patch's eigenvalue of at most this many roundings of its largest is zero.
-ROUNDINGS = 10
+#: A patch's eigenvalue of at most this many roundings of its largest entry is zero.
+ROUNDINGS = 20
 
 
 def lightest(problem: StoredProblem) -> tuple[float, int]:
@@ -34,10 +31,9 @@ def lightest(problem: StoredProblem) -> tuple[float, int]:
         return math.inf, 0
     is_even = EVEN * survey.least > survey.peak
     least = survey.least if is_even else _least_coupled_entry(problem, A)
-    rows = min(max(round(A.stored ** (1 / 3)), PATCH[0]), PATCH[1])
-    if least < math.inf and (patch := A.patch(rows)) is not None:
-        with suppress(MemoryError):
-            least = min(least, _least_eigenvalue(patch, least))
+    if least < math.inf and (patch := A.patch()) is not None:
+        eigenvalue = _least_eigenvalue(patch)
+        least = eigenvalue if EVEN * eigenvalue < least else least
     return problem.scaling.A.undo(min(problem.space.ranks.gather(least))), int(not is_even)
 
 
@@ -53,15 +49,14 @@ def _least_coupled_entry(problem: StoredProblem, A: Matrix) -> float:
     return space.least(xp.where(is_coupled, diagonal, xp.full_like(diagonal, math.inf)))
 
 
-def _least_eigenvalue(block: HostArray, least: float) -> float:
-    """Return the least that is not zero, or inf if they are all of the scale of `least`."""
-    wide = block.astype(arrays.double(block.dtype))
-    lowered = wide - least / EVEN * np.eye(len(wide))
-    names = ("potrf", "heev" if wide.dtype.kind == "c" else "syev")
-    factorise, decompose = get_lapack_funcs(names, (wide,))
-    with calling_blas():
-        if not factorise(lowered)[1]:
-            return math.inf  # a factor shows that in a tenth of the time that eigenvalues take
-        values = decompose(wide, compute_v=False)[0]
-    is_positive = values > ROUNDINGS * arrays.epsilon(block.dtype) * abs(values[-1])
-    return float(np.min(values, where=is_positive, initial=math.inf))
+def _least_eigenvalue(block: HostArray) -> float:
+    """Estimate it by a step of inverse iteration. A null vector does not count, being no error."""
+    v = LOCAL.random(len(block)).astype(arrays.double(block.dtype)) - 0.4
+    try:
+        with calling_blas():
+            z = np.linalg.solve(block, v)
+    except (np.linalg.LinAlgError, MemoryError):
+        return math.inf
+    zv, zz = arrays.inners((z, v), (z, z))
+    rounding = arrays.epsilon(block.dtype) * arrays.peak(block)
+    return zv / zz if zv > ROUNDINGS * rounding * zz else math.inf

@@ -111,8 +111,11 @@ class Matrix(Operator):
         """Return a copy of these rows, on the host."""
 
     @abstractmethod
-    def patch(self, count: int) -> HostArray | None:
-        """Return the block on so many neighbouring unknowns, if it is at hand and may be soft."""
+    def patch(self) -> HostArray | None:
+        """Return the block on some neighbouring unknowns: so few that a solve costs a product.
+
+        It is None if it is not at hand, or if it plainly has no small eigenvalue.
+        """
 
     @abstractmethod
     def total(self) -> float:

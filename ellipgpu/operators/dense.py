@@ -8,6 +8,9 @@ from .. import arrays
 from ..arrays import Array, HostArray
 from .base import Matrix
 
+#: The most rows in a patch, which may have to come from a GPU.
+PATCH = 256
+
 
 class Dense(Matrix):
     def __init__(self, entries: Array, name: str) -> None:
@@ -56,8 +59,8 @@ class Dense(Matrix):
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
         return csr_array(arrays.to_host(self.entries)[rows])
 
-    def patch(self, count: int) -> HostArray:
-        count = min(count, self.size)
+    def patch(self) -> HostArray:
+        count = min(round(2 * self.stored ** (1 / 3)), PATCH, self.size)
         return arrays.to_host(self.entries[:count, :count])
 
     def total(self) -> float:

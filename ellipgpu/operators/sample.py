@@ -11,6 +11,8 @@ from ..forks import cached_property
 from ..space import LOCAL
 
 ROWS = 100
+#: The fewest and the most rows in a patch.
+PATCH = (24, 96)
 #: With this much slack in its rows, a matrix may well be solved in a few iterations.
 DAMPED = 0.1
 #: The factor by which a dominant diagonal outweighs the rest of its row.
@@ -127,7 +129,7 @@ class GatheredSample(RowSample):
         return self._bandwidth
 
 
-def patch_of(A: csr_array, count: int) -> HostArray | None:
+def patch_of(A: csr_array) -> HostArray | None:
     """Return A's block on the unknowns nearest to one, unless that one's diagonal is dominant."""
     indptr, indices, seed = A.indptr, A.indices, drawn(A.shape[0]).item(0)
 
@@ -137,6 +139,7 @@ def patch_of(A: csr_array, count: int) -> HostArray | None:
     entries = zip(indices[row(seed)].tolist(), A.data[row(seed)].tolist(), strict=True)
     if sum(entry.real if j == seed else -DOMINANT * abs(entry) for j, entry in entries) >= 0:
         return None
+    count = min(max(round(A.nnz ** (1 / 3)), PATCH[0]), PATCH[1])
     found, seen = [seed], {seed}
     for i in found:
         found += sorted(new := set(indices[row(i)][:count].tolist()) - seen)

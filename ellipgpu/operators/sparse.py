@@ -148,8 +148,8 @@ class Sparse(Matrix):
             return self.entries[rows]
         return self.on_host()[rows]
 
-    def patch(self, count: int) -> HostArray | None:
-        return patch_of(self.entries, count) if self.place.is_host and self.size else None
+    def patch(self) -> HostArray | None:
+        return patch_of(self.entries) if self.place.is_host and self.size else None
 
     def row_and_column(self, i: int) -> tuple[HostArray, HostArray]:
         A = self.on_host()
