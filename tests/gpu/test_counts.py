@@ -9,6 +9,7 @@ import ellipgpu
 from bench.matrices import stencil
 from ellipgpu.controls import Controls
 from ellipgpu.driver import Inputs, SetupCache, solve_system
+from ellipgpu.space import PERIOD
 from tests.backends.cuda.test_counts import MATRICES
 
 from .helpers import assert_solves
@@ -16,15 +17,15 @@ from .helpers import assert_solves
 pytestmark = pytest.mark.gpu
 #: The waits in each iteration, and the most outside the loop.
 WAITS = {None: (1, 10), "jacobi": (1, 10), "chebyshev": (2, 29), "amg": (2, 8), "cholesky": (3, 12)}
-#: What each of multigrid's levels adds to that, a first guess, and a batch of columns.
-LEVEL, GUESS, BATCH = 3, 2, 4
+#: What is added by each of multigrid's levels, a guess, a batch of columns, and an uneven diagonal.
+LEVEL, GUESS, BATCH, UNEVEN = 3, 2, 4, 2
 
 
 def counted_solve(counting, A, b, x0, M):
     for _ in range(2):  # the first probes the device
         cache = SetupCache(Inputs(A, device="cuda", M=M, method="auto" if M else "cme"))
         with counting() as counted:
-            solution = solve_system(cache, b, x0, Controls(rtol=1e-7)).solution
+            solution = solve_system(cache, b, x0, Controls(rtol=1e-7, xtol=np.inf)).solution
     assert solution.converged and solution.iterations
     levels = len(getattr(cache.latest.system.M, "levels", ()))
     return counted, solution.iterations, levels
@@ -32,7 +33,6 @@ def counted_solve(counting, A, b, x0, M):
 
 @pytest.mark.parametrize("kind", MATRICES)
 @pytest.mark.parametrize("resident", [False, True])
-@pytest.mark.filterwarnings("ignore::ellipgpu.AccuracyWarning")
 def test_waits_and_transfers(cupy, sparse, counting, kind, resident):
     A, put = MATRICES[kind](), cupy.asarray if resident else np.asarray
     b = A @ np.cos(range(A.shape[0]))
@@ -43,10 +43,12 @@ def test_waits_and_transfers(cupy, sparse, counting, kind, resident):
     for M, rhs, guess, further in cases:
         counted, iterations, levels = counted_solve(counting, A, rhs, guess, M)
         each, most = WAITS[M]
+        further += UNEVEN * (kind == "contrast")
         assert counted["syncs"] - each * iterations <= most + LEVEL * levels + further, M
         if resident and M == "jacobi" and rhs is b and kind != "dense":  # A stays where it is
+            drawn = 4 * min(len(b), PERIOD) * (kind == "contrast")  # to find the lightest rows
             moved = counted["bytes_to_device"] + counted["bytes_to_host"] - 120 * iterations
-            assert moved < 3000 + 2 * len(b)
+            assert moved < 3000 + 2 * len(b) + drawn
 
 
 @pytest.mark.parametrize(
