@@ -7,8 +7,9 @@ from typing import NamedTuple
 from ..preconditioners import AUTOMATIC
 from ..preconditioners.contract import Preconditioner
 from ..solution import Breakdown, Status
-from .policy import CHANGE, TRIAL, Candidate, Policy, Progress
-from .selector import Build, Choice, Selector
+from .policy import CHANGE, TRIAL, Candidate, Policy
+from .progress import Progress
+from .selector import Build, Change, Choice, Dropped, Selector
 
 #: A second try may do this many times the work that has been done.
 SECOND_TRY = 2
@@ -116,29 +117,30 @@ class Monitor:
         return went_back
 
     def _choose(self, policy: Policy, aim: float) -> Choice:
-        selector, horizon = self._selector, self._horizon
+        selector, horizon, build = self._selector, self._horizon, self._build
         if self._wanted:
-            self._change(policy, *self._wanted)
+            best, run = self._wanted
+            self._change(policy, selector.prepare(best, run, build), run)
         elif selector.is_tiny:
             run = self._progress((), aim)
-            if factor := selector.exact_factor(run, self._build):
-                self._change(policy, factor, run)
+            self._change(policy, selector.exact_factor(run, build), run)
         self._wanted, self._next_look = None, TRIAL
-        choice = selector.choice(self._build, horizon.limited)
+        choice = selector.choice(build, horizon.limited)
         is_sure = policy.current.forecast.convergence.sure
         may_skip_trial = horizon.solves or horizon.columns or is_sure
         if may_skip_trial and not policy.first_look(horizon.columns):
             run = self._progress((), aim)
-            self._change(policy, policy.advice(run), run)
-            choice = selector.choice(self._build, horizon.limited)
+            self._change(policy, selector.prepare(policy.advice(run), run, build), run)
+            choice = selector.choice(build, horizon.limited)
         return choice
 
-    def _change(self, policy: Policy, best: Candidate | None, run: Progress) -> None:
-        old = policy.current.M
-        if new := self._selector.change(best, run, self._build):
-            self._work += new.forecast.set_up
+    def _change(self, policy: Policy, change: Change, run: Progress) -> None:
+        self._changes += [_drop_in_words(drop, self._done) for drop in change.dropped]
+        if new := change.new:
+            self._work += new.set_up
             if self._done:
-                self._changes.append(_change_in_words(old, new.M, self._done))
+                self._changes.append(_change_in_words(policy.current.M, new.M, self._done))
+            policy.change(new, run)
 
     def _goes_back(self, done: int) -> bool:
         policy = self._policy
@@ -158,6 +160,11 @@ def _change_in_words(old: Preconditioner, new: Preconditioner, done: int) -> str
     return f"M {what} after iteration {done:,}."
 
 
+def _drop_in_words(dropped: Dropped, done: int) -> str:
+    when = f" after iteration {done:,}" if done else ""
+    return f"A set-up of M={dropped.M.name!r} was dropped{when}, since {dropped.reason}."
+
+
 def _first_warning(policy: Policy) -> float:
     """Return the iterations of a run before which no warning is given."""
     return max(ITERATIONS, WORK / policy.iteration)
@@ -168,7 +175,7 @@ def _forewarning(policy: Policy, run: Progress) -> str | None:
     ahead, long = min(run.predicted, run.iterations_left), SOON / policy.iteration
     if run.done < _first_warning(policy) or ahead < max(STALLED * run.done, long):
         return None
-    rivals = [other for other in policy.others if other.M is not policy.current.M]
+    rivals = [other for other in policy.others if other.M is not policy.current.M and not other.had]
     for other in rivals:
         needs_few = run.wanted < FEW * other.forecast.rate and not other.M.direct
         if needs_few or other.cost(run) < SOON:

@@ -2,14 +2,23 @@
 
 The rate of convergence predicts the work that remains. If another M would save more than its
 set-up costs, over this column, those still to come and those before, then it is time to change.
+
+Forecasts may be far off, so three rules bound the loss, as in the ski-rental problem:
+
+- An M that has had a turn is judged by the rate that it showed, and may be returned to. Each of its
+  turns is as long as all its earlier ones together, so the changes cannot cycle.
+- Work on speculation is held to a share of the best known way to finish.
+- Once a run has cost as much as trying another M would, that M is tried, whatever its forecast.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from ..forks import cached_property
+from ..preconditioners.budget import Budget, Overrun
 from ..preconditioners.contract import Forecast, Preconditioner
+from .progress import Progress
 
 #: No rate can be told from fewer iterations than this.
 TRIAL = 5
@@ -19,7 +28,13 @@ EASY_DIGITS = 3
 CHANGE = 5
 #: A guess is refined, however poor it is, once the solve is predicted to cost this many times as
 #: much as refining it does.
-REFINE_AT = 6
+REFINE_AT = 5
+#: Speculation is begun if it is forecast to take at most the first share of the best known way to
+#: finish. It is abandoned if it would take more than the second number of times that share.
+SHARE, GRACE = 2 / 3, 1.3
+#: An M may have been left on a plateau. It is due again after this many times the work it has had:
+#: a cheap one, and a costly one, which is the likelier to get over a plateau that both have met.
+REVISIT, REVISIT_COSTLY = 20, 5
 
 
 @dataclass(eq=False, slots=True)
@@ -32,8 +47,9 @@ class Candidate:
     wait: float = 0.0
     #: What it would have saved in earlier solves.
     saved: float = 0.0
-    #: Whether it has had a turn, or was built for one that it did not get.
-    left: bool = False
+    built: bool = False
+    #: The work of its turns that have ended.
+    had: float = 0.0
     #: The work of the last run with it, and its products.
     last_work: float = 0.0
     last_products: int | None = None
@@ -44,51 +60,69 @@ class Candidate:
         last = self.last_products
         return self.forecast.convergence.products if last is None else last
 
+    @property
+    def set_up(self) -> float:
+        """The work that is still to be done before its turn."""
+        return 0.0 if self.had else self.forecast.set_up
+
+    @property
+    def speculation(self) -> float:
+        """The part of that which may be in vain. Once a factor has been counted, it is sure."""
+        if not self.M.direct:
+            return self.set_up
+        return self.forecast.price if self.forecast.price < math.inf else 0.0
+
+    @property
+    def due(self) -> float:
+        """The work of a run after which it is tried, whatever its forecast."""
+        trial = TRIAL * self.forecast.iteration
+        if self.set_up:
+            return self.forecast.risk * self.set_up + trial
+        return (REVISIT_COSTLY if self.M.costly else REVISIT) * max(self.had, trial)
+
     def work(self, digits: float) -> float:
         return math.ceil(digits / self.forecast.rate) * self.forecast.iteration
 
-    def cost(self, run: "Progress", risk: float = 1) -> float:
+    def cost(self, run: Progress) -> float:
         """Return the work of a change to it and of all that follows, less what it has `saved`."""
-        set_up, whole = risk * self.forecast.set_up, self.work(run.gained + run.wanted)
+        set_up, whole = self.forecast.risk * self.set_up, self.work(run.gained + run.wanted)
         return set_up - self.saved + self.work(run.wanted) + run.columns_left * whole
 
+    def fits(self, run: Progress) -> bool:
+        """Tell whether `maxiter` leaves room for a return to it."""
+        turn = min(self.work(run.wanted), self.due)
+        return not self.had or turn <= run.iterations_left * self.forecast.iteration
 
-class Progress:
-    """A run so far, by its first residual norm and each iteration's, and what lies ahead."""
+    def cap(self, ceiling: float) -> None:
+        if self.speculation > ceiling:
+            self._reprice(ceiling)
 
-    def __init__(
-        self, norms: Sequence[float], aim: float, iterations_left: int, columns_left: int = 0
-    ) -> None:
-        self.iterations_left, self.columns_left = iterations_left, columns_left
-        self._norms, self._best = norms, min(norms)
-        self.done = len(norms) - 1
-        self.gained, self.wanted = _digits(norms[0], self._best), _digits(self._best, aim)
+    def note_overrun(self, overrun: Overrun) -> None:
+        """Doubling the price keeps all the attempts together within twice the last."""
+        self._reprice(2 * overrun.needed)
 
-    @property
-    def rate(self) -> float:
-        """Digits an iteration, over the later half."""
-        half = self.done // 2
-        return _digits(min(self._norms[: half + 1]), self._best) / (self.done - half)
-
-    @property
-    def predicted(self) -> float:
-        """The iterations that remain, at that rate."""
-        return self.wanted / max(self.rate, 1e-9)
-
-
-def _digits(before: float, after: float) -> float:
-    if after >= before:
-        return 0.0
-    return math.log10(before / after) if after > 1e-16 * before else 16.0
+    def _reprice(self, speculation: float) -> None:
+        forecast = self.forecast
+        set_up = forecast.set_up - self.speculation + speculation
+        refinement = forecast.refinement
+        if refinement and self.M.direct:
+            refinement = refinement._replace(price=speculation)
+        self.forecast = forecast._replace(set_up=set_up, refinement=refinement)
 
 
 class Policy:
     """The `current` M, and its `rivals`, which are priced when they are first needed."""
 
     def __init__(
-        self, current: Candidate, rivals: Callable[[], list[Candidate]], stake: float = 0.0
+        self,
+        current: Candidate,
+        rivals: Callable[[], list[Candidate]],
+        ceiling: float = math.inf,
+        stake: float = 0.0,
     ) -> None:
         self.current, self._rivals = current, rivals
+        #: No step on speculation is believed to cost more than this, until it has overrun.
+        self.ceiling = ceiling
         #: The work of an iteration of the method that is running, over that of one of CG.
         self.pace = 1.0
         #: The work that a run is believed to take under the first M, and the runs so far.
@@ -96,7 +130,10 @@ class Policy:
 
     @cached_property
     def others(self) -> list[Candidate]:
-        return self._rivals()
+        rivals = self._rivals()
+        for rival in rivals:
+            rival.cap(self.ceiling)
+        return rivals
 
     @property
     def known(self) -> dict[Preconditioner, Candidate]:
@@ -110,13 +147,32 @@ class Policy:
     def ahead(self, run: Progress) -> float:
         """Return the work that the run is believed to need still."""
         model = self.current.forecast.convergence
-        if run.done < TRIAL:
-            believed, hard_digits = float(TRIAL), model.sure * (run.wanted - 2 * EASY_DIGITS + 1)
-        else:
+        believed = float(TRIAL)
+        if run.done >= TRIAL:
             believed = min(model.outlook * run.predicted, model.plateau * run.done)
-            hard_digits = run.wanted - EASY_DIGITS
-        least = model.least * hard_digits / self.pace
-        return min(max(believed, least), run.iterations_left) * self.iteration
+        return min(max(believed, self._fewest(run)), run.iterations_left) * self.iteration
+
+    def _fewest(self, run: Progress) -> float:
+        """Return the iterations that A's entries show the run to need still."""
+        model, hard_digits = self.current.forecast.convergence, run.wanted - EASY_DIGITS
+        if run.done < TRIAL:
+            hard_digits = model.sure * (hard_digits - EASY_DIGITS + 1)
+        return model.least * hard_digits / self.pace
+
+    def _staying(self, run: Progress) -> float:
+        """Return the work of finishing this column and the later ones under the current M."""
+        ahead = self.ahead(run)
+        return ahead + run.columns_left * (run.done * self.iteration + ahead)
+
+    def _allowance(self, candidate: Candidate, run: Progress) -> float:
+        """Return the work that may be spent on speculation for this candidate."""
+        factors = (other for other in self.others if other.M.direct)
+        counted = [other.cost(run) for other in factors if not other.forecast.refinement]
+        best_known = min([self._staying(run), *counted])
+        return candidate.saved + SHARE * (run.done * self.iteration + max(best_known, 0.0))
+
+    def budget(self, candidate: Candidate, run: Progress) -> Budget:
+        return Budget(GRACE * self._allowance(candidate, run))
 
     def first_look(self, columns_left: int) -> float:
         """Return a number of iterations before which no change can pay: 0, or at least `TRIAL`."""
@@ -124,7 +180,7 @@ class Policy:
         # Each iteration that is done adds at most this many to what is believed to be at stake.
         promise = (1 + model.plateau) * (1 + columns_left)
         for other in self.others:
-            first_step = min(other.forecast.set_up, REFINE_AT * other.forecast.price)
+            first_step = min(other.set_up, REFINE_AT * other.forecast.price)
             owed = (first_step - other.saved) / self.iteration
             if other.wait > other.saved:
                 earliest = max(TRIAL, (other.wait - other.saved) / self.iteration)
@@ -139,20 +195,29 @@ class Policy:
         """Return the candidate to change to, if any. Guesses that matter are refined first."""
         while (best := self.favourite(run)) and best.forecast.refinement:
             try:
-                best.forecast = best.forecast.refinement.refine()
+                best.forecast = best.forecast.refinement.refine(self.budget(best, run))
+                best.cap(self.ceiling)
+            except Overrun as overrun:
+                best.note_overrun(overrun)
             except MemoryError:
                 self.rule_out(best)
         return best
 
     def favourite(self, run: Progress) -> Candidate | None:
-        """Return the candidate whose forecast wins, or else one whose guess is worth refining."""
-        spent, ahead = run.done * self.iteration, self.ahead(run)
-        staying = ahead + run.columns_left * (spent + ahead)
-        ready = [other for other in self.others if spent + other.saved >= other.wait]
-        best = min(ready, key=lambda other: other.cost(run, other.forecast.risk), default=None)
-        if best and best.cost(run) + (CHANGE * self.iteration if run.done else 0) >= staying:
-            best = None
-        at_stake = spent + (best.cost(run) if best else staying)
+        """Return the candidate that wins or is due, unless another's guess is worth refining."""
+        spent, staying = run.done * self.iteration, self._staying(run)
+        ready = [
+            other
+            for other in self.others
+            if spent + other.saved >= other.wait
+            and other.fits(run)
+            and other.speculation <= self._allowance(other, run)
+        ]
+        change = CHANGE * self.iteration if run.done else 0
+        winners = [other for other in ready if other.cost(run) + change < staying]
+        due = [other for other in ready if other.due <= min(spent, self.ahead(run))]
+        best = min(winners or due, key=lambda other: other.cost(run), default=None)
+        at_stake = spent + min(best.cost(run) if best else math.inf, staying)
         for other in self.others:
             if REFINE_AT * other.forecast.price <= other.saved + at_stake:
                 return other
@@ -166,7 +231,7 @@ class Policy:
         spent, current = run.done * self.iteration, self.current
         self.runs += 1
         for other in self.others:
-            if not (other.left and run.wanted):
+            if not (other.built and run.wanted):
                 other.saved = max(0.0, other.saved + spent - other.work(run.gained))
         current.last_products = products
         if run.gained:
@@ -174,17 +239,25 @@ class Policy:
             current.last_work = spent
 
     def change(self, new: Candidate, run: Progress) -> None:
-        """Make `new` the current M. One that has lost to a costly one is not returned to.
-
-        Between two cheap ones only a trial can tell, so the first may have one more turn.
-        """
-        old, ahead = self.current, self.ahead(run)
+        """Make `new` the current M. The old one stays a rival, unless `new` replaces it."""
+        old, spent = self.current, run.done * self.iteration
         if not old.M.costly:
-            self.stake = max(self.stake, old.last_work or run.done * self.iteration + ahead)
+            self.stake = max(self.stake, old.last_work or spent + self.ahead(run))
         self.others.remove(new)
+        if old.M is not new.M:
+            had = old.had + max(spent, TRIAL * self.iteration)
+            shown = old.forecast._replace(rate=self._shown_rate(run))
+            self.others.append(replace(old, forecast=shown, built=True, had=had))
         for other in self.others:
             other.saved = 0.0
-        if not (new.M.costly or new.left) and run.done >= TRIAL and run.rate:
-            shown = Forecast(0.0, old.forecast.iteration, run.rate / (2 * self.pace))
-            self.others.append(Candidate(old.M, shown, wait=ahead, left=True))
+            if other.had:
+                other.wait = max(new.had, TRIAL * new.forecast.iteration)
         self.current = new
+
+    def _shown_rate(self, run: Progress) -> float:
+        """Return the digits for each iteration of CG that a return to the current M would gain."""
+        forecast = self.current.forecast
+        rate = forecast.rate
+        if run.done >= TRIAL:
+            rate = run.rate / (forecast.convergence.outlook * self.pace)
+        return max(1e-9, min(rate, 1 / (forecast.convergence.least or 1e-9)))

@@ -13,8 +13,10 @@ from ..backends.sweep import Linear
 from ..native import CompileError
 from ..operators import Changed, Dense
 from ..preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
+from ..preconditioners.budget import UNLIMITED, Budget, Overrun
 from ..preconditioners.contract import Builder, Features, Fidelity, Inverse, Preconditioner
-from .policy import EASY_DIGITS, Candidate, Policy, Progress
+from .policy import EASY_DIGITS, Candidate, Policy
+from .progress import Progress
 
 #: Runs a builder on the stored problem, with the earlier M if there is one.
 Build: TypeAlias = Callable[[Builder, Linear | None], Linear | None]
@@ -34,8 +36,39 @@ class Choice(NamedTuple):
     M: Linear | None
 
 
+class Dropped(NamedTuple):
+    """An M whose set-up came to nothing."""
+
+    M: Preconditioner
+    reason: str
+    may_return: bool = False
+
+
+class Change(NamedTuple):
+    """The candidate that has been built and is to be taken, if any, and those that were not."""
+
+    new: Candidate | None
+    dropped: list[Dropped]
+
+
+def _reason(error: Exception) -> str:
+    """Word why a set-up has failed, or raise the error if that does not excuse it."""
+    if is_out_of_memory(error):
+        return "there was too little memory"
+    if isinstance(error, CompileError):
+        return "its kernels did not compile"
+    if isinstance(error, ValueError) and not isinstance(error, Changed):
+        return "A does not suit it"
+    raise error
+
+
 def _cme_iteration(costs: Costs) -> float:
     return costs.iteration(products=2, vectors=8, operations=42)
+
+
+def _ceiling(features: Features) -> float:
+    """A hierarchy and an ordering take time linear in A's size, and seldom more than this."""
+    return 1e8 * features.ranks.size + 150 * features.stored + 4500 * features.size
 
 
 def _cheaper_method(features: Features, products: float) -> str:
@@ -71,7 +104,8 @@ class Selector:
         self.policy: Policy | None = None
         may_change = M is AUTOMATIC or M.reuses or M.review
         if features and may_change and (first := _candidate(M, features)):
-            self.policy = Policy(first, partial(_rivals, features) if M is AUTOMATIC else list)
+            rivals = partial(_rivals, features) if M is AUTOMATIC else list
+            self.policy = Policy(first, rivals, _ceiling(features))
 
     @property
     def is_on_trial(self) -> bool:
@@ -111,32 +145,35 @@ class Selector:
             policy.pace = 1 if method == "cg" else self.first_iteration / features.iteration
         return Choice(method, M, self._built[M])
 
-    def change(self, best: Candidate | None, run: Progress, build: Build) -> Candidate | None:
-        """Take the `best` candidate or, if its M cannot be built, the next. Return that one."""
-        assert self.policy is not None
-        while best and not self._builds(best, build):
-            self.policy.rule_out(best)
-            best = self.policy.advice(run)
-        if best:
-            self.policy.change(best, run)
-        return best
+    def prepare(self, best: Candidate | None, run: Progress, build: Build) -> Change:
+        """Build the `best` candidate's M or, if that fails, the next one's."""
+        policy, dropped = self.policy, []
+        assert policy is not None
+        while best and (drop := self._try_build(best, build, policy.budget(best, run))):
+            dropped.append(drop)
+            if not drop.may_return:
+                policy.rule_out(best)
+            best = policy.advice(run)
+        return Change(best, dropped)
 
-    def exact_factor(self, run: Progress, build: Build) -> Candidate | None:
-        """Build the direct M, unless the run wants only the easy digits. Return it if it is exact.
+    def exact_factor(self, run: Progress, build: Build) -> Change:
+        """Build the direct M, unless the run wants only the easy digits. Take it if it is exact.
 
         On a singular A it would be no more accurate than an iteration, and add null vectors to x.
         """
         assert self.policy is not None
         if round(run.wanted) <= EASY_DIGITS:
-            return None
+            return Change(None, [])
         untried = (other for other in self.policy.others if other.M not in self._built)
         if (factor := next((other for other in untried if other.M.direct), None)) is None:
-            return None
-        if not self._builds(factor, build):
+            return Change(None, [])
+        if drop := self._try_build(factor, build):
             self.policy.rule_out(factor)
-            return None
-        factor.left, M = True, self._built[factor.M]
-        return factor if isinstance(M, Inverse) and M.fidelity is Fidelity.EXACT else None
+            return Change(None, [drop])
+        factor.built, M = True, self._built[factor.M]
+        if isinstance(M, Inverse) and M.fidelity is Fidelity.EXACT:
+            return Change(factor, [])
+        return Change(None, [Dropped(factor.M, "it is not exact", may_return=True)])
 
     def warn(self, message: str) -> None:
         self.may_warn = False
@@ -159,18 +196,25 @@ class Selector:
         products = self.policy.current.products if self.policy else math.inf
         return "cme" if limited else _cheaper_method(self._features, products)
 
-    def _builds(self, candidate: Candidate, build: Build, earlier: Linear | None = None) -> bool:
-        """Build a candidate's M, unless it is being returned to. Tell whether it is to be had."""
-        M = candidate.M
+    def _try_build(
+        self,
+        candidate: Candidate,
+        build: Build,
+        budget: Budget = UNLIMITED,
+        earlier: Linear | None = None,
+    ) -> Dropped | None:
+        """Build a candidate's M, unless that has been done. Return what prevented it."""
+        builder = candidate.forecast.build or candidate.M.build
         try:
-            if not candidate.left:
-                self._built[M] = build(candidate.forecast.build or M.build, earlier)
+            if not candidate.built:
+                M = build(lambda given: builder(replace(given, budget=budget)), earlier)
+                self._built[candidate.M] = M
+        except Overrun as overrun:
+            candidate.note_overrun(overrun)
+            return Dropped(candidate.M, "it cost too much", may_return=True)
         except Exception as error:
-            rules_out = isinstance(error, ValueError | CompileError) or is_out_of_memory(error)
-            if isinstance(error, Changed) or not rules_out:
-                raise
-            return False
-        return True
+            return Dropped(candidate.M, _reason(error))
+        return None
 
     def abandon(self) -> None:
         """Drop the policy's M, and make no further change."""
@@ -195,7 +239,7 @@ class Selector:
             return
         for other in policy.others:
             if other.M is past.current.M:  # it is taken with no trial, once its forecast is sure
-                other.saved = other.forecast.set_up + past.stake
+                other.saved = other.forecast.risk * other.set_up + past.stake
 
     def _still_pays(self, earlier: "Selector") -> bool:
         """Tell whether as many solves as the last matrix saw would repay its M again."""
@@ -208,8 +252,10 @@ class Selector:
     def _build_on(self, past: Policy, base: Linear | None, build: Build) -> None:
         """Update the earlier M. One that may go stale has a fresh set-up as its rival."""
         assert self.policy and self._features
-        old, untried = past.current, past.known
+        old, untried = past.current, {M: other for M, other in past.known.items() if not other.had}
         others = [rival for rival in self.policy.others if rival.M in untried.keys() - {old.M}]
+        if first := past.known.get(AUTOMATIC):  # which is built anew if it is returned to
+            others.append(replace(first, saved=0.0))
         if not old.M.direct:
             fresh = replace(untried[old.M]) if old.M in untried else _afresh(old, self._features)
             if fresh.saved > fresh.forecast.set_up / 2:
@@ -217,8 +263,8 @@ class Selector:
             else:
                 others.append(fresh)
         stale = Candidate(old.M, old.forecast._replace(build=None), last_work=old.last_work)
-        if self._builds(stale, build, base):
-            self.policy = Policy(stale, lambda: others, past.stake)
+        if not self._try_build(stale, build, earlier=base):
+            self.policy = Policy(stale, lambda: others, past.ceiling, past.stake)
 
 
 def _afresh(old: Candidate, features: Features) -> Candidate:

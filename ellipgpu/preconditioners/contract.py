@@ -14,6 +14,7 @@ from ..operators import Matrix, Operator, Sparse
 from ..operators.sample import RowSample
 from ..ranks import Ranks
 from ..scaling import Scaling
+from .budget import UNLIMITED, Budget
 
 #: Against A's diagonal, a Rayleigh quotient of at most this many roundings is zero.
 NULL_ROUNDINGS = 4
@@ -37,6 +38,8 @@ class Ingredients:
     #: Whether A may be updated, and the same M as it was built for a matrix of A's pattern.
     lasting: bool = False
     earlier: Linear | None = None
+    #: What a set-up on speculation is charged to.
+    budget: Budget = UNLIMITED
 
 
 class Fidelity(Enum):
@@ -123,7 +126,7 @@ class Convergence(NamedTuple):
 class Refinement(NamedTuple):
     """Finds a better forecast than a guess. The exact one costs `price`."""
 
-    refine: "Callable[[], Forecast]"
+    refine: "Callable[[Budget], Forecast]"
     price: float = math.inf
 
 
@@ -133,7 +136,7 @@ class Forecast(NamedTuple):
     set_up: float
     iteration: float
     rate: float
-    #: Against a rival's, a set-up that may turn out to be in vain counts this many times.
+    #: A set-up that may turn out to be in vain counts this many times.
     risk: float = 1.0
     convergence: Convergence = Convergence()
     #: Set while the figures are a guess.

@@ -5,7 +5,8 @@ import pytest
 
 from bench.kinds import workload
 from ellipgpu.auto import Selector
-from ellipgpu.auto.policy import TRIAL, Candidate, Policy, Progress
+from ellipgpu.auto.policy import TRIAL, Candidate, Policy
+from ellipgpu.auto.progress import Progress
 from ellipgpu.backends.contract import Costs, Survey
 from ellipgpu.operators import as_operator
 from ellipgpu.preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
@@ -77,19 +78,36 @@ def test_solves_that_jacobi_wins_never_add_up():
     assert changes_after(kept, 0.5) is None
 
 
-def test_an_M_that_has_lost_is_not_returned_to():
+def test_an_M_is_returned_to_only_if_it_has_done_better():
+    def back_after(rate):
+        moving = policy()
+        moving.change(moving.others[0], course(0.02, 50))
+        assert moving.current.M.name == "amg"
+        return changes_after(moving, rate)
+
+    assert back_after(1) is back_after(0.11) is None
+    assert TRIAL <= back_after(0.01) <= 15
+
+
+def test_no_return_to_an_M_that_maxiter_leaves_no_room_for():
     moving = policy()
-    moving.change(moving.others[0], course(0.01, 50))
-    assert moving.current.M.name == "amg" and changes_after(moving, 0) is None
+    moving.change(moving.others[0], course(0.02, 50))
+    assert moving.favourite(course(0.03, 30, left=400)).M is AUTOMATIC
+    assert moving.favourite(course(0.03, 30, left=300)) is None
 
 
-def test_between_two_cheap_ones_the_first_has_one_more_turn():
+def test_between_two_cheap_ones_the_second_has_time_to_get_over_a_plateau():
     moving = Policy(policy().current, lambda: [Candidate(NONE, Forecast(0, 1, 0.2))])
     moving.change(moving.others[0], course(0.01, 50))
     done = changes_after(moving, 0.001)
-    assert done > 100, "it has time to get over a plateau"
+    assert done > 100
     moving.change(moving.favourite(course(0.001, done)), course(0.001, done))
-    assert moving.current.M is AUTOMATIC and not moving.others
+    assert moving.current.M is AUTOMATIC and changes_after(moving, 0.01) is None
+
+
+def test_a_set_up_that_the_run_has_paid_for_is_not_put_off():
+    assert 200 <= changes_after(policy(rate=1e-4), 0.001) <= 230
+    assert changes_after(policy(rate=1e-4), 0.025) is None, "the run ends sooner than it would"
 
 
 def test_a_doubtful_set_up_yields_to_a_reliable_one_that_costs_a_little_more():

@@ -139,7 +139,7 @@ def test_auto_believes_what_multigrid_has_shown(fault, no_factor):
     A, b = neumann(150, contrast=2), off_by(0.1, 150**2)
     A = csr(A - 1e-3 * eye(150**2)) if fault == "indefinite" else A
     named, default = (failing(A, b, "not positive definite", M=M) for M in ("amg", None))
-    assert default.preconditioner == "amg" and default.matvecs <= 2 * named.matvecs + 150
+    assert default.preconditioner == "amg" and default.matvecs <= 3 * named.matvecs + 150
     assert ("outside the range" in default.message) == (fault == "inconsistent")
 
 

@@ -8,16 +8,15 @@ from ...backends.formats.csr import Csr, pointers
 from ...backends.formats.ordering import inverse
 from ...native import Loop
 from ...native.kernels import Integers
-from .dissection import nested_dissection
+from ..budget import UNLIMITED, Budget
+from .dissection import dissection_price, nested_dissection
 from .graph import compressed_graph
 from .minimum_degree import minimum_degree
 from .schedule import Tasks, tasks_of, trunk_last
 from .supernodes import Panels, Updates, panels_of, updates_of
 from .tree import Tree, elimination_tree
 
-#: Nominal nanoseconds of nested dissection, for each edge and each node.
-DISSECT_EDGE, DISSECT_NODE = 110, 4200
-#: The share of minimum degree's flops that it is expected to leave.
+#: The share of minimum degree's flops that nested dissection is expected to leave.
 DISSECTED = 0.3
 #: The solves that a factorisation is expected to be followed by.
 SOLVES = 5
@@ -75,23 +74,23 @@ class Simplicial(NamedTuple):
 class Analysis:
     """It starts with minimum degree, and keeps the better order if it is asked to `dissect`."""
 
-    def __init__(self, A: Csr, threads: int) -> None:
+    def __init__(self, A: Csr, threads: int, budget: Budget = UNLIMITED) -> None:
         self._threads, self._dissected = threads, False
         self._graph, self._node = compressed_graph(A, threads)
-        self._tree = elimination_tree(self._graph, minimum_degree(self._graph))
+        self._tree = elimination_tree(self._graph, minimum_degree(self._graph, None, budget))
         self.counts = Counts.of(self._tree)
 
     @property
     def dissection_price(self) -> float:
-        return DISSECT_EDGE * self._graph.edges + DISSECT_NODE * self._graph.size
+        return dissection_price(self._graph)
 
     def dissection_pays(self, factorisations: float) -> bool:
         counts = (self.counts, self.counts.if_dissected())
         now, then = (c.factorisation() + SOLVES * c.solve() for c in counts)
         return not self._dissected and factorisations * (now - then) > self.dissection_price
 
-    def dissect(self) -> None:
-        tree = elimination_tree(self._graph, nested_dissection(self._graph, self._threads))
+    def dissect(self, budget: Budget = UNLIMITED) -> None:
+        tree = elimination_tree(self._graph, nested_dissection(self._graph, self._threads, budget))
         self._dissected, counts = True, Counts.of(tree)
         if counts.flops < self.counts.flops:
             self._tree, self.counts = tree, counts

@@ -12,6 +12,7 @@ from ...backends.sweep import Linear
 from ...native import Loop, thread_count
 from ...native.kernels import Integers
 from ...operators import Dense
+from ..budget import Budget
 from ..contract import Features, Forecast, Refinement
 from .analysis import Analysis, Counts
 from .build import TINY, Factored, cholesky
@@ -41,13 +42,13 @@ def forecast(given: Features) -> Forecast | None:
         return Forecast(factorise, A.size**2 + costs.round_trip + given.iteration, RATE)
     if not given.may_compile:
         at_best = _by_superlu(given, Cost.at_width(A.size, A.stored, 0))
-        exact = Refinement(lambda: _by_superlu(given, Cost.of(given.on_host().entries)))
+        exact = Refinement(lambda _: _by_superlu(given, Cost.of(given.on_host().entries)))
         return at_best._replace(refinement=exact)
     plane = min(costs.bandwidth, A.size**0.5 / 2)
-    return _guessed(given, plane, partial(_from_levels, given))
+    return _guessed(given, plane, lambda _: _from_levels(given))
 
 
-def _guessed(given: Features, separator: float, refine: Callable[[], Forecast]) -> Forecast:
+def _guessed(given: Features, separator: float, refine: Callable[[Budget], Forecast]) -> Forecast:
     """The counts follow the size of a separator, to within a factor of five on most meshes."""
     n, stored = given.matrix.size, given.matrix.stored
     separator = min(separator, max(stored - 3 * n, 0) / 2)  # a tree has no fill, however wide
@@ -108,9 +109,9 @@ def _from_levels(given: Features) -> Forecast:
     return _guessed(given, separator, partial(_from_analysis, given))
 
 
-def _from_analysis(given: Features) -> Forecast:
+def _from_analysis(given: Features, budget: Budget) -> Forecast:
     A = given.on_host()
-    analysis = Analysis(Csr.uniform(A.entries), thread_count())
+    analysis = Analysis(Csr.uniform(A.entries), thread_count(), budget)
     dtype = _for_columns(given, analysis.counts, first_precision(A, analysis.counts))
     chosen = dtype if given.columns >= MANY else None  # or else by the final order's counts
 
@@ -118,8 +119,8 @@ def _from_analysis(given: Features) -> Forecast:
         build = partial(cholesky, known=analysis, precision=chosen)
         return _first(given, counts, dtype)._replace(build=build)
 
-    def dissected() -> Forecast:
-        analysis.dissect()
+    def dissected(budget: Budget) -> Forecast:
+        analysis.dissect(budget)
         return counted(analysis.counts)
 
     if not analysis.dissection_pays(1):

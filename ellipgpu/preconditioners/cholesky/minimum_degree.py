@@ -16,6 +16,7 @@ import numpy as np
 from ...backends.formats.csr import DENSE
 from ...native import Loop
 from ...native.kernels import Integers
+from ..budget import UNLIMITED, Budget
 from .graph import Graph
 
 #: Each pivot that meets a dense row's stale list pays for this many of its entries.
@@ -24,6 +25,8 @@ PAYMENT = 8
 ELEMENT = -1
 #: Python regains control once the pivots have read about this many entries of lists, to see Ctrl-C.
 ROUND = 2**22
+#: The nominal nanoseconds of reading one.
+READING = 6
 #: What one round hands on to the next: where the free room starts, the nodes ordered so far,
 #: a bound on the least degree, the next stamp, the unknowns left, and those of them not held.
 FREE, ORDERED, LEAST, STAMP, LEFT, WAITING = range(6)
@@ -64,7 +67,9 @@ class Queue(NamedTuple):
     held: Integers
 
 
-def minimum_degree(graph: Graph, held: Integers | None = None) -> Integers:
+def minimum_degree(
+    graph: Graph, held: Integers | None = None, budget: Budget = UNLIMITED
+) -> Integers:
     """Return an order for the nodes, with dense ones last.
 
     Nodes where `held` is 1 count in the degrees of the others, but are left out of the order.
@@ -95,6 +100,8 @@ def minimum_degree(graph: Graph, held: Integers | None = None) -> Integers:
     state = np.array([edges, 0, 0, 2, unknowns, waiting], np.int64)
     while state[WAITING]:
         _eliminate(quotient, queue, buckets, order, state, len(lists), ROUND)
+        if state[WAITING]:
+            budget.charge(READING * ROUND)
 
     last = np.flatnonzero(dense & (held == 0))
     last = last[np.argsort(np.diff(graph.start)[last], kind="stable")]
@@ -109,9 +116,9 @@ def _eliminate(
     order: Integers,
     state: Integers,
     room: int,
-    budget: int,
+    quota: int,
 ) -> int:
-    """Add pivots to the order, until the `budget` is spent. The first round fills the queue."""
+    """Add pivots to the order, until they have read a `quota`. The first round fills the queue."""
     free, ordered, least = state[FREE], state[ORDERED], state[LEAST]
     stamp, left, waiting = state[STAMP], state[LEFT], state[WAITING]
     for i in range(0 if ordered else g.size):
@@ -120,7 +127,7 @@ def _eliminate(
                 g.degree[i] += g.weight[g.lists[k]]
             _enqueue(queue, i, g.degree[i])
 
-    while waiting and budget > 0:
+    while waiting and quota > 0:
         while queue.head[least] < 0:
             least += 1
         pivot = queue.head[least]
@@ -130,7 +137,7 @@ def _eliminate(
 
         eliminated = g.weight[pivot]
         _form_element(g, queue, pivot, free)
-        budget -= 1 + _measure_elements(g, pivot, stamp)
+        quota -= 1 + _measure_elements(g, pivot, stamp)
         eliminated += _update_variables(g, queue, pivot, stamp)
         _merge_twins(g, queue, buckets, pivot)
         stamp += left + 1

@@ -4,7 +4,7 @@ from functools import partial
 
 from ..contract import Preconditioner
 from .build import is_hierarchy, v_cycle
-from .forecast import forecast
+from .forecast import forecast, review
 from .settings import Multigrid
 
 __all__ = ["AMG", "Multigrid", "is_hierarchy", "v_cycle"]
@@ -13,6 +13,7 @@ AMG = Preconditioner(
     "amg",
     partial(v_cycle, source=Multigrid()),
     forecast,
+    review,
     costly=True,
     large_only=True,
     needs_entries=True,

@@ -16,7 +16,7 @@ from ..contract import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
 from .coarsening import Aggregation, Coarsened, Coarsening, Scalar
 from .cycle import Matrices, VCycle
-from .hierarchy import HierarchyBuilder
+from .hierarchy import STEP, HierarchyBuilder
 from .level import HostLevel
 from .repeated import Transfer
 from .rows import permuted
@@ -47,6 +47,8 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
         A, matrix = A.own, Sparse(matrix.on_host(), "A")
     if not (total := matrix.space.total(A.rows)):
         return inverse_diagonal(given)
+    if given.budget.is_limited:
+        given.budget.charge(STEP.of(matrix.space.total(matrix.stored), total))
     given.narrate(f"multigrid: coarsening {total:,} unknowns")
     finest, way = _begin(given, Block.of(matrix), source)
     builder = HierarchyBuilder(given, finest, A)
@@ -76,7 +78,7 @@ def _begin(
         return (like_a_laplacian(finest, eps) if transfer.scalar else Finest(finest)), below
     system = source.near_null_space(A.columns, find_nodes(A.real(), threads))
     if system is None:
-        return like_a_laplacian(finest, eps), Scalar(A, threads)
+        return like_a_laplacian(finest, eps, given.budget), Scalar(A, threads)
     nodes, modes = system
     if order is not None:
         nodes, modes = nodes.permuted(order), modes[order]

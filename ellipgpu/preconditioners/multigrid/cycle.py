@@ -20,6 +20,8 @@ class Level(NamedTuple):
     """A smoother, which holds the level's A, and the maps from and to the level above."""
 
     smoother: Chebyshev
+    #: Those of A, on this rank.
+    entries: int
     restrict: Linear = IDENTITY
     prolong: Linear = IDENTITY
     #: What an update builds on, if one may follow.
@@ -50,6 +52,11 @@ class VCycle(Linear):
         self.scale = scale
         #: The back end's numbering, which the levels follow.
         self.order = order
+
+    @property
+    def entries(self) -> int:
+        """Those of the levels' matrices that a cycle multiplies by, on this rank."""
+        return sum(2 * level.smoother.steps * level.entries for level in self.levels)
 
     def trace(self, s: Sweep, out: Vector, v: Vector) -> None:
         s[out] = self._cycle(s, 0, v)

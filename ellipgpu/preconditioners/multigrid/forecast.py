@@ -4,19 +4,23 @@ It assumes that A is like a Laplacian, if only once its unknowns have been scale
 changed. The further A's rows are from that, the less is to be expected.
 """
 
+from ...backends.sweep import Linear
 from ...operators import Sparse
 from ...operators.sample import RowSample
 from ..contract import Features, Forecast, Refinement
+from .cycle import VCycle
 
 #: The digits that an iteration gains on a Laplacian, and the least that is ever forecast.
 RATE, POOREST = 0.75, 0.003
-#: The most times that a doubtful set-up counts against a reliable one, and the departure from a
-#: Laplacian at which it is as likely to fail as not.
-RISK, EVEN = 4, 0.6
+#: The most times that a doubtful set-up counts, and the departure from a Laplacian
+#: at which it is as likely to fail as not.
+RISK, EVEN = 7, 0.6
 #: The search for a near-null vector makes the set-up about this many times as long.
 SEARCH = 1.8
 #: Across ranks, each product on each level waits for its ghosts.
 SWEEPS_ACROSS_RANKS = 30
+#: A cycle is forecast to multiply by at most this many times A's entries.
+PRODUCTS = 8
 
 
 def forecast(given: Features) -> Forecast | None:
@@ -27,14 +31,25 @@ def forecast(given: Features) -> Forecast | None:
     cycle = 5 * given.iteration + 20 * given.costs.vector + sweeps * given.costs.sweep
     # The triple product's terms grow as the square of a row's length, until P's rows are full.
     length = max(given.stored / given.size, 5)
-    per_row = min(25 * length**2, 700 + 70 * length)
+    per_row = min(15 * length**2, 420 + 42 * length)
     at_best = Forecast(2e7 * ranks.size + per_row * given.size, cycle, RATE)
     if given.sample:
         return _doubted(at_best, given.sample)
     if A.place.is_host or ranks.distributed:
         return at_best
-    fetched = Refinement(lambda: _doubted(at_best, RowSample(given.on_host().entries)))
+    fetched = Refinement(lambda _: _doubted(at_best, RowSample(given.on_host().entries)))
     return at_best._replace(refinement=fetched)
+
+
+def review(given: Features, M: Linear) -> list[Forecast]:
+    """Around dense rows, the coarse levels may have more entries than A."""
+    if not isinstance(M, VCycle):
+        return []
+    surplus = given.matrix.space.total(M.entries) / given.stored - PRODUCTS
+    if surplus <= 0 or (usual := forecast(given)) is None:
+        return []
+    cycle = usual.iteration + surplus * given.costs.product
+    return [usual._replace(iteration=cycle, refinement=None)]
 
 
 def _doubted(at_best: Forecast, rows: RowSample) -> Forecast:

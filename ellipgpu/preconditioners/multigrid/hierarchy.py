@@ -20,7 +20,7 @@ from ...operators import Sparse
 from ..contract import Ingredients
 from .coarsening import Coarsening, Galerkin, Scalar
 from .cycle import Level, Matrices, VCycle, smoother
-from .level import HostLevel
+from .level import HostLevel, Price
 from .repeated import AcrossRanks, OnKnownPattern, Transfer
 from .search.near_null import Finest
 from .spread import Block, Unknowns
@@ -31,6 +31,8 @@ T = TypeVar("T")
 #: A last level of up to this many unknowns is inverted. A larger one is only smoothed.
 DIRECT = 1000
 ROUNDED = Hints(may_round=True, irregular=True)
+#: The price of storing a level, and of the step down from it.
+STEP = Price(entry=28, row=120)
 
 
 class HierarchyBuilder:
@@ -43,13 +45,14 @@ class HierarchyBuilder:
         # An empty row's residual is zero in a consistent system, and must not be hidden otherwise.
         D = finest.level.D if finest.scale is None else finest.level.D * finest.scale**2
         D = np.where(D > 0, D, self._host.unknowns.space.peak(D) or 1)
-        self._levels = [Level(smoother(A, self._finest_diagonal(D), share=1))]
+        self._levels = [Level(smoother(A, self._finest_diagonal(D), share=1), self._host.A.nnz)]
 
     def coarsen(self, coarsening: Coarsening) -> None:
         reusable = coarsening if self._given.lasting and isinstance(coarsening, Galerkin) else None
         while step := self._try(coarsening.step):
             (P, columns), R, self._host = step
             del step
+            self._host.charge(self._given.budget, STEP)
             prolong = _store(self._backend, P, ROUNDED)
             P = self._kept(P, prolong, reusable, columns)
             restrict = _store(self._backend, R, ROUNDED)
@@ -118,6 +121,7 @@ class HierarchyBuilder:
         A, D = composed(stored.A, extension(backend, unknowns)), _diagonal(backend, self._host.D)
         level = Level(
             smoother(A, D, share=columns.total / self._total),
+            self._host.A.nnz,
             restrict=composed(collection(backend, columns), stored.R),
             prolong=composed(stored.P, extension(backend, columns)),
             reusable=(stored, transfer) if transfer else None,

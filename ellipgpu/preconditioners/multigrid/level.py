@@ -1,6 +1,7 @@
 """One level on the host: its matrix, what is null in it, and its smoother's diagonal."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -11,11 +12,22 @@ from ...backends.formats.csr import Csr
 from ...native import CompileError, Loop, shared_out
 from ...native.kernels import Reals
 from ..blas_use import calling_blas
+from ..budget import Budget
 from .rows import for_loops, with_values
 from .spread import Block, Unknowns
 
 #: The finest level's entries are taken to be this many roundings off.
 ROUNDINGS = 8
+
+
+class Price(NamedTuple):
+    """The nominal nanoseconds of a step of the set-up, for each of a level's entries and rows."""
+
+    entry: float
+    row: float
+
+    def of(self, entries: int, rows: int) -> float:
+        return self.entry * entries + self.row * rows
 
 
 class HostLevel:
@@ -44,6 +56,10 @@ class HostLevel:
     def finest(cls, A: Block, eps: float, threads: int) -> "HostLevel":
         diagonal = _diagonal(A.matrix, threads)
         return cls(A, diagonal, ROUNDINGS * eps * diagonal, threads)
+
+    def charge(self, budget: Budget, price: Price) -> None:
+        if budget.is_limited:  # the count takes a reduction
+            budget.charge(price.of(self.unknowns.space.total(self.A.nnz), self.unknowns.total))
 
     def allow_for_interpolation(self, sums: Reals, eps: float) -> None:
         """Note that a scalar problem's weights are exact for constants alone.

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from ....backends.formats.csr import Csr
 from ....native import CompileError, Loop, shared_out
 from ....native.kernels import Reals
-from ..level import HostLevel
+from ...budget import UNLIMITED, Budget
+from ..level import HostLevel, Price
 from ..rows import real_parts
 from .signs import tree_signs
 from .sizes import positive_vector
@@ -23,6 +24,7 @@ NEGLIGIBLE, LARGE = 1e-3, 0.05
 FEWER_POSITIVE = 0.6
 #: Sizes are kept if they leave at most this share of the rows with large negative sums.
 FEWER_NEGATIVE = 0.04
+SIGNS = Price(entry=15, row=40)
 
 
 class Finest(NamedTuple):
@@ -32,17 +34,18 @@ class Finest(NamedTuple):
     scale: Reals | None = None
 
 
-def like_a_laplacian(level: HostLevel, eps: float) -> Finest:
+def like_a_laplacian(level: HostLevel, eps: float, budget: Budget = UNLIMITED) -> Finest:
     finest = Finest(level)
     with level.unknowns.space.ranks.suppress(CompileError):  # the first step down reports it
         rows = _Rows(level)
         if rows.suggest_signs():
+            level.charge(budget, SIGNS)
             flipped = _rescaled(finest, tree_signs(level), eps)
             flipped_rows = _Rows(flipped.level)
             if flipped_rows.positive < FEWER_POSITIVE * rows.positive:
                 finest, rows = flipped, flipped_rows
         if rows.suggest_sizes():
-            scaled = _rescaled(finest, positive_vector(finest.level, least=eps**2), eps)
+            scaled = _rescaled(finest, positive_vector(finest.level, eps**2, budget), eps)
             scaled_rows = _Rows(scaled.level)
             helps = scaled_rows.negative <= FEWER_NEGATIVE * rows.negative
             # With positive couplings there may be no such vector, and a wrong one does harm.

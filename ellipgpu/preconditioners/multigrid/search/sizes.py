@@ -12,10 +12,11 @@ import numpy as np
 from ....backends.formats.csr import Csr
 from ....native import Loop, shared_out
 from ....native.kernels import Reals
+from ...budget import UNLIMITED, Budget
 from ...chebyshev import coefficients
 from ..aggregation import aggregates, membership
 from ..galerkin import galerkin_product
-from ..level import HostLevel
+from ..level import HostLevel, Price
 from ..spread import Block
 from ..strength import thresholds
 
@@ -28,30 +29,36 @@ CORRECTIONS, GAIN = 5, 1.3
 SETTLED, JUMP = 0.0005, 1.3
 #: Lest v vanish somewhere, a correction and v itself range over no more than this.
 LEAST_FACTOR, LEAST_SIZE = 1e-5, 1e-40
-#: Aggregates are formed down to this size, while they shrink a level to at most this share.
+#: Aggregates are formed down to this size, while they shrink a level's rows and its entries to at
+#: most this share. So the work is linear in A's entries.
 COARSEST, STALLED = 20, 0.8
+#: The price of a level's part in a correction: its aggregates, and two relaxations at most.
+CORRECTION = Price(entry=70, row=150)
 
 
-def positive_vector(level: HostLevel, least: float) -> Reals:
+def positive_vector(level: HostLevel, least: float, budget: Budget = UNLIMITED) -> Reals:
     """Return v, with each vᵢ√aᵢᵢ between `least` and 1."""
     if level.A.dtype.kind == "c":
         level = _level(level.block.real(), level.threads)
+    level.charge(budget, CORRECTION)
     # The first guess is the constants, of A as it is or with a unit diagonal.
     guesses = (np.ones(len(level.diagonal)), _unit_scale(level))
     v = _relaxed(level, min(guesses, key=lambda guess: _energy(level, guess)))
     energy = np.inf
-    for _ in range(CORRECTIONS):
+    for later in range(CORRECTIONS):
         energy, before = _energy(level, v), energy
         if GAIN * energy > before:
             break
-        factors, jumps = _correction(level, v)
+        if later:
+            level.charge(budget, CORRECTION)
+        factors, jumps = _correction(level, v, budget)
         if jumps < SETTLED:
             break
         v = _relaxed(level, v * factors)
     return np.maximum(v, least * _unit_scale(level))
 
 
-def _correction(level: HostLevel, v: Reals) -> tuple[Reals, float]:
+def _correction(level: HostLevel, v: Reals, budget: Budget) -> tuple[Reals, float]:
     """Return factors for v that are constant on aggregates, and the share of jumps among them."""
     fine, space, threads = level.unknowns, level.unknowns.space, level.threads
     A = level.block.rescaled(v, threads)
@@ -62,8 +69,10 @@ def _correction(level: HostLevel, v: Reals) -> tuple[Reals, float]:
     T = membership(aggregate, columns, np.ones(fine.own))
     coarse = _level(galerkin_product(T.matrix.T.tocsr(), A, T, threads), threads)
     del A, T
+    coarse.charge(budget, CORRECTION)
     factors = _relaxed(coarse, np.ones(columns.own))
-    factors = _relaxed(coarse, factors * _correction(coarse, factors)[0])
+    if space.total(coarse.A.nnz) <= STALLED * space.total(level.A.nnz):
+        factors = _relaxed(coarse, factors * _correction(coarse, factors, budget)[0])
     factors = np.maximum(factors / space.peak(factors), LEAST_FACTOR)
     own = np.repeat(factors, np.diff(coarse.A.indptr))
     jumps = own > JUMP * coarse.unknowns.extended(factors)[coarse.A.indices]
