@@ -23,10 +23,18 @@ from .vectors import CpuVectors
 
 #: Nanoseconds for an entry of a product, by format.
 ENTRY_COSTS = {"diagonal": 0.3, "bands": 0.3, "slices": 0.65, "compressed_rows": 1.4}
-#: The same for bands of constants, whose entries are not read from memory.
-CONSTANT_COST = 0.1
+#: The same for bands of constants, which are not read from memory; and for columns that are
+#: scattered over more of a vector than a cache holds, which is about this many entries.
+CONSTANT_COST, SCATTERED_COST, CACHED = 0.1, 1.1, 2**17
 #: Under a cheap M, rows must be this long for A to cost more than the vectors do.
 LONG_ROWS = 8
+
+
+def _entry_cost(A: CpuMatrix) -> float:
+    if A.kind[:2] == ("bands", "constant"):
+        return CONSTANT_COST
+    is_scattered = A.kind[0] == "slices" and A.reach.near > max(A.rows / 4, CACHED)
+    return SCATTERED_COST if is_scattered else ENTRY_COSTS[A.kind[0]]
 
 
 class FusedCpu(CpuVectors, PortableBatching):
@@ -38,9 +46,7 @@ class FusedCpu(CpuVectors, PortableBatching):
 
     def costs(self, A: Linear, matrix: Matrix) -> Costs:
         """The threads are left out: the set-ups that these are weighed against use them too."""
-        entry = ENTRY_COSTS[A.kind[0]] if isinstance(A, CpuMatrix) else 0.25
-        if isinstance(A, CpuMatrix) and A.kind[:2] == ("bands", "constant"):
-            entry = CONSTANT_COST
+        entry = _entry_cost(A) if isinstance(A, CpuMatrix) else 0.25
         if self.deferred:
             entry = ENTRY_COSTS["slices"]  # as it will be, in a solve that is worth a choice
         product = self.width**2 * entry * matrix.stored

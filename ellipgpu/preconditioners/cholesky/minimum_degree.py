@@ -26,7 +26,7 @@ ELEMENT = -1
 #: Python regains control once the pivots have read about this many entries of lists, to see Ctrl-C.
 ROUND = 2**22
 #: The nominal nanoseconds of reading one.
-READING = 6
+READING = 10
 #: What one round hands on to the next: where the free room starts, the nodes ordered so far,
 #: a bound on the least degree, the next stamp, the unknowns left, and those of them not held.
 FREE, ORDERED, LEAST, STAMP, LEFT, WAITING = range(6)
