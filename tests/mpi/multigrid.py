@@ -23,6 +23,7 @@ from ellipgpu.mpi import DistributedMatrix
 from ellipgpu.native import CompileError
 from ellipgpu.native.kernels import Loop
 from ellipgpu.operators.sample import RowSample
+from ellipgpu.preconditioners.budget import Budget, Overrun
 from ellipgpu.preconditioners.multigrid import coarsening
 from ellipgpu.preconditioners.multigrid.level import HostLevel
 from ellipgpu.preconditioners.multigrid.rows import for_loops
@@ -305,6 +306,29 @@ def automatic():
         solution = solver.solve(b[rows], rtol=1e-8)
         assert relative_residual(matrix, agreed_x(solution), b) <= 1e-8
     assert solution.preconditioner == "amg" and solution.iterations <= 16
+
+
+def overruns():
+    """At whichever step the budget ends, on a level of all ranks or of one, all go the same way."""
+    A, b, _ = workload("normalised", 0.15)
+    rows, charge, left = block(len(b)), Budget.charge, 0
+
+    def until_the_last(budget, work):
+        nonlocal left
+        if (left := left - 1) < 0:
+            raise Overrun(1e30)
+        charge(budget, work)
+
+    Budget.charge = until_the_last
+    for k in count():
+        left = k
+        solution = ellipgpu.solve(DistributedMatrix(A[rows]), b[rows], rtol=1e-7)
+        assert relative_residual(A, agreed_x(solution), b) <= 1e-7
+        assert len(set(WORLD.allgather(solution.message))) == 1
+        if solution.preconditioner == "amg":
+            break
+        assert "M='amg' was dropped" in solution.message
+    assert k >= 6
 
 
 def many_columns():

@@ -17,6 +17,7 @@ CHECKS = [
     ("own_hierarchies", 3),
     ("updates", 3),
     ("automatic", 3),
+    ("overruns", 3),
     ("many_columns", 3),
     ("failures", 3),
     ("growth", 8),
