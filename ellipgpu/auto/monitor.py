@@ -7,8 +7,9 @@ from typing import NamedTuple
 from ..preconditioners import AUTOMATIC
 from ..preconditioners.contract import Preconditioner
 from ..solution import Breakdown, Status
-from .policy import CHANGE, TRIAL, Candidate, Policy
-from .progress import Progress
+from .candidate import Candidate
+from .policy import CHANGE, Policy
+from .progress import TRIAL, Progress
 from .selector import Build, Change, Choice, Dropped, Selector
 
 #: A second try may do this many times the work that has been done.

@@ -8,20 +8,19 @@ Forecasts may be far off, so three rules bound the loss, as in the ski-rental pr
 - An M that has had a turn is judged by the rate that it showed, and may be returned to. Each of its
   turns is as long as all its earlier ones together, so the changes cannot cycle.
 - Work on speculation is held to a share of the best known way to finish.
-- Once a run has cost as much as trying another M would, that M is tried, whatever its forecast.
+- Once a run has cost as much as trying another M would, and is not about to end, that M is tried.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ..forks import cached_property
 from ..preconditioners.budget import Budget, Overrun
-from ..preconditioners.contract import Forecast, Preconditioner
-from .progress import Progress
+from ..preconditioners.contract import Preconditioner
+from .candidate import Candidate
+from .progress import TRIAL, Progress
 
-#: No rate can be told from fewer iterations than this.
-TRIAL = 5
 #: The first few digits may come easily, however hard the matrix is.
 EASY_DIGITS = 3
 #: A change of M costs this many iterations itself: a true residual, and a new start.
@@ -29,85 +28,10 @@ CHANGE = 5
 #: A guess is refined, however poor it is, once the solve is predicted to cost this many times as
 #: much as refining it does.
 REFINE_AT = 5
-#: Speculation is begun if it is forecast to take at most the first share of the best known way to
-#: finish. It is abandoned if it would take more than the second number of times that share.
-SHARE, GRACE = 2 / 3, 1.3
-#: An M may have been left on a plateau. It is due again after this many times the work it has had:
-#: a cheap one, and a costly one, which is the likelier to get over a plateau that both have met.
-REVISIT, REVISIT_COSTLY = 20, 5
-
-
-@dataclass(eq=False, slots=True)
-class Candidate:
-    """An M, with its forecast as experience has corrected it."""
-
-    M: Preconditioner
-    forecast: Forecast
-    #: It is not considered before a run has done this much work.
-    wait: float = 0.0
-    #: What it would have saved in earlier solves.
-    saved: float = 0.0
-    built: bool = False
-    #: The work of its turns that have ended.
-    had: float = 0.0
-    #: The work of the last run with it, and its products.
-    last_work: float = 0.0
-    last_products: int | None = None
-
-    @property
-    def products(self) -> float:
-        """Those that a run with it is expected to take."""
-        last = self.last_products
-        return self.forecast.convergence.products if last is None else last
-
-    @property
-    def set_up(self) -> float:
-        """The work that is still to be done before its turn."""
-        return 0.0 if self.had else self.forecast.set_up
-
-    @property
-    def speculation(self) -> float:
-        """The part of that which may be in vain. Once a factor has been counted, it is sure."""
-        if not self.M.direct:
-            return self.set_up
-        return self.forecast.price if self.forecast.price < math.inf else 0.0
-
-    @property
-    def due(self) -> float:
-        """The work of a run after which it is tried, whatever its forecast."""
-        trial = TRIAL * self.forecast.iteration
-        if self.set_up:
-            return self.forecast.risk * self.set_up + trial
-        return (REVISIT_COSTLY if self.M.costly else REVISIT) * max(self.had, trial)
-
-    def work(self, digits: float) -> float:
-        return math.ceil(digits / self.forecast.rate) * self.forecast.iteration
-
-    def cost(self, run: Progress) -> float:
-        """Return the work of a change to it and of all that follows, less what it has `saved`."""
-        set_up, whole = self.forecast.risk * self.set_up, self.work(run.gained + run.wanted)
-        return set_up - self.saved + self.work(run.wanted) + run.columns_left * whole
-
-    def fits(self, run: Progress) -> bool:
-        """Tell whether `maxiter` leaves room for a return to it."""
-        turn = min(self.work(run.wanted), self.due)
-        return not self.had or turn <= run.iterations_left * self.forecast.iteration
-
-    def cap(self, ceiling: float) -> None:
-        if self.speculation > ceiling:
-            self._reprice(ceiling)
-
-    def note_overrun(self, overrun: Overrun) -> None:
-        """Doubling the price keeps all the attempts together within twice the last."""
-        self._reprice(2 * overrun.needed)
-
-    def _reprice(self, speculation: float) -> None:
-        forecast = self.forecast
-        set_up = forecast.set_up - self.speculation + speculation
-        refinement = forecast.refinement
-        if refinement and self.M.direct:
-            refinement = refinement._replace(price=speculation)
-        self.forecast = forecast._replace(set_up=set_up, refinement=refinement)
+#: Speculation is begun if it is forecast to take at most this share of the best known way.
+SHARE = 2 / 3
+#: It is abandoned if it would take more than this many times that share.
+GRACE = 1.3
 
 
 class Policy:
@@ -206,13 +130,7 @@ class Policy:
     def favourite(self, run: Progress) -> Candidate | None:
         """Return the candidate that wins or is due, unless another's guess is worth refining."""
         spent, staying = run.done * self.iteration, self._staying(run)
-        ready = [
-            other
-            for other in self.others
-            if spent + other.saved >= other.wait
-            and other.fits(run)
-            and other.speculation <= self._allowance(other, run)
-        ]
+        ready = [other for other in self.others if self._is_ready(other, run)]
         change = CHANGE * self.iteration if run.done else 0
         winners = [other for other in ready if other.cost(run) + change < staying]
         due = [other for other in ready if other.due <= min(spent, self.ahead(run))]
@@ -222,6 +140,11 @@ class Policy:
             if REFINE_AT * other.forecast.price <= other.saved + at_stake:
                 return other
         return best
+
+    def _is_ready(self, candidate: Candidate, run: Progress) -> bool:
+        has_waited = run.done * self.iteration + candidate.saved >= candidate.wait
+        is_affordable = candidate.speculation <= self._allowance(candidate, run)
+        return has_waited and is_affordable and candidate.fits(run)
 
     def rule_out(self, candidate: Candidate) -> None:
         self.others.remove(candidate)
@@ -243,7 +166,7 @@ class Policy:
         old, spent = self.current, run.done * self.iteration
         if not old.M.costly:
             self.stake = max(self.stake, old.last_work or spent + self.ahead(run))
-        self.others.remove(new)
+        self.others = [k for k in self.others if k is not new and not (k.had and k.M is new.M)]
         if old.M is not new.M:
             had = old.had + max(spent, TRIAL * self.iteration)
             shown = old.forecast._replace(rate=self._shown_rate(run))

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Sequence
 
+#: No rate can be told from fewer iterations than this.
+TRIAL = 5
+
 
 class Progress:
     """A run so far, by its first residual norm and each iteration's, and what lies ahead."""

@@ -12,10 +12,11 @@ from ..backends.contract import Costs
 from ..backends.sweep import Linear
 from ..native import CompileError
 from ..operators import Changed, Dense
-from ..preconditioners import AUTOMATIC, NONE, PRECONDITIONERS
+from ..preconditioners import AUTOMATIC
 from ..preconditioners.budget import UNLIMITED, Budget, Overrun
 from ..preconditioners.contract import Builder, Features, Fidelity, Inverse, Preconditioner
-from .policy import EASY_DIGITS, Candidate, Policy
+from .candidate import Candidate, candidate_of, ceiling_of, rivals_of
+from .policy import EASY_DIGITS, Policy
 from .progress import Progress
 
 #: Runs a builder on the stored problem, with the earlier M if there is one.
@@ -66,29 +67,11 @@ def _cme_iteration(costs: Costs) -> float:
     return costs.iteration(products=2, vectors=8, operations=42)
 
 
-def _ceiling(features: Features) -> float:
-    """A hierarchy and an ordering take time linear in A's size, and seldom more than this."""
-    return 1e8 * features.ranks.size + 150 * features.stored + 4500 * features.size
-
-
 def _cheaper_method(features: Features, products: float) -> str:
     """Choose for a run of this many products under a diagonal M."""
     saving = features.iteration - _cme_iteration(features.costs) / 2
     overhead = OPENING * features.iteration + BINDING * features.costs.sweep
     return "cme" if saving * products > overhead else "cg"
-
-
-def _candidate(M: Preconditioner, features: Features) -> Candidate | None:
-    forecast = M.forecast(features) if M.forecast else None
-    return Candidate(M, forecast) if forecast else None
-
-
-def _rivals(features: Features) -> list[Candidate]:
-    """Return each M of the table that has a forecast for this A, and perhaps no M at all."""
-    if features.stored <= features.size:
-        return []  # Jacobi is exact, or the diagonal has a zero
-    offered = [M for M in (*PRECONDITIONERS.values(), NONE) if features.large or not M.large_only]
-    return [candidate for M in offered if (candidate := _candidate(M, features))]
 
 
 class Selector:
@@ -97,15 +80,15 @@ class Selector:
     def __init__(self, method: str, M: Preconditioner, features: Features | None) -> None:
         self._method, self.requested, self._features = method, M, features
         self._built: dict[Preconditioner, Linear | None] = {}
-        self._reviewed: Linear | None = None
+        self._reviewed: dict[Preconditioner, Linear] = {}
         #: A slow solve is told of once, and only under an M of our choosing.
         self.may_warn = M is AUTOMATIC
         #: None if M is never changed. A named M may have a rival too: itself, set up afresh.
         self.policy: Policy | None = None
         may_change = M is AUTOMATIC or M.reuses or M.review
-        if features and may_change and (first := _candidate(M, features)):
-            rivals = partial(_rivals, features) if M is AUTOMATIC else list
-            self.policy = Policy(first, rivals, _ceiling(features))
+        if features and may_change and (first := candidate_of(M, features)):
+            rivals = partial(rivals_of, features) if M is AUTOMATIC else list
+            self.policy = Policy(first, rivals, ceiling_of(features))
 
     @property
     def is_on_trial(self) -> bool:
@@ -181,8 +164,8 @@ class Selector:
 
     def _review(self, policy: Policy) -> None:
         M, built = policy.current.M, self._built[policy.current.M]
-        if M.review and built and built is not self._reviewed and self._features:
-            self._reviewed, forecasts = built, M.review(self._features, built)
+        if M.review and built and built is not self._reviewed.get(M) and self._features:
+            self._reviewed[M], forecasts = built, M.review(self._features, built)
             if forecasts:
                 policy.current.forecast = forecasts[0]
                 policy.others += [Candidate(M, stronger) for stronger in forecasts[1:]]
@@ -220,6 +203,7 @@ class Selector:
         """Drop the policy's M, and make no further change."""
         assert self.policy is not None
         del self._built[self.policy.current.M]
+        self._reviewed.clear()
         self.policy = None
 
     def inherit(self, earlier: "Selector", build: Build, same_pattern: bool) -> None:
@@ -234,6 +218,8 @@ class Selector:
         if not past.current.M.reuses or (M is AUTOMATIC and not self._still_pays(earlier)):
             return
         policy.stake = past.stake
+        if first := past.known.get(AUTOMATIC):  # so that it is returned to for what it has shown
+            policy.current.forecast = policy.current.forecast._replace(rate=first.forecast.rate)
         if same_pattern:
             self._build_on(past, earlier._built[past.current.M], build)
             return
@@ -252,9 +238,10 @@ class Selector:
     def _build_on(self, past: Policy, base: Linear | None, build: Build) -> None:
         """Update the earlier M. One that may go stale has a fresh set-up as its rival."""
         assert self.policy and self._features
-        old, untried = past.current, {M: other for M, other in past.known.items() if not other.had}
+        old = past.current
+        untried = {M: other for M, other in past.known.items() if not other.had}
         others = [rival for rival in self.policy.others if rival.M in untried.keys() - {old.M}]
-        if first := past.known.get(AUTOMATIC):  # which is built anew if it is returned to
+        if first := past.known.get(AUTOMATIC):
             others.append(replace(first, saved=0.0))
         if not old.M.direct:
             fresh = replace(untried[old.M]) if old.M in untried else _afresh(old, self._features)
@@ -269,7 +256,7 @@ class Selector:
 
 def _afresh(old: Candidate, features: Features) -> Candidate:
     """A fresh set-up is expected to do as well as the last one did."""
-    fresh = _candidate(old.M, features)
+    fresh = candidate_of(old.M, features)
     assert fresh is not None
     shown = fresh.forecast._replace(rate=old.forecast.rate, risk=1, refinement=None)
     return Candidate(old.M, shown, wait=old.last_work)

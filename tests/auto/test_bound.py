@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from ellipgpu.auto import Horizon, Monitor, Selector
-from ellipgpu.auto.policy import CHANGE, Candidate, Policy
+from ellipgpu.auto.candidate import Candidate
+from ellipgpu.auto.policy import CHANGE, Policy
 from ellipgpu.preconditioners import AUTOMATIC
 from ellipgpu.preconditioners.contract import Forecast, Ingredients, Preconditioner, Refinement
 

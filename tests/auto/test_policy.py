@@ -5,8 +5,9 @@ import pytest
 
 from bench.kinds import workload
 from ellipgpu.auto import Selector
-from ellipgpu.auto.policy import TRIAL, Candidate, Policy
-from ellipgpu.auto.progress import Progress
+from ellipgpu.auto.candidate import Candidate
+from ellipgpu.auto.policy import Policy
+from ellipgpu.auto.progress import TRIAL, Progress
 from ellipgpu.backends.contract import Costs, Survey
 from ellipgpu.operators import as_operator
 from ellipgpu.preconditioners import AUTOMATIC, NONE, PRECONDITIONERS

@@ -114,3 +114,12 @@ def test_its_counts_are_linear_in_the_entries_despite_dense_rows(step):
         step(A, meter)
         each.append(sum(meter.charges) / A.nnz)
     assert 0 < each[1] <= 1.5 * each[0]
+
+
+def test_a_solver_leaves_a_losing_hierarchy_for_good(gullible, monkeypatch):
+    monkeypatch.setattr(Policy, "budget", lambda *_: Budget(math.inf))
+    A, b = lasso(12_000)
+    solver = ellipgpu.Solver(A)
+    messages = [solver.solve(b, rtol=1e-8).message for _ in range(6)]
+    assert "from 'amg' to 'jacobi'" in "".join(messages[:2])
+    assert "M changed" not in "".join(messages[3:])
