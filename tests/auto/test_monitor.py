@@ -179,7 +179,7 @@ def test_the_portable_path_finds_its_factor_with_no_compiler():
 def test_a_gpu_changes_later_than_a_cpu(machine):
     looks = []
     for device in ("cpu", "cuda"):
-        cache = SetupCache(Inputs(poisson_3d(30).A, device=device))
+        cache = SetupCache(Inputs(poisson_3d(50).A, device=device))
         cache.prepare()
         policy = cache.latest.selector.policy
         (amg,) = (other for other in policy.others if other.M is PRECONDITIONERS["amg"])

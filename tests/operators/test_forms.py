@@ -50,7 +50,7 @@ PROBLEMS = {
     "small, fixed rows": (lambda: with_identity_rows(poisson_2d(10).A), "cholesky", DENSE | FRAMES),
     "normal equations": (lambda: normal_equations(5000) + sp.eye_array(5000), "jacobi", {}),
     "grid": (lambda: workload("anisotropic", 0.02).A, "amg", BANDED),
-    "rescaled grid": (lambda: rescaled(poisson_2d(110).A), "amg", BANDED),
+    "rescaled grid": (lambda: rescaled(poisson_2d(170).A), "amg", BANDED),
     "fixed rows": (lambda: with_identity_rows(poisson_2d(110).A), "jacobi", BANDED),
     "plate": (lambda: workload("plate", 0.035).A, "cholesky", {}),
     "nodes": (lambda: workload("topology", 0.02).A, "amg", {}),
