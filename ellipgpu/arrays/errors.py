@@ -24,7 +24,8 @@ def is_out_of_gpu_memory(error: BaseException) -> bool:
     """CuPy's pool raises a MemoryError of its own. cuBLAS, cuSPARSE and the driver do not."""
     if isinstance(error, MemoryError):
         return type(error).__name__ == "OutOfMemoryError"
-    signs = ("_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
+    signs = ["_ALLOC_FAILED", "CUSPARSE_STATUS_INSUFFICIENT_RESOURCES"]
+    signs += ["cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"]
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
 
 

@@ -88,10 +88,9 @@ class StoredProblem(NamedTuple):
 
     def is_diffusive(self) -> bool:
         """Tell whether A is like a Laplacian plus a diagonal."""
-        if not isinstance(A := self.matrix, Sparse):
+        if not isinstance(A := self.matrix, Sparse) or self.survey is None:
             return False
-        is_at_hand = A.place.is_host or self.space.ranks.distributed
-        return (A if is_at_hand else Sparse(A.on_host(), "A")).sample.departure < 1
+        return A.sampled(self.survey.diagonal).departure < 1
 
     def is_floating(self) -> bool:
         """Tell whether the constants are null vectors of A."""

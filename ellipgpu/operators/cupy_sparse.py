@@ -7,6 +7,10 @@ sorts a matrix in place before a product or a conversion.
 import copy
 from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
 from .. import arrays
 from ..arrays import Array
 from .plain import as_plain, check_for_conversion, check_shapes, index_type, malformed
@@ -56,6 +60,19 @@ def canonical(matrix: "csr_matrix", name: str) -> "csr_matrix":
     matrix = _own_copy(matrix, name)
     matrix.sum_duplicates()
     return matrix
+
+
+def host_rows(matrix: "csr_matrix", rows: NDArray[np.intp]) -> csr_array:
+    """Fetch these rows alone. CuPy's own indexing waits more often, and trusts the indices."""
+    place = arrays.place_of(matrix.data)
+    firsts, ends = arrays.to_host(matrix.indptr[place.take(np.stack([rows, rows + 1]))])
+    indptr = np.concatenate([[0], np.cumsum(ends - firsts)])
+    places = np.arange(indptr[-1]) + np.repeat(firsts - indptr[:-1], ends - firsts)
+    places = place.take(places.astype(matrix.indptr.dtype))
+    parts = (arrays.to_host(matrix.data[places]), arrays.to_host(matrix.indices[places]), indptr)
+    fetched = csr_array(parts, (len(rows), matrix.shape[1]))
+    fetched.check_format()
+    return fetched
 
 
 def _own_copy(matrix: "spmatrix", name: str) -> "spmatrix":

@@ -16,7 +16,7 @@ from ..scaling import Power
 from . import cupy_sparse, scipy_sparse
 from .base import Matrix
 from .plain import check_compressed, check_indices, check_shapes, shares_arrays
-from .sample import RowSample, patch_of
+from .sample import GatheredSample, RowSample, drawn, patch_of
 
 
 class Sparse(Matrix):
@@ -30,6 +30,7 @@ class Sparse(Matrix):
         #: For a matrix on a GPU that came from the host: makes it there again, with no transfer.
         self._remake: Callable[[], Sparse] | None = None
         self._on_host: csr_array | None = None
+        self._fetched_sample: RowSample | None = None
 
     @staticmethod
     def of(matrix: Array, name: str) -> "Sparse":
@@ -111,6 +112,19 @@ class Sparse(Matrix):
         """Some rows of a matrix on the host. Its indices must have been checked."""
         return RowSample(self.entries)
 
+    def sampled(self, diagonal: Array) -> RowSample:
+        """Return the `sample` of a matrix anywhere. From a GPU, only its entries are fetched."""
+        if self.place.is_host or self.space.ranks.distributed:
+            return self.sample
+        if self._fetched_sample is None:
+            rows = np.unique(drawn(self.size))
+            entries = self.host_rows(rows).tocoo()
+            others = np.setdiff1d(entries.col, rows)
+            i, j = np.append(rows[entries.row], others), np.append(entries.col, others)
+            values = np.append(entries.data, HOST.take(diagonal[self.place.take(others)]))
+            self._fetched_sample = GatheredSample(self.size, i, j, values)
+        return self._fetched_sample
+
     def check_layout(self) -> None:
         """SciPy's changes to a matrix may overwrite some arrays and replace others, so follow."""
         source, entries = self._source, self.entries
@@ -146,7 +160,10 @@ class Sparse(Matrix):
     def host_rows(self, rows: NDArray[np.intp]) -> csr_array:
         if self.place.is_host:
             return self.entries[rows]
-        return self.on_host()[rows]
+        if self._on_host is not None or len(rows) > self.size // 4:
+            return self.on_host()[rows]
+        with self.place.current():
+            return cupy_sparse.host_rows(self.entries, rows)
 
     def patch(self) -> HostArray | None:
         return patch_of(self.entries) if self.place.is_host and self.size else None

@@ -99,9 +99,9 @@ class Features:
 
     @property
     def sample(self) -> RowSample | None:
-        """None where a look at the rows would cost too much. Ranks have theirs on the host too."""
-        A, at_hand = self.matrix, self.matrix.place.is_host or self.ranks.distributed
-        return A.sample if self.large and isinstance(A, Sparse) and at_hand else None
+        """None where a look at the rows would cost too much."""
+        A = self.matrix
+        return A.sampled(self.survey.diagonal) if self.large and isinstance(A, Sparse) else None
 
     def on_host(self) -> Sparse:
         self.matrix.check_unchanged()  # a callback may have run since the indices were checked

@@ -1,4 +1,4 @@
-"""The caller's CSR on the device, and the two kernels that read it as it is."""
+"""CSR on the device, and the kernels that read it as it is."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -84,3 +84,13 @@ def residual(A: Matrix, x: Array, b: Array) -> Array:
         kernel = csr.kernel("true_residual", "rows residual", x.dtype)
         kernel(n, *csr.arrays, csr.stored, n, *vectors)
     return r
+
+
+def reduce_rows(join: np.ufunc, indptr: Array, values: Array) -> Array:
+    """Do as `join.reduceat` would, which CuPy lacks. cuSPARSE's sums come in no fixed order."""
+    place, rows = arrays.place_of(values), indptr.shape[0] - 1
+    name = "row_sums" if join is np.add else "row_maxima"
+    code = source("rows segments", arrays.DOUBLE, Entry=values.dtype, Index=indptr.dtype)
+    result = place.xp.empty(rows, dtype=values.dtype)
+    Kernel(place, name, code)(rows, indptr, values, values.shape[0], rows, result)
+    return result

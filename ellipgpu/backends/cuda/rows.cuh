@@ -33,21 +33,22 @@ struct Csr {
     }
 };
 
-// Adds up the threads' pairs, for the first thread. The whole block must call it.
-__device__ inline Pair block_total(Pair own) {
+// Joins the threads' pairs, for the first thread. The whole block must call it.
+template <class Join = Plus>
+__device__ inline Pair block_total(Pair own, Join join = {}) {
     __shared__ Pair shares[BLOCK];
     shares[threadIdx.x] = own;
     __syncthreads();
     for (int k = 1; threadIdx.x == 0 && k < BLOCK; ++k)
-        own = {own.first + shares[k].first, own.second + shares[k].second};
+        own = {join(own.first, shares[k].first), join(own.second, shares[k].second)};
     __syncthreads();  // before the next row overwrites the shares
     return own;
 }
 
 // Calls visitor.finish(row, sums) for each row. visitor.add(row, first, step) returns the sums
 // over every step-th entry. A thread takes a short row, and the whole block a long one.
-template <class Visitor>
-__device__ inline void for_each_row(const Csr& A, Visitor& visitor) {
+template <class Visitor, class Join = Plus>
+__device__ inline void for_each_row(const Csr& A, Visitor& visitor, Join join = {}) {
     for (long long top = (long long)blockIdx.x * BLOCK; top < A.rows;
          top += (long long)gridDim.x * BLOCK) {
         bool is_long = false;
@@ -60,7 +61,7 @@ __device__ inline void for_each_row(const Csr& A, Visitor& visitor) {
         for (long long i = top; i < top + BLOCK && i < A.rows; ++i) {
             const Row row = A.row(i);
             if (row.end - row.begin <= LONG_ROW) continue;
-            const Pair sums = block_total(visitor.add(row, threadIdx.x, BLOCK));
+            const Pair sums = block_total(visitor.add(row, threadIdx.x, BLOCK), join);
             if (threadIdx.x == 0) visitor.finish(row, sums);
         }
     }

@@ -14,7 +14,7 @@ from ...backends.formats.csr import Csr, pointers
 from ...native import Loop, shared_out
 from ...native.kernels import Integers, Reals
 from .galerkin import galerkin_product
-from .level import reciprocal
+from .grid import reciprocal
 from .spread import Block, Unknowns
 
 THETA = 0.35

@@ -16,7 +16,8 @@ from ..contract import Ingredients
 from ..jacobi import inverse_diagonal, usable_diagonal
 from .coarsening import Aggregation, Coarsened, Coarsening, Scalar
 from .cycle import Matrices, VCycle
-from .hierarchy import STEP, HierarchyBuilder
+from .device import build as device
+from .hierarchy import HierarchyBuilder
 from .level import HostLevel
 from .repeated import Transfer
 from .rows import permuted
@@ -47,11 +48,14 @@ def v_cycle(given: Ingredients, source: Multigrid | Hierarchy) -> Linear:
         A, matrix = A.own, Sparse(matrix.on_host(), "A")
     if not (total := matrix.space.total(A.rows)):
         return inverse_diagonal(given)
-    if given.budget.is_limited:
-        given.budget.charge(STEP.of(matrix.space.total(matrix.stored), total))
     given.narrate(f"multigrid: coarsening {total:,} unknowns")
+    may_be_scalar = isinstance(source, Multigrid) and not source.has_modes
+    may_use_device = may_be_scalar and device.covers(matrix, given.may_compile)
+    if may_use_device and (cycle := device.v_cycle(given)):
+        return cycle
+    HostLevel.STEP.charge(given.budget, matrix.space, matrix.stored, total)
     finest, way = _begin(given, Block.of(matrix), source)
-    builder = HierarchyBuilder(given, finest, A)
+    builder = HierarchyBuilder(given, A, *finest)
     del finest  # memory peaks below
     if isinstance(way, list):
         builder.repeat(way)
@@ -64,7 +68,7 @@ def _begin(
     given: Ingredients, A: Block, source: Multigrid | Hierarchy
 ) -> tuple[Finest, Coarsening | list[tuple[Matrices, Transfer]]]:
     """Return the finest level, as the back end numbers it, and a coarsening or levels to repeat."""
-    workspace, earlier = given.workspace, given.earlier
+    workspace, earlier = given.workspace, VCycle.before(given)
     eps = arrays.epsilon(workspace.backend.dtype)
     threads = thread_count(workspace.space.ranks.neighbours)
     if not isinstance(source, Multigrid):
@@ -72,8 +76,9 @@ def _begin(
     order = workspace.backend.numbering()
     renumbered = A if order is None else Block.whole(permuted(A.matrix, order, threads))
     finest = HostLevel.finest(renumbered, eps, threads)
-    levels = earlier.levels if isinstance(earlier, VCycle) and earlier.order is order else []
-    if below := [level.reusable for level in levels if level.reusable]:
+    # The host cannot repeat a hierarchy that the device began.
+    if earlier and earlier.order is order and earlier.host_steps and not earlier.device_steps:
+        below = earlier.host_steps
         _, transfer = below[0]
         return (like_a_laplacian(finest, eps) if transfer.scalar else Finest(finest)), below
     system = source.near_null_space(A.columns, find_nodes(A.real(), threads))

@@ -55,13 +55,14 @@ class Galerkin(ABC):
     def __init__(self, A: Block, threads: int) -> None:
         self.threads, entries = threads, A.columns.space.ranks.gather(A.matrix.nnz)
         self.entries = sum(entries)
-        self._allowance = GROWTH * self.entries + 10_000
+        #: The entries that further levels may have together.
+        self.allowance = GROWTH * self.entries + 10_000
         self._on_a_rank = GROWTH * max(entries) + GATHERED
 
     @property
     def most(self) -> int:
         """The entries that a further matrix may have on this rank."""
-        return min(self._allowance, self._on_a_rank)
+        return min(self.allowance, self._on_a_rank)
 
     @abstractmethod
     def prolongation(self, A: Block, level: HostLevel) -> Block: ...
@@ -84,8 +85,8 @@ class Galerkin(ABC):
                 RAP = galerkin_product(R, level.block, P, self.threads, self.most)
         except TooDense:
             return None
-        self._allowance -= fine.space.total(RAP.matrix.nnz)
-        if self._allowance < 0:
+        self.allowance -= fine.space.total(RAP.matrix.nnz)
+        if self.allowance < 0:
             return None
         return Coarsened(P, R, level.coarser(RAP, R, P.columns, self.noise_power))
 

@@ -1,11 +1,16 @@
 """The V-cycle, as steps of a sweep on any back end."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ...backends.sweep import IDENTITY, Expression, Linear, Sweep, Vector
 from ...native.kernels import Integers
 from ..chebyshev import Chebyshev
+from ..contract import Ingredients
+from .device.algebra import Compressed
 from .repeated import Transfer
+
+#: What an update needs of a step down that was taken on the host, or on the device: there, P.
+Kept: TypeAlias = Transfer | Compressed
 
 
 class Matrices(NamedTuple):
@@ -25,7 +30,7 @@ class Level(NamedTuple):
     restrict: Linear = IDENTITY
     prolong: Linear = IDENTITY
     #: What an update builds on, if one may follow.
-    reusable: tuple[Matrices, Transfer] | None = None
+    reusable: tuple[Matrices, Kept] | None = None
 
 
 def smoother(A: Linear, D: Linear, share: float) -> Chebyshev:
@@ -53,10 +58,26 @@ class VCycle(Linear):
         #: The back end's numbering, which the levels follow.
         self.order = order
 
+    @staticmethod
+    def before(given: Ingredients) -> "VCycle | None":
+        """Return the cycle of an earlier matrix with the same pattern, if there is one."""
+        return given.earlier if isinstance(given.earlier, VCycle) else None
+
     @property
     def entries(self) -> int:
         """Those of the levels' matrices that a cycle multiplies by, on this rank."""
         return sum(2 * level.smoother.steps * level.entries for level in self.levels)
+
+    @property
+    def host_steps(self) -> list[tuple[Matrices, Transfer]]:
+        """The steps down that an update may repeat on the host. They follow the device's."""
+        steps = (level.reusable for level in self.levels if level.reusable)
+        return [(stored, kept) for stored, kept in steps if isinstance(kept, Transfer)]
+
+    @property
+    def device_steps(self) -> list[tuple[Matrices, Compressed]]:
+        steps = (level.reusable for level in self.levels if level.reusable)
+        return [(stored, kept) for stored, kept in steps if isinstance(kept, Compressed)]
 
     def trace(self, s: Sweep, out: Vector, v: Vector) -> None:
         s[out] = self._cycle(s, 0, v)

@@ -8,7 +8,8 @@ from ...native import Loop, shared_out
 from ...native.intrinsics import sqrt
 from ...native.kernels import Integers, Reals
 from .aggregation import Aggregates, membership
-from .level import HostLevel, reciprocal
+from .grid import reciprocal
+from .level import HostLevel
 from .rows import Accumulator, Rows, add, append, build_rows
 from .spread import Block, Unknowns
 from .strength import too_dense

@@ -51,6 +51,10 @@ class Multigrid:
                     f"{self.coordinates.shape}. Does it need transposing?"
                 )
 
+    @property
+    def has_modes(self) -> bool:
+        return self.coordinates is not None or self.modes is not None
+
     def check_size(self, n: int) -> None:
         if self.coordinates is not None and self.coordinates.size != n:
             count, d = self.coordinates.shape

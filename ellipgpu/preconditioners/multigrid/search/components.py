@@ -33,13 +33,10 @@ class _Labels(NamedTuple):
     size: int
 
 
-def likeness_of(A: csr_array, rows: Integers, threads: int) -> Reals:
-    """Return for each of the sorted `rows` how much it has in common with the next row of A.
-
-    That is their common columns' share of all that they have, or 0 if the next is not listed.
-    """
-    likeness, parts = np.zeros(len(rows)), shares(len(rows), threads)
-    given = (Csr.of(A), rows, len(rows), likeness)
+def likeness_of(A: csr_array, threads: int) -> Reals:
+    """Return for each row the share of its and the next row's columns that both have."""
+    likeness, parts = np.zeros(A.shape[0]), shares(A.shape[0], threads)
+    given = (Csr.of(A), likeness)
     side_by_side([_compare.bind(*given, np.full(A.shape[1], -2, np.int32), *its) for its in parts])
     return likeness
 
@@ -59,7 +56,7 @@ def of_whole_nodes(likeness: Reals, size: int) -> Integers:
 def components(A: Block, size: int, threads: int) -> Integers:
     """Return each row's component, and each ghost's."""
     unknowns, csr, n = A.columns, Csr.of(A.matrix), A.columns.own
-    component = of_whole_nodes(likeness_of(A.matrix, np.arange(n), threads), size)
+    component = of_whole_nodes(likeness_of(A.matrix, threads), size)
     rest, component = np.flatnonzero(component < 0), unknowns.extended(component)
     for rows, margin in ((rest, 0.0), (np.arange(n), MARGIN), (rest, 0.0)):
         # All vote at once. In turn, one that erred would carry its neighbours on a face with it.
@@ -83,12 +80,10 @@ def misfit(A: Block, component: Integers, size: int, threads: int) -> int:
 
 
 @Loop
-def _compare(
-    A: Csr, rows: Integers, count: int, likeness: Reals, marks: Integers, first: int, end: int
-) -> int:
+def _compare(A: Csr, likeness: Reals, marks: Integers, first: int, end: int) -> int:
     last_length = 0
-    for turn in range(first, min(end + 1, count)):
-        i, largest, length, common = rows[turn], 0.0, 0, 0
+    for i in range(first, min(end + 1, A.rows)):
+        largest, length, common = 0.0, 0, 0
         for k in range(A.indptr[i], A.indptr[i + 1]):
             largest = max(largest, abs(A.data[k]))
         for k in range(A.indptr[i], A.indptr[i + 1]):
@@ -96,8 +91,8 @@ def _compare(
                 length += 1
                 common += marks[A.indices[k]] == i - 1
                 marks[A.indices[k]] = i
-        if turn > first:
-            likeness[turn - 1] = common / max(length + last_length - common, 1)
+        if i > first:
+            likeness[i - 1] = common / max(length + last_length - common, 1)
         last_length = length
     return 0
 

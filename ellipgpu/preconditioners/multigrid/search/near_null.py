@@ -7,13 +7,14 @@ diagonal. One pass over the rows shows whether v's signs or its sizes need to be
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ....arrays import Array
 from ....backends.formats.csr import Csr
 from ....native import CompileError, Loop, shared_out
 from ....native.kernels import Reals
 from ...budget import UNLIMITED, Budget
-from ..level import HostLevel, Price
+from ..grid import Grid, Price
+from ..level import HostLevel
 from ..rows import real_parts
 from .signs import tree_signs
 from .sizes import positive_vector
@@ -37,16 +38,16 @@ class Finest(NamedTuple):
 def like_a_laplacian(level: HostLevel, eps: float, budget: Budget = UNLIMITED) -> Finest:
     finest = Finest(level)
     with level.unknowns.space.ranks.suppress(CompileError):  # the first step down reports it
-        rows = _Rows(level)
+        rows = _row_sums(level)
         if rows.suggest_signs():
             level.charge(budget, SIGNS)
             flipped = _rescaled(finest, tree_signs(level), eps)
-            flipped_rows = _Rows(flipped.level)
+            flipped_rows = _row_sums(flipped.level)
             if flipped_rows.positive < FEWER_POSITIVE * rows.positive:
                 finest, rows = flipped, flipped_rows
         if rows.suggest_sizes():
             scaled = _rescaled(finest, positive_vector(finest.level, eps**2, budget), eps)
-            scaled_rows = _Rows(scaled.level)
+            scaled_rows = _row_sums(scaled.level)
             helps = scaled_rows.negative <= FEWER_NEGATIVE * rows.negative
             # With positive couplings there may be no such vector, and a wrong one does harm.
             if helps or not rows.with_positive:
@@ -63,23 +64,21 @@ def _rescaled(finest: Finest, v: Reals, eps: float) -> Finest:
     return Finest(level, v if finest.scale is None else v * finest.scale)
 
 
-class _Rows:
-    """Each row's sum, and the sum of its positive couplings once A has a unit diagonal.
+class RowSums:
+    """Each row's sum, and the sum of its `positive` couplings once A has a unit diagonal.
 
     A Laplacian has neither positive couplings nor negative sums. Finite elements may have the
     first, and so the second where a boundary's unknowns were left out, but only in a few rows.
     """
 
-    def __init__(self, level: HostLevel) -> None:
-        self._diagonal, self._space, n = level.diagonal, level.unknowns.space, len(level.diagonal)
-        self.sums, self._positive = np.empty(n), np.empty(n)
-        given = (Csr.of(real_parts(level.A)[0]), level.weights, self.sums, self._positive)
-        shared_out(level.threads, n, _sum_up, *given)
-        self._has_positive = self._positive > NEGLIGIBLE
+    def __init__(self, level: Grid, sums: Array, positive: Array) -> None:
+        self._diagonal, self._space, self._xp = level.diagonal, level.unknowns.space, level.xp
+        self.sums, self._positive = sums, positive
+        self._has_positive = positive > NEGLIGIBLE
         self.with_positive = self._count(self._has_positive)
 
-    def _count(self, rows: NDArray[np.bool]) -> int:
-        return self._space.total(int(np.count_nonzero(rows)))
+    def _count(self, rows: Array) -> int:
+        return self._space.total(int(self._xp.count_nonzero(rows)))
 
     @property
     def positive(self) -> float:
@@ -91,13 +90,22 @@ class _Rows:
 
     def suggest_signs(self) -> bool:
         """Tell whether most of the rows with positive couplings are far from summing to zero."""
-        rows = self._has_positive
-        far = abs(self.sums[rows]) > LARGE * self._diagonal[rows]
-        return 2 * self._count(far) > self.with_positive
+        if not self.with_positive:
+            return False
+        far = abs(self.sums) > LARGE * self._diagonal
+        return 2 * self._count(far & self._has_positive) > self.with_positive
 
     def suggest_sizes(self) -> bool:
         """Tell whether more rows have negative sums than positive couplings can explain."""
         return 4 * self._count(self.sums < -NEGLIGIBLE * self._diagonal) > self.with_positive
+
+
+def _row_sums(level: HostLevel) -> RowSums:
+    n = level.unknowns.own
+    sums, positive = np.empty(n), np.empty(n)
+    given = (Csr.of(real_parts(level.A)[0]), level.weights, sums, positive)
+    shared_out(level.threads, n, _sum_up, *given)
+    return RowSums(level, sums, positive)
 
 
 @Loop

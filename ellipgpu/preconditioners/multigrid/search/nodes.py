@@ -4,13 +4,18 @@ A rigid translation costs no energy. So in each row, the entries that belong to 
 cancel, though they are not small. That is a matter of values, and holds with zeros dropped too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ....native import CompileError
 from ....native.kernels import Integers, Reals
-from ..spread import Block
+from ....operators import Sparse
+from ..rows import for_loops
+from ..spread import Block, Unknowns
 from .components import components, likeness_of, misfit, of_whole_nodes
 
 SIZES = (2, 3, 4, 5, 6)
@@ -55,31 +60,45 @@ def stacked(n: int, size: int) -> Nodes:
     return Nodes(node, component, size)
 
 
+class _Rows(NamedTuple):
+    """A matrix that is read a few rows at a time."""
+
+    at: Callable[[Integers], csr_array]
+    columns: Unknowns
+
+    @classmethod
+    def of(cls, A: Block) -> "_Rows":
+        return cls(A.matrix.__getitem__, A.columns)
+
+
 def find_nodes(A: Block, threads: int = 1) -> Nodes | None:
     """Return None for a scalar problem. All ranks find nodes of one size, or none do."""
-    unknowns, sample = A.columns, _Sample(A)
+    rows = _Rows.of(A)
+    sample = _Sample(rows)
     if not sample.has_positive_couplings:
         return None  # with entries of one sign, nothing cancels
-    i, j = unknowns.numbers(sample.i), unknowns.numbers(sample.j)
-    for size in SIZES:
-        if sample.cancelling(i % size, j % size, size) > MOST:
-            return _mended(interleaved(unknowns.own, size, unknowns.first), A, sample, threads)
-    if nodes := _stacked(A, sample) or _uneven(A, sample, threads):
-        return nodes
-    # Shells and frames also have rotations, which cancel nothing. But their blocks are full.
-    for size in reversed(SIZES):
-        if unknowns.total % size == 0 and _fullness(A, sample.rows, size) > 0.95:
-            return interleaved(unknowns.own, size, unknowns.first)
-    return None
+    if regular := _interleaved(A.columns, sample):
+        return _mended(regular, A, sample, threads)
+    return _stacked(A.columns, sample) or _uneven(A, sample, threads) or _in_blocks(rows, sample)
+
+
+def may_have_nodes(A: Sparse) -> bool:
+    """Tell from a few of A's rows whether `find_nodes` could find any."""
+    rows = _Rows(lambda i: for_loops(A.host_rows(i.astype(np.intp))), Unknowns.counted(A.size))
+    sample = _Sample(rows)
+    if not sample.has_positive_couplings:
+        return False
+    regular = _interleaved(rows.columns, sample) or _stacked(rows.columns, sample)
+    return bool(regular or _size_of_whole_nodes(rows) or _in_blocks(rows, sample))
 
 
 class _Sample:
     """Some `rows` of A on each rank. Their entries lie in the rows i and the columns j."""
 
-    def __init__(self, A: Block, size: int = SAMPLE) -> None:
+    def __init__(self, A: _Rows, size: int = SAMPLE) -> None:
         n, self._space = A.columns.own, A.columns.space
         self.rows = np.unique(np.random.default_rng(0).integers(n, size=size if n else 0))
-        self._entries = entries = A.matrix[self.rows].tocoo()
+        self._entries = entries = A.at(self.rows).tocoo()
         self.i, self.j = self.rows[entries.row], entries.col
         couplings = entries.data[self.i != self.j]
         positive, every = self._space.sums([couplings.clip(min=0).sum(), abs(couplings).sum()])
@@ -104,12 +123,20 @@ class _Sample:
         return cancelling / max(with_others, rows / 5)
 
 
-def _stacked(A: Block, sample: _Sample) -> Nodes | None:
+def _interleaved(unknowns: Unknowns, sample: _Sample) -> Nodes | None:
+    i, j = unknowns.numbers(sample.i), unknowns.numbers(sample.j)
+    for size in SIZES:
+        if sample.cancelling(i % size, j % size, size) > MOST:
+            return interleaved(unknowns.own, size, unknowns.first)
+    return None
+
+
+def _stacked(unknowns: Unknowns, sample: _Sample) -> Nodes | None:
     """Each rank's rows are stacked on their own.
 
     A wrong size can cancel too, but spreads a row's entries over more nodes.
     """
-    unknowns, heights, spreads = A.columns, np.diff(A.columns.starts), {}
+    heights, spreads = np.diff(unknowns.starts), {}
 
     def split(local: Integers, size: int) -> tuple[Integers, Integers]:
         numbers = unknowns.numbers(local)
@@ -145,14 +172,14 @@ def _mended(regular: Nodes, A: Block, sample: _Sample, threads: int) -> Nodes:
 
 def _uneven(A: Block, sample: _Sample, threads: int) -> Nodes | None:
     with A.columns.space.ranks.suppress(CompileError):  # the first step down reports it
-        if size := _size_of_whole_nodes(A):
+        if size := _size_of_whole_nodes(_Rows.of(A)):
             found = components(A, size, threads)
             if sample.cancelling(found[sample.i], found[sample.j], size) > SOME:
                 return uneven(found[: A.columns.own], size)
     return None
 
 
-def _size_of_whole_nodes(A: Block) -> int | None:
+def _size_of_whole_nodes(A: _Rows) -> int | None:
     """Look around a few rows alone, so that a scalar problem pays next to nothing."""
     sample, reach, n = _Sample(A, FEW), max(SIZES), A.columns.own
     numbers = A.columns.numbers(sample.j)
@@ -160,7 +187,8 @@ def _size_of_whole_nodes(A: Block) -> int | None:
     columns, asked = met.local(numbers), met.shared
     near = np.union1d(columns[columns < n], asked)[:, None] + np.arange(-reach, reach + 1)
     near = np.unique(near[(near >= 0) & (near < n)])
-    likeness = likeness_of(A.matrix, near, 1)
+    has_next = np.diff(near, append=-1) == 1
+    likeness = has_next * likeness_of(A.at(near), 1)
     i, j = np.searchsorted(near, sample.i), np.searchsorted(near, columns) + (columns - n).clip(0)
     shares = {}
     for size in SIZES:
@@ -174,12 +202,21 @@ def _size_of_whole_nodes(A: Block) -> int | None:
     return size if shares[size] > SOME / 4 else None
 
 
-def _fullness(A: Block, rows: Integers, size: int) -> float:
+def _in_blocks(A: _Rows, sample: _Sample) -> Nodes | None:
+    """Shells and frames also have rotations, which cancel nothing. But their blocks are full."""
+    unknowns = A.columns
+    for size in reversed(SIZES):
+        if unknowns.total % size == 0 and _fullness(A, sample.rows, size) > 0.95:
+            return interleaved(unknowns.own, size, unknowns.first)
+    return None
+
+
+def _fullness(A: _Rows, rows: Integers, size: int) -> float:
     """Return how full the blocks of these rows' nodes are."""
     unknowns = A.columns
     firsts = np.unique(unknowns.numbers(rows) // size) * size - unknowns.first
     firsts = firsts[(firsts >= 0) & (firsts + size <= unknowns.own)]
-    entries = A.matrix[(firsts[:, None] + np.arange(size)).ravel()].tocoo()
+    entries = A.at((firsts[:, None] + np.arange(size)).ravel()).tocoo()
     blocks = _distinct(entries.row // size, unknowns.numbers(entries.col) // size)
     filled, places = unknowns.space.sums([entries.nnz, blocks * size * size])
     return filled / max(1, places)

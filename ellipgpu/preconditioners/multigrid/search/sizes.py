@@ -16,7 +16,8 @@ from ...budget import UNLIMITED, Budget
 from ...chebyshev import coefficients
 from ..aggregation import aggregates, membership
 from ..galerkin import galerkin_product
-from ..level import HostLevel, Price
+from ..grid import Price
+from ..level import HostLevel
 from ..spread import Block
 from ..strength import thresholds
 
