@@ -7,8 +7,12 @@ changed. The further A's rows are from that, the less is to be expected.
 from ...backends.sweep import Linear
 from ...operators import Sparse
 from ...operators.sample import RowSample
+from ..budget import Budget
 from ..contract import Features, Forecast, Refinement
 from .cycle import VCycle
+from .device import build as device
+from .device.level import DeviceLevel
+from .grid import Price
 
 #: The digits that an iteration gains on a Laplacian, and the least that is ever forecast.
 RATE, POOREST = 0.75, 0.003
@@ -21,6 +25,10 @@ SEARCH = 1.8
 SWEEPS_ACROSS_RANKS = 30
 #: A cycle is forecast to multiply by at most this many times A's entries.
 PRODUCTS = 8
+#: The shares of A's entries in the levels that the device coarsens, as a rule.
+ON_DEVICE = (1.0, 0.4)
+#: The price of telling whether it will: a few passes over A, and a sample of rows on the host.
+LOOK = Price(entry=0.3, row=0, fixed=3e6)
 
 
 def forecast(given: Features) -> Forecast | None:
@@ -29,16 +37,34 @@ def forecast(given: Features) -> Forecast | None:
     ranks = given.ranks
     sweeps = 6 if ranks.size == 1 else SWEEPS_ACROSS_RANKS
     cycle = 5 * given.iteration + 20 * given.costs.vector + sweeps * given.costs.sweep
+    on_host = Forecast(_host_set_up(given), cycle, RATE)
+    if (rows := given.sample) is None:
+        return on_host
+    on_host = _doubted(on_host, rows)
+    if rows.rescaled or not device.covers(A, given.may_compile):
+        return on_host
+    on_device = on_host._replace(set_up=_device_set_up(given))
+    if rows.departure < 1:
+        return on_device
+
+    def located(_: Budget) -> Forecast:
+        A.check_unchanged()  # a callback may have run since the indices were checked
+        return on_device if device.suits(A, given.survey.diagonal) else on_host
+
+    return on_host._replace(refinement=Refinement(located, price=LOOK.of(given.stored, given.size)))
+
+
+def _host_set_up(given: Features, share: float = 1.0) -> float:
+    """Return the work for a matrix like A, with this `share` of its rows."""
     # The triple product's terms grow as the square of a row's length, until P's rows are full.
     length = max(given.stored / given.size, 5)
     per_row = min(15 * length**2, 420 + 42 * length)
-    at_best = Forecast(2e7 * ranks.size + per_row * given.size, cycle, RATE)
-    if given.sample:
-        return _doubted(at_best, given.sample)
-    if A.place.is_host or ranks.distributed:
-        return at_best
-    fetched = Refinement(lambda _: _doubted(at_best, RowSample(given.on_host().entries)))
-    return at_best._replace(refinement=fetched)
+    return 2e7 * given.ranks.size + per_row * share * given.size
+
+
+def _device_set_up(given: Features) -> float:
+    steps = (DeviceLevel.STEP.of(share * given.stored, share * given.size) for share in ON_DEVICE)
+    return sum(steps) + _host_set_up(given, device.HANDED_OVER)
 
 
 def review(given: Features, M: Linear) -> list[Forecast]:

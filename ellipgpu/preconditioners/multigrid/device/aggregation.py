@@ -34,7 +34,7 @@ class Cores(NamedTuple):
 def strength(A: Compressed, diagonal: Array) -> Strength:
     thresholds = _thresholds(A, diagonal)
     strong = A.where(_is_strong(A, thresholds))
-    is_mutual = (strong.data > 0) | (-strong.data >= thresholds[strong.indices])
+    is_mutual = (strong.data > 0) | (strong.data <= (-thresholds)[strong.indices])
     return Strength(strong, strong.with_values(is_mutual).where(is_mutual))
 
 

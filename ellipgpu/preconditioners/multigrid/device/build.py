@@ -18,14 +18,14 @@ from .level import DeviceLevel
 from .prolongation import prolongation
 
 #: A matrix with fewer entries is sooner fetched and coarsened than a level's launches are made.
-FEWEST = 50_000
+FEWEST = 100_000
 #: The host takes over at a level that has at most this share of A's entries.
 HANDED_OVER = 0.05
 #: A coarse level has at most this many times A's entries.
 DENSEST = 1.0
 #: A sparse product has about this many terms for each of A's entries. cuSPARSE's workspace is
-#: several times what its terms take as triplets. At three times, it is about as large as A.
-TERMS = 0.25
+#: several times what its terms take as triplets. At three times, it is 0.6 of A's bytes.
+TERMS = 0.15
 
 
 def is_on_gpu(A: Matrix, may_compile: bool) -> bool:
@@ -85,6 +85,7 @@ class _Descent:
         self._given, self._entries = given, finest.A.nnz
         self._terms = int(TERMS * self._entries)
         self._builder = HierarchyBuilder(given, given.workspace.A, finest, scale=None)
+        del finest.D, finest.weights, finest.noise  # the smoother is stored, and memory peaks below
         self._on_host = Scalar(Block(finest.A, finest.unknowns), thread_count())
 
     def afresh(self) -> VCycle:

@@ -13,7 +13,9 @@ from .algebra import Compressed, stacked
 class DeviceLevel(Grid):
     """Unlike the host's, it is in the precision of the solve."""
 
-    STEP = Price(entry=4, row=4, fixed=1e7)
+    #: From the counts of docs/gpu.md, at assumed rates. An entry: 2.5 kB at 500 GB/s, and 6 terms
+    #: of sparse products at 0.5 ns. A level: 1,000 launches at 12 µs, and 120 waits at 25 µs.
+    STEP = Price(entry=8, row=0, fixed=1.5e7)
 
     def __init__(self, A: Compressed, diagonal: Array, noise: Array) -> None:
         self.entries = A
