@@ -43,6 +43,10 @@ BENCHMARKS = {
         [("×", "its s", "ours, s"), "columns"],
     ),
     "accuracy --kinds image plate film": ({"default", "cg, jacobi"}, ["solves", "its worst"]),
+    "gpu --kinds image": (
+        {"image", "geometric mean"},
+        [("ratio", "iterations, device's levels", "iterations, host's levels"), "entries / A's"],
+    ),
     "ranks": ({"poisson-2d", "geometric mean"}, [("1 rank / 2", "1 rank, s", "2 ranks, s")]),
 }
 

@@ -14,6 +14,9 @@ from ..controls import Controls
 from ..driver import Inputs, SetupCache, solve_system
 from ..methods import METHODS
 from ..operators import Sparse
+from ..preconditioners.multigrid.device.level import DeviceLevel
+from ..preconditioners.multigrid.device.prolongation import prolongation
+from ..preconditioners.multigrid.weights import UNIT
 from ..solution import Iterate, Solution
 
 DTYPES = ("float64", "float32", "complex128", "complex64")
@@ -33,6 +36,8 @@ class Case(NamedTuple):
     #: With two clusters of eigenvalues far apart, `cme`'s guard fires and CG takes over.
     stiff: bool = False
     columns: int = 1
+    #: Whether it is multigrid's set-up on the device that is checked, and not three iterations.
+    set_up: bool = False
 
 
 def cases(dtypes: tuple[str, ...] = DTYPES) -> Iterator[Case]:
@@ -48,6 +53,8 @@ def cases(dtypes: tuple[str, ...] = DTYPES) -> Iterator[Case]:
         yield Case("cme", None, dtype, "split", stiff=True)
         yield Case("cg", "cholesky", dtype, "dense")
         yield from _of_several_columns(dtype)
+        if dtype.startswith("float"):
+            yield Case("cg", "amg", dtype, "split", n=1200, set_up=True)
 
 
 def _of_several_columns(dtype: str) -> Iterator[Case]:
@@ -128,10 +135,30 @@ def _require_one_batch(heard: list[Iterate], solution: Solution) -> None:
         raise RuntimeError("a column left its batch")
 
 
+def _gap_between_levels(A: scipy.sparse.csr_array, moved: Array, place: Place) -> float:
+    """Take a step down on the host's arrays and on the device's, with products in many blocks."""
+    eps, terms = arrays.epsilon(A.dtype), A.nnz // 4
+
+    def step(A: Array, diagonal: Array) -> list[HostArray]:
+        level = DeviceLevel.finest(A, diagonal, eps)
+        P = prolongation(level.entries, level.diagonal, terms)
+        assert P is not None
+        coarse = level.coarser(P.T, P, terms, most=np.inf)
+        matrices = [Sparse(matrix, "M").on_host().toarray() for matrix in (P.matrix, coarse.A)]
+        vectors = (level.D, level.row_sums().sums, coarse.D, coarse.noise)
+        return [*matrices, *map(arrays.to_host, vectors)]
+
+    pairs = zip(step(moved, place.take(A.diagonal())), step(A, A.diagonal()), strict=True)
+    gaps = [abs(found - expected).max() / abs(expected).max() for found, expected in pairs]
+    return float(np.max(gaps) / max(eps**0.5, 10 * UNIT))
+
+
 def disagreement(case: Case, place: Place) -> float:
     """Return how far three fused iterations at `place` end from three portable ones on the host,
     as a multiple of what rounding may explain."""
     A = matrix(case)
+    if case.set_up:
+        return _gap_between_levels(A, _moved(A, case.storage, place), place)
     b = np.random.default_rng(0).standard_normal((case.n, 2 * case.columns))
     b = (b.view(complex) if case.dtype.startswith("complex") else b[:, ::2]).astype(case.dtype)
     b = b[:, 0] if case.columns == 1 else b

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import arrays
-from ..arrays import Array, HostArray
+from ..arrays import HOST, Array, HostArray
 from ..backends.contract import Backend, Survey
 from ..operators import Matrix, RowBlock
 from ..preconditioners import NONE
@@ -143,27 +143,31 @@ def _fixed_rows(backend: Backend, A: Matrix, survey: Survey, unsymmetric: bool) 
     # One product leaves few rows to look at: those whose other entries sum to almost nothing.
     ones = place.zeros(A.size, backend.dtype) + 1
     wide = place.take(diagonal, place.wide(backend.dtype))
-    sums = arrays.to_host(backend.residual(A, ones, wide).r)
-    diagonal = arrays.to_host(diagonal)
-    size = np.abs(diagonal)
-    suspects = DOMINANCE * np.abs(sums) < size
-    if not space.any(suspects.any()):
+    # The vectors stay on a GPU. Any other library's go to the host, where its sparse matrix is.
+    here = place if place.is_cupy else HOST
+    xp = here.xp
+    sums, diagonal = here.take(backend.residual(A, ones, wide).r), here.take(diagonal)
+    size = xp.abs(diagonal)
+    suspects = DOMINANCE * xp.abs(sums) < size
+    if not space.any(bool(suspects.any())):
         return None
     usual = size[~suspects & (size > 0)]
-    logs, count = space.sums([float(np.log(usual).sum()), len(usual)])
+    logs, count = space.sums([float(xp.log(usual).sum()), usual.shape[0]])
     typical = math.exp(logs / count) if count else space.least(size[size > 0])
     dwarfs = size >= DOMINANCE * typical
 
-    rows = np.flatnonzero(suspects & (dwarfs | unsymmetric))
+    is_candidate = suspects & (dwarfs | unsymmetric)
+    rows = arrays.to_host(xp.nonzero(is_candidate)[0])
     if not space.any(len(rows)):
         return None
-    slack, entries = np.full(A.size, np.inf), _off_diagonal(A, rows)
-    slack[rows] = np.bincount(entries.row, entries.size, len(rows)) / size[rows]
+    slack, entries = here.zeros(A.size, arrays.DOUBLE) + math.inf, _off_diagonal(A, rows)
+    couplings = here.take(np.bincount(entries.row, entries.size, len(rows)), arrays.DOUBLE)
+    slack[is_candidate] = couplings / size[is_candidate]
     free = (slack > 0) & ~(dwarfs & (DOMINANCE * slack < 1))
     if not space.any(not free.all()):
         return None
     real = arrays.real_dtype(backend.dtype)
-    vectors = (np.where(free, 1, diagonal), np.where(free, np.inf, slack))
+    vectors = (xp.where(free, 1, diagonal), xp.where(free, math.inf, slack))
     return FixedRows(place.take(free), *(place.take(v.astype(real)) for v in vectors))
 
 

@@ -1,7 +1,5 @@
 """The figures of docs/gpu.md that depend on CuPy's own calls."""
 
-import gc
-
 import numpy as np
 import pytest
 
@@ -12,7 +10,7 @@ from ellipgpu.driver import Inputs, SetupCache, solve_system
 from ellipgpu.space import PERIOD
 from tests.backends.cuda.test_counts import MATRICES
 
-from .helpers import assert_solves
+from .helpers import assert_solves, peak_memory
 
 pytestmark = pytest.mark.gpu
 #: The waits in each iteration, and the most outside the loop.
@@ -56,20 +54,9 @@ def test_waits_and_transfers(cupy, sparse, counting, kind, resident):
     [(False, "f", 160), (False, "d", 240), (True, "f", 350), (True, "d", 550)],
 )
 def test_peak_memory_for_each_unknown(cupy, corners, dtype, most):
-    class Peak(cupy.cuda.MemoryHook):
-        held = highest = 0
-
-        def malloc_postprocess(self, mem_size, **_):
-            self.held += mem_size
-            self.highest = max(self.highest, self.held)
-
-        def free_postprocess(self, mem_size, **_):
-            self.held -= mem_size
-
     A = stencil(30, 3, corners=corners).A.astype(dtype)
     b = A @ np.cos(range(A.shape[0]), dtype=dtype)
-    gc.collect()
-    with Peak() as peak:
-        x = ellipgpu.solve(A, b, device="cuda", rtol=1e-3).x
-    assert_solves(A, x, b, 1e-3)
-    assert 0.9 * most < peak.highest / len(b) <= most
+    peak = peak_memory(
+        cupy, lambda: assert_solves(A, ellipgpu.solve(A, b, device="cuda", rtol=1e-3).x, b, 1e-3)
+    )
+    assert 0.9 * most < peak / len(b) <= most

@@ -1,8 +1,5 @@
 """A second GPU, and one with too little memory."""
 
-import gc
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
 
@@ -11,7 +8,7 @@ from ellipgpu.backends import cuda
 from tests.helpers import python
 from tests.mpi.test_solves import launch
 
-from .helpers import COLUMNS, A, B, assert_solves
+from .helpers import COLUMNS, A, B, assert_solves, room_for
 
 pytestmark = pytest.mark.gpu
 
@@ -76,18 +73,6 @@ def test_no_other_gpu_is_touched(second, counting):
 
 def test_each_rank_takes_its_own_gpu(second):
     launch(2, "on_gpus")
-
-
-@contextmanager
-def room_for(cupy, size):
-    gc.collect()
-    pool = cupy.get_default_memory_pool()
-    pool.free_all_blocks()
-    pool.set_limit(pool.total_bytes() + size)
-    try:
-        yield
-    finally:
-        pool.set_limit(0)
 
 
 @pytest.mark.parametrize("M", [None, "amg"])

@@ -140,8 +140,9 @@ class Array:
 
 
 def _give_operators():
-    binary = ["add", "sub", "mul", "truediv", "floordiv", "matmul", "and", "or"]
-    others = ["iadd", "isub", "invert", "neg", "abs", "lt", "le", "gt", "ge", "eq", "ne", "setitem"]
+    binary = ["add", "sub", "mul", "truediv", "floordiv", "matmul", "and", "or", "xor", "rshift"]
+    others = ["iadd", "isub", "imul", "invert", "neg", "abs", "setitem"]
+    others += ["lt", "le", "gt", "ge", "eq", "ne"]
     for name in [*binary, *(f"r{name}" for name in binary), *others]:
         method = getattr(np.ndarray, f"__{name}__")
         setattr(Array, f"__{name}__", lambda *a, method=method: on_device(method, *a))
@@ -196,7 +197,15 @@ class Csr:
 
     dtype = property(lambda self: self.data.dtype)
     nnz = property(lambda self: self.data.size)
-    has_canonical_format = property(lambda self: self._scipy().has_canonical_format)
+    has_canonical_format = property(
+        lambda self: self._scipy().has_canonical_format,
+        lambda self, claim: np.testing.assert_equal(self.has_canonical_format, claim),
+    )
+
+    @classmethod
+    def of(cls, A):
+        A.sort_indices()
+        return cls(map(Array, (A.data, A.indices, A.indptr)), A.shape)
 
     def _scipy(self):
         return scipy.sparse.csr_array(inward((self.data, self.indices, self.indptr)), self.shape)
@@ -207,6 +216,15 @@ class Csr:
         transpose._transposed = True
         return transpose
 
+    def tocsr(self):
+        return Csr.of(self._scipy().T.tocsr()) if self._transposed else self
+
+    def tocoo(self, copy):
+        return types.SimpleNamespace(row=Array(self._scipy().tocoo().row))
+
+    def sort_indices(self):
+        assert self._scipy().has_sorted_indices
+
     def copy(self):
         return Csr([a.copy() for a in (self.data, self.indices, self.indptr)], self.shape)
 
@@ -215,6 +233,8 @@ class Csr:
         self.data, self.indices, self.indptr = map(Array, (A.data, A.indices, A.indptr))
 
     def __matmul__(self, v):
+        if isinstance(v, Csr):
+            return Csr.of(self._scipy() @ v._scipy())
         return on_device((self._scipy().T if self._transposed else self._scipy()).__matmul__, v)
 
 

@@ -154,6 +154,23 @@ def test_the_doctor_finds_a_fault_in_each_kernel(
     ("sound", "planted"),
     [
         ("", ""),
+        ("double(values[k]));", "double(values[k - (k > row.begin)]));"),
+        ("visitor, Greater());", "visitor);"),
+        ("Segments<Plus>", "Segments<Greater>"),
+    ],
+)
+def test_the_doctor_finds_a_fault_in_multigrids_set_up(machine, monkeypatch, sound, planted):
+    cases = [case for case in selfcheck.cases(("float64",)) if case.set_up]
+    monkeypatch.setattr(selfcheck, "cases", lambda _: cases)
+    machine.tamper = lambda source: source.replace(sound, planted)
+    assert main(["doctor"]) == bool(planted)
+    assert machine.launched["row_sums"] and any(sound in source for source in machine.compiled)
+
+
+@pytest.mark.parametrize(
+    ("sound", "planted"),
+    [
+        ("", ""),
         ("threadIdx.x % COLUMNS]", "0]"),
         (" + i % COLUMNS,", ","),
         ("[i / COLUMNS] * t", "[i % 7] * t"),

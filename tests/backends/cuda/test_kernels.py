@@ -25,7 +25,7 @@ from tests.helpers import gaussian, python, run
 #: n, entries in a row, and whether one row is full.
 SHAPES = [(1, 1, True), (31, 2, False), (33, 9, True), (257, 150, False), (2100, 3, True)]
 KERNELS = {"survey", "true_residual", "fill_bands", "mark_bands", "measure_slices", "fill_slices"}
-KERNELS |= {"long_rows", "finish_batch", "dense_residual"}
+KERNELS |= {"long_rows", "finish_batch", "dense_residual", "row_sums", "row_maxima"}
 
 
 def awkward_matrices(dtype):
@@ -34,6 +34,13 @@ def awkward_matrices(dtype):
         yield (A + A.T if full_row else A).tocsr(), False
     for n, constant in itertools.product((33, 1100), (False, True)):
         yield sweeps.banded(n, [1, 5, 9], dtype, constant), True
+
+
+def check_row_reductions(place, A, values):
+    rows, given = np.split(values, A.indptr[1:-1]), (place.take(A.indptr), place.take(values))
+    sums, maxima = (csr.reduce_rows(join, *given).get() for join in (np.add, np.maximum))
+    assert_allclose(sums, [row.sum(dtype=float) for row in rows], rtol=2e-7)
+    assert_array_equal(maxima, [row.max(initial=0) for row in rows])
 
 
 def awkward_sizes(machine, dtype="float64", index=np.int32):
@@ -57,6 +64,8 @@ def awkward_sizes(machine, dtype="float64", index=np.int32):
                 there = as_operator(form, "A").at(place, backend.dtype)
                 r = csr.residual(there, place.take(u), place.take(v)).get()
                 assert_allclose(r, v - form.astype(b.dtype) @ u, atol=1e-11)
+            check_row_reductions(place, A, abs(A.data))
+            check_row_reductions(place, A, A.indices.astype(np.int32))
         assert batches[0] == batches[1]
         formats.add(stored.kind[0])
     assert formats == {"bands", "constant_bands", "slices", "split_slices"}
@@ -152,9 +161,9 @@ def test_every_kernel_agrees_with_the_portable_path_and_compiles_without_spills(
             assert selfcheck.disagreement(case, place) <= 1, case
     assert len(machine.compiled) > 50
     assert sum("#define COLUMNS 1\n" not in source for source in machine.compiled) > 8
-    assert set(machine.launched) > KERNELS - (
-        {"dense_residual"} if dtype in selfcheck.DTYPES[::2] else set()
-    )
+    unused = {"dense_residual"} if dtype in selfcheck.DTYPES[::2] else set()
+    unused |= {"row_sums", "row_maxima"} if dtype.startswith("complex") else set()
+    assert set(machine.launched) > KERNELS - unused
     for k, (source, options) in enumerate(machine.compiled.items()):
         for architecture in (75, 90, 80, 120)[: 2 if k % 10 else 4]:
             log = nvrtc_log(source, options, architecture)

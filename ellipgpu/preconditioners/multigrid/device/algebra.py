@@ -93,6 +93,11 @@ class Compressed:
         indptr = running_total(kept, np.int32)[self.indptr]
         return Compressed(self.data[kept], self.indices[kept], indptr, self.shape)
 
+    def first(self, marked: Array, most: int) -> Array:
+        """Return the marks, without those that follow the first so many of their row."""
+        before = running_total(marked, np.int32)
+        return marked & (before[:-1] < (before[self.indptr[:-1]] + most)[self.rows()])
+
     def blocks(self, factor: "Compressed", terms: int) -> Iterator["Compressed"]:
         """Yield consecutive rows, whose product with `factor` has about so many `terms`."""
         xp, n = self.xp, self.shape[0]

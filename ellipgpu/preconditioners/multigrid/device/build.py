@@ -1,5 +1,8 @@
 """Goes down the large levels on the device, and hands the first small one to the host."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from .... import arrays
 from ....arrays import HOST, Array
 from ....native import thread_count
@@ -39,19 +42,27 @@ def covers(A: Matrix, may_compile: bool) -> bool:
     return is_whole and has_size and A.dtype.kind == "f" and is_on_gpu(A, may_compile)
 
 
+def suits(A: Sparse, diagonal: Array) -> bool:
+    """Tell whether the device will coarsen a matrix that it `covers`."""
+    with _while_memory_lasts():
+        return not may_have_nodes(A) and _as_a_laplacian(A, diagonal) is not None
+    return False
+
+
 def v_cycle(given: Ingredients) -> VCycle | None:
     """Return None if the host is to build it: for A's entries, or for want of memory."""
-    try:
+    with _while_memory_lasts():
         return _v_cycle(given)
+    return None
+
+
+@contextmanager
+def _while_memory_lasts() -> Iterator[None]:
+    try:
+        yield
     except (MemoryError, RuntimeError) as error:
         if not arrays.is_out_of_gpu_memory(error):
             raise
-        return None
-
-
-def suits(A: Sparse, diagonal: Array) -> bool:
-    """Tell whether the device will coarsen a matrix that it `covers`."""
-    return not may_have_nodes(A) and _as_a_laplacian(A, diagonal) is not None
 
 
 def _v_cycle(given: Ingredients) -> VCycle | None:

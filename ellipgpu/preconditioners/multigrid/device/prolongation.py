@@ -16,6 +16,8 @@ OMEGA = 2 / 3
 #: weight beyond `MOST_WEIGHTS`, up to `LARGEST_DROPPED`. They are no round numbers, since a
 #: stencil's weights would tie with those, and rounding would decide.
 SMALL_WEIGHT, LARGEST_DROPPED = 0.047, 0.19
+#: A dense row may have any number of equal weights. It keeps the first so many.
+LONGEST = 8
 
 
 def prolongation(A: Compressed, diagonal: Array, terms: int) -> Compressed | None:
@@ -35,9 +37,10 @@ def _tentative(strong: Compressed, cores: Cores, terms: int) -> Compressed:
     """A row of a core has a 1. Any other has the mean of the cores, weighted by their pulls."""
     xp, n = strong.xp, strong.shape[0]
     in_core, is_loop = cores.of_row >= 0, strong.data > 0
-    sources = strong.where(in_core[strong.indices] & (is_loop == in_core[strong.rows()]))
+    is_source = in_core[strong.indices] & (is_loop == in_core[strong.rows()])
+    sources = strong.where(strong.first(is_source, LONGEST))
     means = sources.with_values(sources.data / sources.sums(sources.data)[sources.rows()])
-    del sources, is_loop
+    del sources, is_loop, is_source
     # No row of `means` has the column of a row outside the cores, so any core serves for those.
     parts = (xp.ones(n, dtype=strong.data.dtype), xp.maximum(cores.of_row, 0))
     membership = Compressed(*parts, xp.arange(n + 1, dtype=np.int32), (n, cores.total))
@@ -66,7 +69,7 @@ def _truncated(P: Compressed, totals: Array) -> Compressed:
     xp = P.xp
     surplus = xp.maximum(P.lengths() - MOST_WEIGHTS, 0).astype(P.data.dtype)
     bounds = xp.minimum(SMALL_WEIGHT * (1 + surplus), LARGEST_DROPPED) * P.maxima(P.data)
-    P = P.where(P.data > bounds[P.rows()])
+    P = P.where(P.first(P.data > bounds[P.rows()], LONGEST))
     rows, totals = P.rows(), totals / UNIT
     units = xp.rint(P.data * (totals * reciprocal(P.sums(P.data)))[rows])
     is_first = xp.arange(P.nnz, dtype=np.int32) == P.indptr[rows]
