@@ -145,7 +145,8 @@ def _gap_between_levels(A: scipy.sparse.csr_array, moved: Array, place: Place) -
         assert P is not None
         coarse = level.coarser(P.T, P, terms, most=np.inf)
         matrices = [Sparse(matrix, "M").on_host().toarray() for matrix in (P.matrix, coarse.A)]
-        vectors = (level.D, level.row_sums().sums, coarse.D, coarse.noise)
+        peaks = level.entries.maxima(abs(level.entries.data))
+        vectors = (peaks, level.D, level.row_sums().sums, coarse.D, coarse.noise)
         return [*matrices, *map(arrays.to_host, vectors)]
 
     pairs = zip(step(moved, place.take(A.diagonal())), step(A, A.diagonal()), strict=True)

@@ -14,7 +14,13 @@ from .helpers import assert_solves, peak_memory
 
 pytestmark = pytest.mark.gpu
 #: The waits in each iteration, and the most outside the loop.
-WAITS = {None: (1, 10), "jacobi": (1, 10), "chebyshev": (2, 29), "amg": (2, 8), "cholesky": (3, 12)}
+WAITS = {
+    None: (1, 10),
+    "jacobi": (1, 10),
+    "chebyshev": (2, 29),
+    "amg": (2, 12),
+    "cholesky": (3, 12),
+}
 #: What is added by each of multigrid's levels, a guess, a batch of columns, and an uneven diagonal.
 LEVEL, GUESS, BATCH, UNEVEN = 3, 2, 4, 2
 

@@ -15,6 +15,8 @@ from .algebra import Compressed, running_total
 
 #: A row of a chain has at most so many strong entries, with its diagonal.
 CHAIN = 3
+#: The most rounds of finding roots. They grow as log n, and a million rows take about seven.
+ROUNDS = 20
 
 
 class Strength(NamedTuple):
@@ -55,22 +57,22 @@ def cores(strong: Compressed, mutual: Compressed) -> Cores:
     """A core is a root and its mutual neighbours. Until they are counted, root i's is i + 1."""
     xp, n = strong.xp, strong.shape[0]
     own, keys = xp.arange(1, n + 1, dtype=np.int32), _keys(xp, n)
-    labels = xp.zeros(n, dtype=np.int32)
 
-    def add_cores(least: Array) -> None:
-        """Take roots that have at `least` so many free neighbours, until there are none."""
-        while True:
+    def with_cores(labels: Array, least: Array) -> Array:
+        """Add roots that have at `least` so many free neighbours, until there are none."""
+        for _ in range(ROUNDS):
             free = labels == 0
             offers = keys * (free & (mutual.sums(free.astype(np.int32)[mutual.indices]) >= least))
             if not offers.any():
-                return
+                break
             best_in_reach = _greatest_near(mutual, free * _greatest_near(mutual, offers))
             is_root = (offers > 0) & (offers == best_in_reach)
-            labels[...] += free * _greatest_near(mutual, own * is_root)
+            labels += free * _greatest_near(mutual, own * is_root)
+        return labels
 
-    add_cores(least=xp.maximum(mutual.lengths(), 2))
+    labels = with_cores(xp.zeros(n, dtype=np.int32), least=xp.maximum(mutual.lengths(), 2))
     # Along a chain, a gap of two would leave the cores too far apart. It becomes a core itself.
-    add_cores(least=xp.where(strong.lengths() <= CHAIN, 2, n + 1).astype(np.int32))
+    labels = with_cores(labels, least=xp.where(strong.lengths() <= CHAIN, 2, n + 1))
     # P reaches two steps from a core, so a row that is further from any is one on its own.
     is_reached = _greatest_near(strong, _greatest_near(strong, labels)) > 0
     labels += own * (~is_reached & (strong.lengths() > 0))
