@@ -54,12 +54,14 @@ def minimize(
     jac : function or True
         x ↦ ∇f(x).
     method : str
-        ``"me"``, ``"gd-wolfe"``, ``"bb-long"``, ``"bb-short"``, ``"nesterov"`` or ``"bfgs"``.
+        ``"me"``, ``"lme"``, ``"lbfgs"``, ``"gd-wolfe"``, ``"bb-long"``, ``"bb-short"``,
+        ``"nesterov"`` or ``"bfgs"``. On a large or ill-conditioned problem, take ``"lme"``.
     gtol : float
     maxiter : int, optional
         By default max(10n, 10,000).
     options, callback, progress
-        As for `solve`.
+        As for `solve`. ``"lme"`` and ``"lbfgs"`` also take the option ``"memory"``: the pairs of
+        vectors that they keep, by default 10.
 
     Returns
     -------

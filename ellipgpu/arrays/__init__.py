@@ -14,6 +14,7 @@ from .arithmetic import (
     peak,
     plus_multiple,
     require_finite,
+    with_row,
 )
 from .dtypes import (
     DOUBLE,
@@ -83,5 +84,6 @@ __all__ = [
     "require_finite",
     "silenced",
     "to_host",
+    "with_row",
     "working_dtype",
 ]

@@ -48,6 +48,14 @@ def plus_multiple(u: Array, number: float, v: Array) -> Array:
     return u + v if number == 1 else u - v if number == -1 else u + number * v
 
 
+def with_row(table: Array, i: int, row: Array) -> Array:
+    """Return the table with its row i replaced: in place, if the library allows that."""
+    if compat.is_jax_array(table):
+        return table.at[i, :].set(row)
+    table[i, :] = row
+    return table
+
+
 def ldexp(value: Array, exponent: int) -> Array:
     """Multiply an array or a float by 2**exponent, exactly unless it leaves the range."""
     while exponent:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .gradient import bb, bfgs, gd_wolfe
+from .limited import lbfgs, lme
 from .me import me
 from .nesterov import nesterov
 from .objective import Evaluation, Objective, Steps
@@ -18,6 +19,8 @@ class Method(NamedTuple):
 
 METHODS = {
     "me": Method(me),
+    "lme": Method(lme, (*WOLFE, "memory")),
+    "lbfgs": Method(lbfgs, (*WOLFE, "memory")),
     "gd-wolfe": Method(gd_wolfe, WOLFE),
     "bb-long": Method(partial(bb, long=True), WOLFE),
     "bb-short": Method(partial(bb, long=False), WOLFE),

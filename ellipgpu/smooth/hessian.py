@@ -16,7 +16,7 @@ class InverseHessian:
             raise ValueError(
                 f"BFGS needs {needed / 2**30:,.1f} GiB for its {n:,} × {n:,} matrix, and "
                 f"{free / 2**30:,.1f} GiB are free. Use a method that stores only vectors: "
-                '"cme" for a quadratic, "me" or "bb-long" for a general function'
+                '"cme" for a quadratic, "lme" or "bb-long" for a general function'
             )
         self._H: Array | None = None
 

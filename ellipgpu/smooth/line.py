@@ -31,6 +31,9 @@ class Line:
             self._points[t] = Evaluation(self.origin.objective, self.origin.x + t * self.d)
         return self._points[t]
 
+    def is_at(self, t: float, point: Evaluation) -> bool:
+        return self._points.get(t) is point
+
     def slope(self, t: float) -> float:
         if t not in self._slopes:
             self._slopes[t] = arrays.inner(self.at(t).g, self.d)
@@ -38,12 +41,8 @@ class Line:
         return self._slopes[t]
 
     def slope_inside(self, t: float) -> float:
-        """The slope, or inf outside f's domain, where a formula for the gradient may still work.
-
-        The value is looked at only once f has proved to have a boundary.
-        """
-        outside = self.origin.objective.non_finite and not math.isfinite(self.at(t).f)
-        return math.inf if outside else self.slope(t)
+        """The slope, or inf outside f's domain."""
+        return math.inf if self.at(t).is_outside else self.slope(t)
 
     def change(self, t: float, digits: float = 1e3) -> float:
         """Return f(x + td) − f(x), to about one part in `digits` of the first-order change.

@@ -124,6 +124,14 @@ class Evaluation:
         return math.isfinite(self.f) and math.isfinite(self.norm)
 
     @property
+    def is_outside(self) -> bool:
+        """Whether x is outside f's domain, where a formula for the gradient may still work.
+
+        The value is looked at only once f has proved to have a boundary.
+        """
+        return bool(self.objective.non_finite) and not math.isfinite(self.f)
+
+    @property
     def noise(self) -> float:
         """The size of f's rounding errors here."""
         return max(16 * self.objective.eps * abs(self.f), self.objective.noise)

@@ -66,6 +66,8 @@ def check_options(
             raise ValueError(f"unknown option {name!r}: method {method!r} takes {takes}")
         if not isinstance(value, Real) or not 0 < float(value) < math.inf:
             raise ValueError(f"option {name!r} must be a positive finite number, not {value!r}")
+        if name == "memory" and not float(value).is_integer():
+            raise ValueError(f"option 'memory' must be a whole number of pairs, not {value!r}")
         settings[name] = float(value)
     if not (settings["a"] > 1 and settings["m1"] < settings["m2"] < 1):
         raise ValueError("the Wolfe search needs a > 1 and 0 < m1 < m2 < 1")

@@ -12,7 +12,7 @@ import ellipgpu
 from ellipgpu import ConvergenceWarning, Status
 from tests.helpers import system
 
-METHODS = ["me", "gd-wolfe", "bb-long", "bb-short", "nesterov", "bfgs"]
+METHODS = ["me", "lme", "lbfgs", "gd-wolfe", "bb-long", "bb-short", "nesterov", "bfgs"]
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((200, 10)), RNG.choice([-1.0, 1.0], 200)
 A, B = system(10, condition=30)
