@@ -16,7 +16,7 @@ class Function(NamedTuple):
     start: np.ndarray
 
 
-def _squares(v: Any) -> float:
+def squares(v: Any) -> float:
     """BLAS's threads would go on spinning beside the contenders."""
     return float(np.einsum("i,i", v.ravel(), v.ravel()))
 
@@ -38,7 +38,7 @@ def _signed_features(n: int, rng: np.random.Generator) -> scipy.sparse.csr_array
 def _regression(X: Any, loss: Callable, slope: Callable, ridge: float) -> Function:
     """Σ loss(⟨xᵢ, w⟩) + ½·ridge·‖w‖²."""
     return Function(
-        lambda w: float(loss(X @ w).sum()) + ridge / 2 * _squares(w),
+        lambda w: float(loss(X @ w).sum()) + ridge / 2 * squares(w),
         lambda w: X.T @ slope(X @ w) + ridge * w,
         np.zeros(X.shape[1]),
     )
@@ -72,7 +72,7 @@ def multinomial(n: int, rng: np.random.Generator) -> Function:
 
     def value(w: Any) -> float:
         z = X @ w.reshape(-1, 10)
-        return float(logsumexp(z, axis=1).sum() - z[chosen].sum()) + 0.05 * _squares(w)
+        return float(logsumexp(z, axis=1).sum() - z[chosen].sum()) + 0.05 * squares(w)
 
     def gradient(w: Any) -> Any:
         return (X.T @ (softmax(X @ w.reshape(-1, 10), axis=1) - chosen)).ravel() + 0.1 * w
@@ -89,7 +89,7 @@ def _on_a_grid(data: Any, weight: float, energy: Callable, flux: Callable) -> Fu
 
     def value(x: Any) -> float:
         down, right = differences(x)
-        return float(energy(down**2 + right**2).sum()) + weight / 2 * _squares(x - data.ravel())
+        return float(energy(down**2 + right**2).sum()) + weight / 2 * squares(x - data.ravel())
 
     def gradient(x: Any) -> Any:
         down, right = differences(x)

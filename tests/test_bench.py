@@ -12,6 +12,7 @@ from bench.printed import TABLES
 
 from .helpers import mpiexec, residuals_only, sampled
 
+CONVEX = "convex --functions logistic denoising --methods lme me"
 #: For each command line: the labels of the rows that it must give, and columns that one of them
 #: has. A triple names a quotient, its numerator and its denominator.
 BENCHMARKS = {
@@ -27,9 +28,9 @@ BENCHMARKS = {
         {"poses", "effects"},
         ["analysis, s", "entries", "iterations", "update / fresh set-up"],
     ),
-    "logistic": (
-        {"me", "bb-long"},
-        [("gradients / iteration", "gradients", "iterations"), "‖∇f‖ / gtol", "seconds"],
+    CONVEX: (
+        {"logistic", "denoising", "geometric mean"},
+        [("speed", "peer's seconds", "seconds"), "gradients / peer's", "values"],
     ),
     "steps": ({"grid"}, ["SciPy, ms a step", "cg × SciPy", "kept Solver × SciPy"]),
     "tensors": ({"poisson-2d", "poisson-3d"}, ["forward and backward, times as long"]),
@@ -53,9 +54,7 @@ BENCHMARKS = {
 
 @residuals_only
 @pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
-@pytest.mark.parametrize(
-    "line", sampled(BENCHMARKS, "logistic", "accuracy --kinds image plate film")
-)
+@pytest.mark.parametrize("line", sampled(BENCHMARKS, CONVEX, "accuracy --kinds image plate film"))
 def test_a_benchmark_writes_its_figures_with_the_machines_facts(
     line, tmp_path, request, monkeypatch
 ):

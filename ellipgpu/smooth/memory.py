@@ -12,11 +12,12 @@ PAIRS = 10
 
 
 class _Pair(NamedTuple):
-    """A step s and its change of the gradient y, scaled so that ⟨s, y⟩ = 1."""
+    """A step s and its change of the gradient y."""
 
     #: The rows of the table that hold them.
     s: int
     y: int
+    sy: float
     #: The product of y with each row, as the table was when the pair was new.
     with_y: list[float]
 
@@ -45,10 +46,10 @@ class LimitedMemory:
         """Make Hy = s, unless that would cost H its definiteness."""
         if not (0 < sy < math.inf and yy > 0 and 0 < sy / yy < math.inf):
             return
-        row, scale = 2 * (self._count % self._most), 1 / math.sqrt(sy)
-        self._table = arrays.with_row(self._table, row, scale * s)
-        self._table = arrays.with_row(self._table, row + 1, scale * y)
-        self._pairs.append(_Pair(row, row + 1, with_y=[]))
+        row = 2 * (self._count % self._most)
+        self._table = arrays.with_row(self._table, row, s)
+        self._table = arrays.with_row(self._table, row + 1, y)
+        self._pairs.append(_Pair(row, row + 1, sy, with_y=[]))
         self._count, self._gamma = self._count + 1, sy / yy
 
     def step(self, g: Array) -> Array:
@@ -66,13 +67,13 @@ class LimitedMemory:
         """Run the two-loop recursion on coefficients. Return those of the rows in Hg."""
         pairs, gamma = list(self._pairs), self._gamma
         alpha, weights = [0.0] * len(pairs), [0.0] * len(with_g)
-        for i in reversed(range(len(pairs))):  # αᵢ = ⟨sᵢ, g − Σαⱼyⱼ⟩, over j > i
+        for i in reversed(range(len(pairs))):  # αᵢ = ⟨sᵢ, g − Σαⱼyⱼ⟩/⟨sᵢ, yᵢ⟩, over j > i
             later = (alpha[j] * pairs[j].with_y[pairs[i].s] for j in range(i + 1, len(pairs)))
-            alpha[i] = with_g[pairs[i].s] - sum(later)
+            alpha[i] = (with_g[pairs[i].s] - sum(later)) / pairs[i].sy
             weights[pairs[i].y] = -gamma * alpha[i]
-        for i, pair in enumerate(pairs):  # βᵢ = ⟨yᵢ, what Hg has so far⟩
+        for i, pair in enumerate(pairs):  # βᵢ = ⟨yᵢ, what Hg has so far⟩/⟨sᵢ, yᵢ⟩
             yy = (pairs[max(i, j)].with_y[pairs[min(i, j)].y] for j in range(len(pairs)))
             beta = gamma * (with_g[pair.y] - sum(a * k for a, k in zip(alpha, yy, strict=True)))
             beta += sum(weights[earlier.s] * pair.with_y[earlier.s] for earlier in pairs[:i])
-            weights[pair.s] = alpha[i] - beta
+            weights[pair.s] = alpha[i] - beta / pair.sy
         return weights
