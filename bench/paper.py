@@ -6,13 +6,15 @@ import io
 import json
 import math
 import time
-import warnings
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 import ellipgpu
+from ellipgpu.controls import Controls
+from ellipgpu.driver import Inputs, SetupCache, solve_system
 from ellipgpu.problems import Problem, paper_dense, paper_diagonal
 
 from . import harness
@@ -21,6 +23,9 @@ from .printed import METHODS, TABLES, Printed
 
 #: The methods whose iteration counts are compared over seeds.
 SPREAD = ("me", "cg", "bb-long", "bb-short")
+#: A further instance falls outside the range of k others with a chance of up to 2/(k + 1). So a
+#: range of fewer than this is shown, but the paper's count is not judged by it.
+ENOUGH_SEEDS = 10
 #: On the instances of the paper's text, the slow methods are given up after this many iterations.
 GIVE_UP = 3000
 CREDIT = (
@@ -83,24 +88,29 @@ def _solve(described: bool, printed: Printed, method: str, seed: int, arguments:
     problem, condition, L = instance(described, printed, seed)
     diagonal = printed.table <= 2
     limit = GIVE_UP // (10 if arguments.quick else 1) if described else 10**6
-    settings: Row = {"method": method, "rtol": 0, "atol": 1 if diagonal or described else 1e-8}
-    settings |= {"device": arguments.device, "kernels": "fused" if diagonal else "auto"}
+    controls = Controls(rtol=0, atol=1 if diagonal or described else 1e-8, maxiter=limit)
+    settings: Row = {"method": method, "device": arguments.device}
+    settings["kernels"] = "fused" if diagonal else "auto"
     if method == "nesterov":
-        settings["options"], limit = {"lipschitz": L}, limit if diagonal else 1000
-    with warnings.catch_warnings(action="ignore", category=ellipgpu.ConvergenceWarning):
-        if seed == arguments.seed:
-            ellipgpu.solve(*problem, **settings, maxiter=2)  # compile first
-        start = time.perf_counter()
-        solution = ellipgpu.solve(*problem, **settings, maxiter=limit)
-    return {
-        "condition": round(condition),
-        "iterations": solution.iterations,
-        "products": solution.matvecs,
-        "seconds": time.perf_counter() - start,
-        "f": solution.fun,
-        "converged": solution.converged,
-        "backend": solution.backend,
-    }
+        settings["options"] = {"lipschitz": L}
+        controls = controls if diagonal else replace(controls, maxiter=1000)
+
+    def solve(controls: Controls) -> ellipgpu.Solution:
+        cache = SetupCache(Inputs(problem.A, **settings))
+        return solve_system(cache, problem.b, problem.x0, controls).solution
+
+    if seed == arguments.seed:
+        solve(replace(controls, maxiter=2))  # compile first
+    # The method's own cost ends with its last iteration. A failed solve may be made again after it.
+    own: Row = {}
+
+    def observer(_: int, products: int, *__: float) -> None:
+        own.update(products=products, seconds=time.perf_counter() - start)
+
+    start = time.perf_counter()
+    solution = solve(replace(controls, observer=observer))
+    outcome = {"f": solution.fun, "converged": solution.converged, "backend": solution.backend}
+    return {"condition": round(condition), "iterations": solution.iterations} | own | outcome
 
 
 def _row(described: bool, printed: Printed, method: str, seeds: int, arguments: Any) -> Row:
@@ -117,7 +127,9 @@ def _row(described: bool, printed: Printed, method: str, seeds: int, arguments: 
         others = range(arguments.seed + 1, arguments.seed + seeds)
         counts = [_solve(False, printed, method, seed, arguments)["iterations"] for seed in others]
         least, most = min([row["iterations"], *counts]), max([row["iterations"], *counts])
-        row |= {"spread": f"{least}–{most}", "in spread": least <= printed.iterations[k] <= most}
+        row["spread"] = f"{least}–{most}"
+        if seeds >= ENOUGH_SEEDS:
+            row["in spread"] = least <= printed.iterations[k] <= most
     return row
 
 
@@ -146,6 +158,8 @@ def _write(rows: list[Row], arguments: argparse.Namespace) -> None:
 
     missed = [row for row in rows if False in (row.get("f matches"), row.get("in spread"))]
     sections = [section("Rows that do not match the paper", missed)]
+    if not any("in spread" in row for row in rows):
+        sections[0] += f"Only f is judged: iteration counts need {ENOUGH_SEEDS} seeds or more.\n"
     print(sections[0])
     for kind, name in (("tables", "as the tables were made"), ("text", "as the text describes")):
         for number in range(1, 5):

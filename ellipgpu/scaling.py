@@ -13,7 +13,8 @@ from .arrays import Array, DType, ldexp
 
 #: An exponent up to this is left alone.
 _MODERATE = {char: np.finfo(char).maxexp // 8 for char in "fFdD"}
-_SINGLE = np.dtype(np.float32)
+#: The residual's is less in double precision, to leave A and M the most room.
+_MODERATE_RESIDUAL = {"f": 16, "F": 16, "d": 32, "D": 32}
 
 
 class Geometry(NamedTuple):
@@ -28,8 +29,8 @@ class Geometry(NamedTuple):
 class Power:
     """The factor 2**exponent of one quantity."""
 
-    def __init__(self, dtype: DType) -> None:
-        self._moderate = _MODERATE[dtype.char]
+    def __init__(self, moderate: int) -> None:
+        self._moderate = moderate
         self.exponent = 0
 
     def fit(self, magnitude: float) -> None:
@@ -48,7 +49,8 @@ class Scaling:
     """The powers of A and M, fitted as they are stored."""
 
     def __init__(self, dtype: DType) -> None:
-        self.A, self.M = Power(dtype), Power(dtype)
+        self.A, self.M = Power(_MODERATE[dtype.char]), Power(_MODERATE[dtype.char])
+        self.moderate_residual = _MODERATE_RESIDUAL[dtype.char]
 
     def note_M(self, *, inverts_A: bool) -> None:
         """Note an M of ours: one that was built from the scaled A, or else the identity."""
@@ -60,7 +62,7 @@ class RunScaling:
 
     def __init__(self, scaling: Scaling, norm: float) -> None:
         self.A, self.M = scaling.A, scaling.M
-        self.residual = Power(_SINGLE)  # the narrowest range, to leave A the most room
+        self.residual = Power(scaling.moderate_residual)
         self.residual.fit(norm)
 
     def correction(self, d: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -105,6 +106,13 @@ def test_the_papers_dense_values_follow_from_the_recipe():
         assert (condition, L) == pytest.approx((np.linalg.cond(A), np.linalg.norm(A)))
 
 
+def test_the_tables_count_a_methods_own_products_and_judge_only_enough_seeds():
+    printed, arguments = TABLES[10], SimpleNamespace(seed=0, quick=True, device="cpu")
+    row = paper._row(False, printed, "nesterov", 2, arguments)
+    assert not row["converged"] and 1000 == row["iterations"] <= row["products"] <= 1003
+    assert paper._row(False, printed, "cg", paper.ENOUGH_SEEDS, arguments)["in spread"]
+
+
 def test_an_interrupted_run_of_the_tables_keeps_its_rows_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "TABLES", [printed for printed in TABLES if printed.n == 40])
     row, calls = paper._row, []
@@ -125,4 +133,5 @@ def test_an_interrupted_run_of_the_tables_keeps_its_rows_and_resumes(tmp_path, m
     assert len(table()) == 3
     main(line)
     assert len(table()) == 13 == len(calls) - 1
+    assert "in spread" not in table()[0] and table()[0]["spread"]
     assert all(float(row["f"]) == pytest.approx(-200.5) for row in table()[:6])

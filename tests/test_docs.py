@@ -4,6 +4,7 @@ import re
 import shlex
 import sys
 import tomllib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from packaging.requirements import Requirement
 
 import ellipgpu
 from ellipgpu.cli import main
+from ellipgpu.methods import METHODS
 
 from .conftest import stand_in
 from .helpers import ROOT, laplacian, mpiexec, run
@@ -31,6 +33,7 @@ def in_a_folder_with_the_files_that_examples_name(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@mock.patch.dict(METHODS)  # an example adds one
 def test_python_examples(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
     if page.name == "mpi.md":

@@ -9,6 +9,7 @@ from ..io.sources import printable
 from ..methods import METHODS
 from ..solution import Solution
 from . import inputs, plots, runs
+from .wording import without_error
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,7 +64,8 @@ def _report(problem: inputs.Loaded, result: runs.TimedSolve, as_json: bool) -> N
         with_M = f" with {solution.preconditioner}" if solution.preconditioner else ""
         print(runs.describe(problem))
         print(f"method    {solution.method}{with_M}, {solution.backend}")
-        print(f"result    {solution.message if solution.converged else solution.status}")
+        outcome = without_error(solution.message) if solution.converged else solution.status
+        print(f"result    {outcome}")
         print(f"error     {runs.error_text(solution)}")
         print(f"f(x)      {solution.fun:.7g}")
         compiling = f", and {result.compiling:.3g} s to compile" * (result.compiling > 0)

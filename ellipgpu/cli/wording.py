@@ -1,4 +1,4 @@
-"""Puts the library's advice in the command's terms."""
+"""Puts the library's messages in the command's terms."""
 
 import re
 
@@ -18,6 +18,13 @@ _FLAGS = (
     (r"Use another M\b", "Use another --precond"),
     (r"^coordinates\b", "--coordinates"),
 )
+_NUMBER = r"\d+(\.\d+)?(e[+-]\d+)?"
+_ERROR = rf"; estimated error in x {_NUMBER}(, xtol {_NUMBER})?| The largest est\D+{_NUMBER}\."
+
+
+def without_error(message: str) -> str:
+    """Leave out the estimated error, which the command gives a line of its own."""
+    return re.sub(_ERROR, "", message)
 
 
 def with_flags(message: str) -> str:

@@ -69,8 +69,10 @@ class Batch:
     def solve(self, guess: Array) -> list[Column | Result]:
         """Return for each column its result, or else the column as far as it has come."""
         points, products = self._residual.start(guess)
-        if products:
-            self._columns = [column.extended(products=products) for column in self._columns]
+        self._columns = [
+            column.begun_at(point.whole_norm).extended(products=products)
+            for column, point in zip(self._columns, points.each, strict=False)
+        ]
         active = [j for j, point in enumerate(points.each) if self._takes_part(j, point)]
         first = True
         while len(active) >= self._fewest:

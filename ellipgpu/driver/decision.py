@@ -89,8 +89,9 @@ class Tolerances:
     def misleads(self, point: Point) -> bool:
         return self.expects_x and point.error > FAR_OFF
 
-    def figures(self, point: Point) -> str:
-        words = f"residual {point.whole_norm:.3g}, tolerance {self.tolerance:.3g}"
+    def figures(self, point: Point, first_norm: float) -> str:
+        fall = f" (down from {first_norm:.3g})" if point.whole_norm < first_norm else ""
+        words = f"residual {point.whole_norm:.3g}{fall}, tolerance {self.tolerance:.3g}"
         if self._has_fixed_rows:
             words += f"; apart from the fixed values, {point.norm:.3g} and {self.goal:.3g}"
         if not math.isnan(point.error):

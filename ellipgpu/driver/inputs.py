@@ -111,24 +111,31 @@ class Column(NamedTuple):
     after: int = 0
     #: The estimated error of x, if a batch has found that.
     error: float = math.nan
-    #: Each iteration's residual norm, and a sentence for each change of M.
+    #: Each iteration's residual norm, and a sentence for each change of M or run made again.
     history: tuple[float, ...] = ()
     changes: tuple[str, ...] = ()
     products: int = 0
     #: Once it has been in a batch or a run, it goes on alone.
     is_begun: bool = False
+    #: The residual's norm before the first iteration, once that is known.
+    first_norm: float = math.nan
+
+    def begun_at(self, norm: float) -> "Column":
+        return self._replace(first_norm=norm) if math.isnan(self.first_norm) else self
 
     def extended(
         self, norms: Iterable[float] = (), changes: Iterable[str] = (), products: int = 0
     ) -> "Column":
         """Return the column with these iterations, changes of M and products added."""
         past = (*self.history, *norms), (*self.changes, *changes), self.products + products
-        return Column(self.number, self.b, self.x, self.after, self.error, *past, True)
+        return Column(
+            self.number, self.b, self.x, self.after, self.error, *past, True, self.first_norm
+        )
 
     def moved_to(self, x: Array, norms: Iterable[float] = (), error: float = math.nan) -> "Column":
         """Return the column at the iterate that these further iterations have reached."""
         past = (*self.history, *norms), self.changes, self.products
-        return Column(self.number, self.b, x, self.after, error, *past, True)
+        return Column(self.number, self.b, x, self.after, error, *past, True, self.first_norm)
 
 
 def split(b: Array, x0: Array) -> list[Column]:

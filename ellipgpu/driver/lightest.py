@@ -30,6 +30,8 @@ def lightest(problem: StoredProblem) -> tuple[float, int]:
     if A is None or survey is None:
         return math.inf, 0
     is_even = EVEN * survey.least > survey.peak
+    if not is_even and survey.least > 0 and not A.space.any(A.stored > A.size):
+        return math.inf, 0  # A is diagonal, so no row is coupled
     least = survey.least if is_even else _least_coupled_entry(problem, A)
     if least < math.inf and (patch := A.patch()) is not None:
         eigenvalue = _least_eigenvalue(patch)
@@ -44,8 +46,7 @@ def _least_coupled_entry(problem: StoredProblem, A: Matrix) -> float:
     xp, diagonal = place.xp, place.take(problem.survey.diagonal)
     v = arrays.cast(space.random(A.size, place) + 1, backend.dtype)
     Dv = arrays.cast(v, place.wide(backend.dtype)) * diagonal
-    coupling = xp.abs(backend.residual(A, v, Dv).r)
-    is_coupled = (coupling > xp.abs(Dv) / EVEN) & (diagonal > 0)
+    is_coupled = (EVEN * xp.abs(backend.residual(A, v, Dv).r) > Dv) & (diagonal > 0)
     return space.least(xp.where(is_coupled, diagonal, xp.full_like(diagonal, math.inf)))
 
 

@@ -44,7 +44,7 @@ def report_of(
     remedy: str | None = None,
 ) -> Report:
     method, source, M = setup.in_use.choice
-    outcome = report(len(column.history), tolerances.figures(point), failure)
+    outcome = report(len(column.history), tolerances.figures(point, column.first_norm), failure)
     fields: dict[str, object] = {
         "fun": tolerances.controls.c - point.decrease,
         "status": failure.status if failure else Status.CONVERGED,

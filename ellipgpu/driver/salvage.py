@@ -44,6 +44,12 @@ class Salvage:
         self._setup, self._residual, self._first = setup, residual, first
         self._runs: list[SingleRun] = []
         self._null: Direction | None = None
+        self._notes: list[str] = []
+
+    def take_notes(self) -> list[str]:
+        """Return a sentence for each run that has been made again since the last call."""
+        notes, self._notes = self._notes, []
+        return notes
 
     def after(self, run: SingleRun, outcome: Outcome, column: Column) -> Outcome:
         """Take a run that is not done. Return its outcome with a better end or a deeper cause."""
@@ -103,12 +109,13 @@ class Salvage:
     def _replayed(self, run: SingleRun) -> Point:
         setup, system, tracker = self._setup, self._setup.system, run.tracker
         start, iterations = self._residual.exactly(tracker.start), tracker.norms.index(_lowest(run))
-        choice, drifted = setup.in_use.choice, system.drifted
+        choice, drifted, products = setup.in_use.choice, system.drifted, system.products
         setup.use(run.choice)
         system.drifted = run.drifted
         best = self._best_of_run(tracker.column, start, tracker.aim, 1 + iterations)
         setup.use(choice)
-        system.drifted = drifted
+        system.drifted, products = drifted, system.products - products
+        self._notes.append(f"Going back to the best iterate took {products:,} of the products.")
         if best and math.isnan(best.error):
             return best.with_error(tracker.start.error)  # a run does not add to the error
         return best or start

@@ -213,6 +213,7 @@ class ColumnSolve:
 
     def _runs(self) -> Accept | Fail:
         start, tolerances = self._residual.start(self._column.x), self._tolerances
+        self._column = self._column.begun_at(start.whole_norm)
         if not math.isnan(self._column.error):
             start = replace(start, error=self._column.error)
         salvage, eps = Salvage(self._setup, self._residual, start), self._setup.system.eps
@@ -247,7 +248,11 @@ class ColumnSolve:
         reached, at_limit = end.norm <= tolerances.goal, tracker.iteration >= self._limit
         drifted, refined = first and setup.system.drifted and not cause, setup.in_use.refines
         outcome = Outcome(start, end, best, reached, cause, cut, at_limit, drifted, refined)
-        return outcome if tolerances.is_done(end) else salvage.after(run, outcome, self._column)
+        if tolerances.is_done(end):
+            return outcome
+        outcome = salvage.after(run, outcome, self._column)
+        self._column = self._column.extended(changes=salvage.take_notes())
+        return outcome
 
     def _judged(
         self, run: SingleRun, best: Point, cause: Breakdown | None, cut: bool

@@ -11,7 +11,7 @@ from .system import System
 class Plane:
     def __init__(self, system: System) -> None:
         self.system, self.z1 = system, system.preconditioned_residual()
-        self.z2, self.u2 = system.vectors("z2 u2")
+        self.z2, self.u2 = system.vectors("z2 u2", unset=True)
         self._u1 = None if system.M.inverse else system.vectors("u1")[0]
 
     def measure(self, s: Sweep, tau: Coefficient) -> None:

@@ -325,3 +325,11 @@ def test_a_matrix_of_one_entry(command):
     scipy.io.mmwrite("one.mtx", laplacian(1))
     command("solve one.mtx -o x.npy")
     assert_allclose(np.load("x.npy"), [1])
+
+
+@pytest.mark.parametrize("more", ["", "--xtol 1e-3"])
+def test_the_report_shows_the_residuals_fall_and_the_error_once(command, more):
+    A, b, x0 = ellipgpu.problems.paper_diagonal(1000)
+    out = command(f"solve --problem paper-diagonal -n 1000 --method me {more}").out
+    assert f"(down from {np.linalg.norm(b - A @ x0):.3g}), tolerance 1.\n" in out
+    assert out.count("error") == 1 and "\nerror     ~" in out

@@ -1,5 +1,7 @@
 """Singular systems, and what a solve that cannot converge returns and says."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -159,3 +161,12 @@ def test_a_second_try_at_the_precisions_limit_is_short(stiffness):
 def test_a_negative_laplacian_with_an_empty_row(on, method):
     A = csr(scipy.sparse.block_diag([-neumann(4), csr((1, 1))]))
     failing(A, np.r_[off_by(0, 16), 0], "diagonal is negative.*negate", on.solve, method=method)
+
+
+def test_the_message_tells_what_going_back_has_cost():
+    problem = ellipgpu.problems.paper_dense(500, ones=241)
+    settings = {"rtol": 0, "atol": 1e-8, "options": {"lipschitz": np.linalg.norm(problem.A)}}
+    with pytest.warns(ConvergenceWarning, match="Going back to the best iterate took"):
+        solution = ellipgpu.solve(*problem, method="nesterov", maxiter=1000, **settings)
+    told = int(re.search(r"took ([\d,]+) of the products", solution.message)[1].replace(",", ""))
+    assert 1000 < solution.matvecs - told < 1020 < solution.matvecs

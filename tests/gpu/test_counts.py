@@ -1,5 +1,7 @@
 """The figures of docs/gpu.md that depend on CuPy's own calls."""
 
+import importlib
+
 import numpy as np
 import pytest
 
@@ -66,3 +68,18 @@ def test_peak_memory_for_each_unknown(cupy, corners, dtype, most):
         cupy, lambda: assert_solves(A, ellipgpu.solve(A, b, device="cuda", rtol=1e-3).x, b, 1e-3)
     )
     assert 0.9 * most < peak / len(b) <= most
+
+
+@pytest.mark.parametrize(("method", "most"), [("lme", 8), ("lbfgs", 6)])
+def test_an_iteration_of_a_limited_memory_waits_a_few_times(cupy, counting, method, most):
+    d, waits = cupy.linspace(0.01, 1, 300), []
+    softcuda = importlib.import_module("softcuda")
+    solution = ellipgpu.minimize(
+        lambda x: (d * cupy.cosh(x)).sum(),
+        cupy.ones(300),
+        jac=lambda x: d * cupy.sinh(x),
+        method=method,
+        callback=lambda _: waits.append(softcuda.counters()["syncs"]),
+    )
+    assert np.linalg.norm(d.get() * np.sinh(solution.x.get())) <= 1e-5
+    assert len(waits) > 12 and np.median(np.diff(waits)) <= most
