@@ -46,7 +46,8 @@ def _least_coupled_entry(problem: StoredProblem, A: Matrix) -> float:
     xp, diagonal = place.xp, place.take(problem.survey.diagonal)
     v = arrays.cast(space.random(A.size, place) + 1, backend.dtype)
     Dv = arrays.cast(v, place.wide(backend.dtype)) * diagonal
-    is_coupled = (EVEN * xp.abs(backend.residual(A, v, Dv).r) > Dv) & (diagonal > 0)
+    coupling = xp.abs(backend.residual(A, v, Dv).r)
+    is_coupled = (coupling > xp.abs(Dv) / EVEN) & (diagonal > 0)
     return space.least(xp.where(is_coupled, diagonal, xp.full_like(diagonal, math.inf)))
 
 

@@ -5,7 +5,7 @@ f at the midpoint m. An ellipse's centre lies on the line through m that is conj
 Once H has learnt the chord, that is the line along H∇f(m), and the centre is near m − H∇f(m).
 
 f is taken to be a parabola on each chord, so the least point and its gradient cost no evaluation.
-On a quadratic, every gradient then makes a step of CG.
+On a quadratic, every gradient then makes a step of CG, so long as the parabolas are trusted.
 """
 
 import math
@@ -19,7 +19,7 @@ from .memory import PAIRS, LimitedMemory
 from .objective import Evaluation, Objective, Steps
 
 #: A parabola is trusted to find a least point within this factor of where H expects it.
-TRUST = 4
+TRUST = 8
 
 
 class Estimate(NamedTuple):

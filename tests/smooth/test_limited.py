@@ -33,7 +33,7 @@ def test_the_memory_is_bfgs_on_its_last_pairs(on, most):
     for turn in range(14):
         s, g = rng.standard_normal((2, 12))
         y = (A @ s + 0.01 * rng.standard_normal(12)) * (-1 if turn == 5 else 1)
-        H.update(on.put(s), on.put(y), s @ y, y @ y)
+        H.update(on.put(s), on.put(y), float(s @ y), float(y @ y))
         kept += [(s, y)] * (turn != 5)
         if turn % 3:  # so some pairs are followed by no step
             expected = -dense_inverse(kept[-most:]) @ g
