@@ -44,8 +44,8 @@ def _regression(X: Any, loss: Callable, slope: Callable, ridge: float) -> Functi
     )
 
 
-def logistic(n: int, rng: np.random.Generator, ridge: float = 0.01) -> Function:
-    return _regression(_signed_features(n, rng), lambda z: np.logaddexp(0, z), expit, ridge)
+def logistic(n: int, rng: np.random.Generator) -> Function:
+    return _regression(_signed_features(n, rng), lambda z: np.logaddexp(0, z), expit, 0.01)
 
 
 def hinge(n: int, rng: np.random.Generator) -> Function:
@@ -116,12 +116,17 @@ def p_laplacian(n: int, rng: np.random.Generator) -> Function:
     return _on_a_grid(3 * _field(n, 2, rng), 0.03, lambda q: q * q / 4, lambda q: q)
 
 
+def steep(n: int, rng: np.random.Generator) -> Function:
+    """Σ cosh(dᵢxᵢ), from far up its sides. It is nothing like a parabola there."""
+    d = np.geomspace(1, 5, n)
+    start = rng.uniform(-2, 2, n)
+    return Function(lambda x: float(np.cosh(d * x).sum()), lambda x: d * np.sinh(d * x), start)
+
+
 def quadratic(n: int, rng: np.random.Generator) -> Function:
     """An implicit step of the heat equation, with a condition number of 800."""
     return _on_a_grid(_field(n, 1, rng), 0.01, lambda q: q / 2, np.ones_like)
 
 
-FUNCTIONS = {
-    made.__name__.replace("_", "-"): made
-    for made in (logistic, hinge, counts, multinomial, denoising, p_laplacian, quadratic)
-}
+_ALL = (logistic, hinge, counts, multinomial, denoising, p_laplacian, steep, quadratic)
+FUNCTIONS = {make.__name__.replace("_", "-"): make for make in _ALL}

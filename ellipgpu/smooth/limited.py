@@ -5,7 +5,8 @@ f at the midpoint m. An ellipse's centre lies on the line through m that is conj
 Once H has learnt the chord, that is the line along H∇f(m), and the centre is near m − H∇f(m).
 
 f is taken to be a parabola on each chord, so the least point and its gradient cost no evaluation.
-On a quadratic, every gradient then makes a step of CG, so long as the parabolas are trusted.
+On a quadratic, every gradient then makes a step of CG. Where the last step has shown that f is no
+parabola, the next is a plain step of L-BFGS.
 """
 
 import math
@@ -20,6 +21,9 @@ from .objective import Evaluation, Objective, Steps
 
 #: A parabola is trusted to find a least point within this factor of where H expects it.
 TRUST = 8
+#: f counts as a parabola if the trapezoid rule gave the last step's mean slope to this share of the
+#: first. On an exponential it is off by 0.03, and interpolating there would triple the evaluations.
+PARABOLIC = 0.003
 
 
 class Estimate(NamedTuple):
@@ -40,19 +44,24 @@ def lbfgs(objective: Objective, point: Evaluation, options: Mapping[str, float])
 
 
 def lme(objective: Objective, point: Evaluation, options: Mapping[str, float]) -> Steps:
-    """Only the centres are iterates, and each must meet Wolfe's conditions from the last."""
+    """Each iterate is evaluated, and meets Wolfe's conditions from the last.
+
+    The next chord's `start` is the least point on the line through it, if that can be trusted.
+    """
     H = LimitedMemory(point.x, int(options.get("memory", PAIRS)))
-    start = Estimate(point.x, point.g)
+    start: Estimate | None = None
     while True:
-        middle = _middle_of_chord(objective, H, start) if H else None
+        middle = _middle_of_chord(objective, H, start) if start and H else None
         line = Line(point, middle.x - point.x + H.step(middle.g)) if middle else None
         if line is None or not line.slope(0) < 0:
             middle, line = None, _downhill(H, point)
-        new = line.wolfe(options)
-        origin = middle if middle and line.is_at(1, new) else Estimate(point.x, point.g)
-        chord = _Chord(H, origin, new)
-        start = chord.at(chord.least) if 1 / TRUST < chord.least < TRUST else Estimate(new.x, new.g)
-        point = new
+        t = line.wolfe_step(options)
+        is_parabolic = line.is_parabolic(t, PARABOLIC)
+        origin = middle if middle and t == 1 and is_parabolic else Estimate(point.x, point.g)
+        point = line.at(t)
+        chord = _Chord(origin, point)
+        chord.teach(H)
+        start = chord.at(chord.least) if is_parabolic and 1 / TRUST < chord.least < TRUST else None
         del middle, line, origin, chord  # their vectors, while the next are made
         yield point, ()
 
@@ -62,20 +71,25 @@ def _middle_of_chord(objective: Objective, H: LimitedMemory, start: Estimate) ->
     y = Evaluation(objective, start.x + 2 * H.step(start.g))
     if y.is_outside:
         return None
-    chord = _Chord(H, start, y)
-    return chord.at(min(chord.least, TRUST / 2)) if chord.least > 0 else None
+    chord = _Chord(start, y)
+    if not 2 * chord.least > 1 / TRUST:
+        return None  # f is far steeper at y than near x, and H must not learn that
+    chord.teach(H)
+    return chord.at(min(chord.least, TRUST / 2))
 
 
 class _Chord:
-    """The line from `start` through `end`. H learns its curvature."""
+    """The line from `start` through `end`."""
 
-    def __init__(self, H: LimitedMemory, start: Estimate, end: Evaluation) -> None:
+    def __init__(self, start: Estimate, end: Evaluation) -> None:
         self._start = start
         self._s, self._y = s, y = end.x - start.x, end.g - start.g
-        slope, sy, yy = arrays.inners((start.g, s), (s, y), (y, y))
+        slope, self._sy, self._yy = arrays.inners((start.g, s), (s, y), (y, y))
         #: Where its slope vanishes, as a share of the way to `end`.
-        self.least = -slope / sy if sy > 0 else math.nan
-        H.update(s, y, sy, yy)
+        self.least = -slope / self._sy if self._sy > 0 else math.nan
+
+    def teach(self, H: LimitedMemory) -> None:
+        H.update(self._s, self._y, self._sy, self._yy)
 
     def at(self, t: float) -> Estimate:
         return Estimate(self._start.x + t * self._s, self._start.g + t * self._y)

@@ -31,9 +31,6 @@ class Line:
             self._points[t] = Evaluation(self.origin.objective, self.origin.x + t * self.d)
         return self._points[t]
 
-    def is_at(self, t: float, point: Evaluation) -> bool:
-        return self._points.get(t) is point
-
     def slope(self, t: float) -> float:
         if t not in self._slopes:
             self._slopes[t] = arrays.inner(self.at(t).g, self.d)
@@ -64,8 +61,16 @@ class Line:
             objective.noise = 2 * beyond
         return estimate if abs(measured - estimate) <= origin.noise else measured
 
+    def is_parabolic(self, t: float, accuracy: float, digits: float = 1e3) -> bool:
+        """Tell whether the trapezoid rule gives the mean slope up to t, against the first slope."""
+        first = self.slope(0)
+        return abs(self.change(t, digits) / t - (first + self.slope(t)) / 2) <= -first * accuracy
+
     def wolfe(self, options: Mapping[str, float]) -> Evaluation:
-        """Return a point that meets Wolfe's conditions."""
+        return self.at(self.wolfe_step(options))
+
+    def wolfe_step(self, options: Mapping[str, float]) -> float:
+        """Return a t that meets Wolfe's conditions."""
 
         def profile(t: float) -> tuple[float, float]:
             change = self.change(t)
@@ -74,7 +79,7 @@ class Line:
 
         if not (t := wolfe(profile, self.slope(0), options)):
             raise Breakdown(Status.STAGNATED)
-        return self.at(t)
+        return t
 
 
 def root(function: Callable[[float], float], at_zero: float, t: float, accuracy: float) -> float:

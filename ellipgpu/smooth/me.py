@@ -61,9 +61,8 @@ def _level(down: Line, guess: float) -> tuple[float, Array]:
     change = down.change(guess, DIGITS)
     if math.isfinite(change) and down.at(guess).known_g is not None:
         # If f is a parabola up to a guess that was close, its gradient gives h for nothing.
-        slope = down.slope(guess)
-        parabolic = abs(change / guess - (first + slope) / 2) <= -first * LEVEL
-        if parabolic and 1 / 4 <= (share := (first - slope) / (2 * first)) <= 4:
+        share = (first - down.slope(guess)) / (2 * first)
+        if down.is_parabolic(guess, LEVEL, DIGITS) and 1 / 4 <= share <= 4:
             return guess / share, g + (down.at(guess).g - g) / share
     if not (t := root(lambda t: down.change(t, DIGITS) / t, first, guess, LEVEL)):
         raise Breakdown(Status.STAGNATED)

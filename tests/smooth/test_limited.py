@@ -63,7 +63,9 @@ def gradients_of_l_bfgs_b(function, gtol):
     return 1 + np.flatnonzero(np.array(norms) <= gtol)[0]
 
 
-@pytest.mark.parametrize(("method", "gradients", "values"), [("lme", 1, 0.7), ("lbfgs", 1.1, 1.25)])
+@pytest.mark.parametrize(
+    ("method", "gradients", "values"), [("lme", 1, 0.85), ("lbfgs", 1.1, 1.25)]
+)
 def test_evaluations_against_l_bfgs_b(method, gradients, values):
     ratios = []
     for make in FUNCTIONS.values():
@@ -76,6 +78,14 @@ def test_evaluations_against_l_bfgs_b(method, gradients, values):
         )
     means = [statistics.geometric_mean(column) for column in np.transpose(ratios)]
     assert means[0] <= gradients and means[1] <= values
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_where_f_is_no_parabola_lme_takes_plain_steps(seed):
+    value, gradient, start = FUNCTIONS["steep"](20_000, np.random.default_rng(seed))
+    settings = {"jac": gradient, "gtol": 1e-4 * np.linalg.norm(gradient(start))}
+    lme, lbfgs = (ellipgpu.minimize(value, start, method=m, **settings) for m in ("lme", "lbfgs"))
+    assert np.linalg.norm(gradient(lme.x)) <= settings["gtol"] and lme.njev <= 1.25 * lbfgs.njev
 
 
 @both_methods
