@@ -14,6 +14,7 @@ from . import (
     costs,
     figures,
     gpu,
+    logistic,
     paper,
     peers,
     ranks,
@@ -35,6 +36,7 @@ BENCHMARKS = (
     collection,
     costs,
     convex,
+    logistic,
     ranks,
     figures,
 )

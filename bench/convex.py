@@ -5,7 +5,6 @@ import statistics
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,8 @@ from . import harness
 from .functions import FUNCTIONS, Function, squares
 from .harness import Row
 
-PEER = "L-BFGS-B"
+SCIPYS = "SciPy's "
+PEER = f"{SCIPYS}L-BFGS-B"
 
 
 class Done(Exception):
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
         harness.say(name)
         n = 10**4 if arguments.quick else arguments.n
         function = FUNCTIONS[name](n, np.random.default_rng(0))
-        rows += [{"function": name} | row for row in _race(function, arguments)]
+        rows += [{"function": name} | row for row in _against_the_peer(function, arguments)]
     for method in arguments.methods:
         its = [row for row in rows if row["method"] == method]
         ratios = ("gradients / peer's", "evaluations / peer's", "speed")
@@ -48,46 +48,58 @@ def run(arguments: argparse.Namespace) -> None:
     harness.publish(arguments.out, "convex", rows)
 
 
-def _race(function: Function, arguments: argparse.Namespace) -> list[Row]:
+def _against_the_peer(function: Function, arguments: argparse.Namespace) -> list[Row]:
+    rows = race(function, [*arguments.methods, PEER], arguments.fall, arguments.repeats)
+    peer = rows[-1]
+    for row in rows:
+        evaluations = row["values"] + row["gradients"]
+        row["gradients / peer's"] = row["gradients"] / peer["gradients"]
+        row["evaluations / peer's"] = evaluations / (peer["values"] + peer["gradients"])
+        row |= {"peer's seconds": peer["seconds"], "speed": peer["seconds"] / row["seconds"]}
+    return rows
+
+
+def race(function: Function, methods: list[str], fall: float, repeats: int) -> list[Row]:
     """f and its gradient are given separately, and the calls of each are counted."""
-    gtol = arguments.fall * squares(function.gradient(function.start)) ** 0.5
-    counts: dict[str, Counter[str]] = {}
+    gtol = fall * squares(function.gradient(function.start)) ** 0.5
+    rows: dict[str, Row] = {}
 
-    def contender(method: str, minimiser: Callable[[Function, float], Any]) -> Callable[[], float]:
+    def contender(method: str) -> Callable[[], float]:
+        counts: Counter[str] = Counter()
+
         def counted(kind: str, callee: Callable[[Any], Any]) -> Callable[[Any], Any]:
-            return lambda x: counts[method].update([kind]) or callee(x)
+            return lambda x: counts.update([kind]) or callee(x)
 
-        def solve() -> Any:
-            counts[method] = Counter()
+        def solve() -> tuple[Any, int]:
+            counts.clear()
             value, gradient = map(counted, ("values", "gradients"), function[:2])
-            return minimiser(Function(value, gradient, function.start), gtol)
+            minimiser = _scipys if method.startswith(SCIPYS) else _ours
+            return minimiser(method, Function(value, gradient, function.start), gtol)
 
-        def check(x: Any) -> None:
-            if not squares(function.gradient(x)) ** 0.5 <= 1.001 * gtol:
+        def check(answer: tuple[Any, int]) -> None:
+            x, iterations = answer
+            if not (reached := squares(function.gradient(x)) ** 0.5 / gtol) <= 1.001:
                 raise harness.WrongAnswer(f"{method} misses the tolerance")
+            rows[method] = {"method": method, "iterations": iterations}
+            rows[method] |= {kind: counts[kind] for kind in ("values", "gradients")}
+            rows[method]["gradients / iteration"] = counts["gradients"] / iterations
+            rows[method]["‖∇f‖ / gtol"] = reached
 
         return harness.clocked(solve, check)
 
-    minimisers = {method: partial(_ours, method) for method in arguments.methods} | {PEER: _peers}
-    contenders = {method: contender(method, found) for method, found in minimisers.items()}
-    seconds, peer = harness.medians(contenders, arguments.repeats), counts[PEER]
-    return [
-        {"method": method, "values": own["values"], "gradients": own["gradients"]}
-        | {"gradients / peer's": own["gradients"] / peer["gradients"]}
-        | {"evaluations / peer's": own.total() / peer.total(), "seconds": seconds[method]}
-        | {"peer's seconds": seconds[PEER], "speed": seconds[PEER] / seconds[method]}
-        for method, own in counts.items()
-    ]
+    seconds = harness.medians({method: contender(method) for method in methods}, repeats)
+    return [rows[method] | {"seconds": seconds[method]} for method in methods]
 
 
-def _ours(method: str, function: Function, gtol: float) -> Any:
+def _ours(method: str, function: Function, gtol: float) -> tuple[Any, int]:
     value, gradient, start = function
-    return ellipgpu.minimize(value, start, jac=gradient, method=method, gtol=gtol).x
+    solution = ellipgpu.minimize(value, start, jac=gradient, method=method, gtol=gtol)
+    return solution.x, solution.iterations
 
 
-def _peers(function: Function, gtol: float) -> Any:
+def _scipys(method: str, function: Function, gtol: float) -> tuple[Any, int]:
     """Its own tests are on other norms, so it is stopped at the first gradient that will do."""
-    found = []
+    found, iterations = [], [None]
 
     def gradient(x: Any) -> Any:
         g = function.gradient(x)
@@ -96,7 +108,11 @@ def _peers(function: Function, gtol: float) -> Any:
             raise Done
         return g
 
+    options = {"gtol": 0, "ftol": 0} if method == PEER else {"gtol": 0}
+    settings = {"method": method.removeprefix(SCIPYS), "jac": gradient, "options": options}
     with suppress(Done):
-        settings = {"jac": gradient, "method": PEER, "options": {"gtol": 0, "ftol": 0}}
-        found.append(scipy.optimize.minimize(function.value, function.start, **settings).x)
-    return found[0]
+        result = scipy.optimize.minimize(
+            function.value, function.start, callback=lambda _: iterations.append(None), **settings
+        )
+        found.append(result.x)
+    return found[0], len(iterations)

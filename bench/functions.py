@@ -44,8 +44,8 @@ def _regression(X: Any, loss: Callable, slope: Callable, ridge: float) -> Functi
     )
 
 
-def logistic(n: int, rng: np.random.Generator) -> Function:
-    return _regression(_signed_features(n, rng), lambda z: np.logaddexp(0, z), expit, 0.01)
+def logistic(n: int, rng: np.random.Generator, ridge: float = 0.01) -> Function:
+    return _regression(_signed_features(n, rng), lambda z: np.logaddexp(0, z), expit, ridge)
 
 
 def hinge(n: int, rng: np.random.Generator) -> Function:

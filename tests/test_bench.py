@@ -13,7 +13,6 @@ from bench.printed import TABLES
 
 from .helpers import mpiexec, residuals_only, sampled
 
-CONVEX = "convex --functions logistic denoising --methods lme me"
 #: For each command line: the labels of the rows that it must give, and columns that one of them
 #: has. A triple names a quotient, its numerator and its denominator.
 BENCHMARKS = {
@@ -29,7 +28,11 @@ BENCHMARKS = {
         {"poses", "effects"},
         ["analysis, s", "entries", "iterations", "update / fresh set-up"],
     ),
-    CONVEX: (
+    "logistic": (
+        {"me", "bb-long"},
+        [("gradients / iteration", "gradients", "iterations"), "‖∇f‖ / gtol", "seconds"],
+    ),
+    "convex --functions logistic denoising": (
         {"logistic", "denoising", "geometric mean"},
         [("speed", "peer's seconds", "seconds"), "gradients / peer's", "values"],
     ),
@@ -55,7 +58,9 @@ BENCHMARKS = {
 
 @residuals_only
 @pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
-@pytest.mark.parametrize("line", sampled(BENCHMARKS, CONVEX, "accuracy --kinds image plate film"))
+@pytest.mark.parametrize(
+    "line", sampled(BENCHMARKS, "logistic", "accuracy --kinds image plate film")
+)
 def test_a_benchmark_writes_its_figures_with_the_machines_facts(
     line, tmp_path, request, monkeypatch
 ):
