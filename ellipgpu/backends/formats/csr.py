@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import bsr_array, csr_array
 
-from ...arrays import HostArray, double
+from ...arrays import Array, HostArray, double, namespace
 from ...native.kernels import Integers, Reals
 
 #: A dense row is more than this many times as long as the mean, as a rule.
@@ -55,10 +55,11 @@ class Csr(NamedTuple):
         return int(self.indptr[-1])
 
 
-def pointers(lengths: Integers, total: float = math.inf) -> Integers:
+def pointers(lengths: Array, total: float = math.inf) -> Array:
     """Return the `indptr` of rows with these lengths: in 32 bits, if their `total` allows that."""
-    indptr: Integers = np.zeros(len(lengths) + 1, np.int32 if total < 2**31 else np.int64)
-    np.cumsum(lengths, dtype=indptr.dtype, out=indptr[1:])
+    xp = namespace(lengths)
+    indptr = xp.zeros(lengths.shape[0] + 1, dtype=np.int32 if total < 2**31 else np.int64)
+    xp.cumsum(lengths, dtype=indptr.dtype, out=indptr[1:])
     return indptr
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import Array
+from ....backends.formats.csr import pointers
 from ..strength import SLIGHT, THETA
-from .algebra import Compressed, running_total
+from .algebra import Compressed
 
 #: A row of a chain has at most so many strong entries, with its diagonal.
 CHAIN = 3
@@ -79,7 +80,7 @@ def cores(strong: Compressed, mutual: Compressed) -> Cores:
 
     is_used = xp.zeros(n + 1, dtype=np.bool)
     is_used[labels] = True
-    numbers = running_total(is_used[1:], np.int32) - 1
+    numbers = pointers(is_used[1:], n) - 1
     return Cores(numbers[labels], int(numbers[-1]) + 1)
 
 

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from .... import arrays
 from ....arrays import Array
 from ....backends.cuda.csr import reduce_rows
+from ....backends.formats.csr import pointers
 from ....operators import cupy_sparse
 
 
@@ -90,18 +91,18 @@ class Compressed:
 
     def where(self, kept: Array) -> "Compressed":
         """Return the matrix of the entries that are `kept`."""
-        indptr = running_total(kept, np.int32)[self.indptr]
+        indptr = pointers(kept, self.nnz)[self.indptr]
         return Compressed(self.data[kept], self.indices[kept], indptr, self.shape)
 
     def first(self, marked: Array, most: int) -> Array:
         """Return the marks, without those that follow the first so many of their row."""
-        before = running_total(marked, np.int32)
+        before = pointers(marked, self.nnz)
         return marked & (before[:-1] < (before[self.indptr[:-1]] + most)[self.rows()])
 
     def blocks(self, factor: "Compressed", terms: int) -> Iterator["Compressed"]:
         """Yield consecutive rows, whose product with `factor` has about so many `terms`."""
         xp, n = self.xp, self.shape[0]
-        before = running_total(self.sums(factor.lengths()[self.indices]), np.int64)
+        before = pointers(self.sums(factor.lengths()[self.indices]))
         if (total := int(before[-1])) <= terms:
             yield self
             return
@@ -116,15 +117,7 @@ class Compressed:
 
 def stacked(blocks: list[Compressed]) -> Compressed:
     xp = blocks[0].xp
-    indptr = running_total(xp.concat([block.lengths() for block in blocks]), np.int32)
     data = xp.concat([block.data for block in blocks])
+    indptr = pointers(xp.concat([block.lengths() for block in blocks]), data.shape[0])
     indices = xp.concat([block.indices for block in blocks])
     return Compressed(data, indices, indptr, (indptr.shape[0] - 1, blocks[0].shape[1]))
-
-
-def running_total(counts: Array, dtype: type[np.integer]) -> Array:
-    """Return the sum of the counts before each, and last that of all."""
-    xp = arrays.namespace(counts)
-    totals = xp.zeros(counts.shape[0] + 1, dtype=dtype)
-    xp.cumsum(counts, dtype=dtype, out=totals[1:])
-    return totals
