@@ -1,7 +1,5 @@
 """Multigrid's set-up on the device, with real CuPy. It has the figures of docs/gpu.md."""
 
-import gc
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -18,7 +16,7 @@ from ellipgpu.problems import poisson_2d
 from tests.inside import stored
 from tests.preconditioners.multigrid.test_device import percolating, with_hubs
 
-from .helpers import assert_solves, peak_memory, room_for
+from .helpers import assert_solves, peak_memory
 
 pytestmark = pytest.mark.gpu
 
@@ -172,10 +170,12 @@ def test_the_host_takes_over_when_memory_runs_out(cupy, sparse, fetched):
     given, outcomes = (sparse.csr_matrix(A), cupy.asarray(b)), set()
     with set_up_by_arrays(False):
         hosts = ellipgpu.solve(*given, method="cg", M="amg").x.get()
-    for share in (2.2, 2.6, 3, 5):
+    for share in (2.8, 3.2, 4, 6):  # the solve itself needs 2.7, whoever builds the levels
         fetched.clear()
-        gc.collect()
-        with room_for(cupy, int(share * size_of(A))):
+        # The default pool has free fragments from earlier tests, which a limit does not count.
+        pool = type(cupy.get_default_memory_pool())()
+        pool.set_limit(int(share * size_of(A)))
+        with cupy.cuda.using_allocator(pool.malloc):
             x = ellipgpu.solve(*given, method="cg", M="amg").x.get()
         assert_solves(A, x, b)
         outcomes.add(A.shape in fetched)
