@@ -6,6 +6,7 @@ from collections.abc import Callable
 try:
     from . import mpi, problems
     from .compat import cg
+    from .direct import factorized, spsolve
     from .io import read_matrix, read_vector
     from .minimize import minimize
     from .preconditioners.multigrid import Multigrid
@@ -33,10 +34,12 @@ __all__ = [
     "Solver",
     "Status",
     "cg",
+    "factorized",
     "minimize",
     "mpi",
     "problems",
     "read_matrix",
     "read_vector",
     "solve",
+    "spsolve",
 ]

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from . import arrays
-from .arrays import HOST, Array
+from .arrays import Array
 from .backends.blocks import NARROW, maps_of
 from .backends.contract import Hints
 from .backends.sweep import IDENTITY, Combine, Linear, Sweep, Vector
@@ -33,15 +33,7 @@ def as_preconditioner(cache: SetupCache) -> "LinearOperator":
     A = cache.inputs.A
     if cache.inputs.ranks.distributed:
         raise ValueError("aspreconditioner needs whole vectors, which no rank has")
-    with cache.turns.lock:
-        if latest := cache.latest:
-            home, dtype, n = latest.place, latest.dtype, latest.system.A.rows
-        elif A.size is None:
-            raise ValueError("A is a bare function, so its size is not known before a solve")
-        else:
-            of_A = arrays.DOUBLE if A.dtype is None else A.dtype
-            home, dtype, n = HOST, cache.inputs.dtype(of_A), A.size
-        M = cache.apply(partial(_settled_M, cache.turns), home, dtype, n)
+    M = cache.apply_to_latest(partial(_settled_M, cache.turns))
     with UNFORKED:
         library = "cupyx.scipy" if A.needs_gpu or (A.place and A.place.is_cupy) else "scipy"
         linalg = import_module(f"{library}.sparse.linalg")

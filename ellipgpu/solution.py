@@ -1,7 +1,8 @@
 """What a solve reports."""
 
 import math
-from dataclasses import dataclass, field
+import textwrap
+from dataclasses import dataclass
 from enum import StrEnum
 from numbers import Integral
 
@@ -101,7 +102,7 @@ class Iterate:
     fun: float | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
     """The result of `solve` or `minimize`.
 
@@ -134,20 +135,20 @@ class Solution:
         `history`, and the status of the first column that failed.
     """
 
-    x: Array = field(repr=False)
+    x: Array
     fun: float
     status: Status
     message: str
     iterations: int
     matvecs: int
     residual_norm: float
-    history: HostArray = field(repr=False)
+    history: HostArray
     method: str
     preconditioner: str | None
     backend: str
     nfev: int = 0
     njev: int = 0
-    columns: tuple["Solution", ...] = field(default=(), repr=False)
+    columns: tuple["Solution", ...] = ()
     # The first release's pickles lack it, and so read this default.
     error: float = math.nan
 
@@ -155,3 +156,29 @@ class Solution:
     def converged(self) -> bool:
         """Whether the recomputed residual meets the tolerance, and `error` any `xtol`."""
         return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        cost = f"{self.matvecs:,} products with A"
+        if self.nfev or self.njev:
+            cost = f"{self.nfev:,} values of f, {self.njev:,} gradients"
+        facts = {
+            "message": self.message,
+            "x": f"shape {tuple(self.x.shape)}, {self.x.dtype}",
+            "f(x)": f"{self.fun:.7g}",
+            "method": with_preconditioner(self.method, self.preconditioner) + f", {self.backend}",
+            "cost": cost,
+        }
+        return labelled(f"Solution: {self.status}", facts)
+
+
+def with_preconditioner(method: str, preconditioner: str | None) -> str:
+    return f"{method} with {preconditioner}" if preconditioner else method
+
+
+def labelled(title: str, facts: dict[str, str]) -> str:
+    """Lay out an object for printing: a title, and a label and a text on each further line."""
+    lines = [
+        textwrap.fill(text, 88, initial_indent=f"  {label:9}", subsequent_indent=11 * " ")
+        for label, text in facts.items()
+    ]
+    return "\n".join([title, *lines])

@@ -8,9 +8,17 @@ from .arrays import Array
 from .as_preconditioner import as_preconditioner
 from .controls import Controls
 from .driver import Inputs, SetupCache, solve_system
+from .factorisation import Factorisation, Seed, check_count
 from .gradients import with_gradients
 from .progress import progress_bar
-from .solution import AccuracyWarning, ConvergenceWarning, Iterate, Solution
+from .solution import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    Iterate,
+    Solution,
+    labelled,
+    with_preconditioner,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -162,6 +170,56 @@ class Solver:
         solve finds. It is CuPy's `LinearOperator` if A is CuPy's, and otherwise SciPy's.
         """
         return as_preconditioner(self._cache)
+
+    def logdet(self) -> float:
+        """Return log det A, from a Cholesky factor in double precision.
+
+        The factor is made if there is none, and is then kept: for `sample`, and for later solves
+        unless another M or a method was named. `update` makes it again with the same ordering.
+
+        Raises
+        ------
+        ValueError
+            If A is singular or indefinite, an operator, or a `DistributedMatrix`.
+
+        Examples
+        --------
+        >>> import ellipgpu, math
+        >>> round(math.exp(ellipgpu.Solver([[4, 1], [1, 3]]).logdet()), 12)
+        11.0
+        """
+        return Factorisation.kept_by(self._cache).log_determinant()
+
+    def sample(self, count: int, rng: Seed = None) -> Array:
+        """Draw from N(0, A⁻¹), the Gaussian whose precision matrix is A. See `logdet` for errors.
+
+        Parameters
+        ----------
+        count : int
+        rng : int or numpy.random.Generator, optional
+            Whatever `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        array of shape (n, count)
+            A draw in each column, with the library, device and precision of A. For a complex A
+            they are circularly symmetric, and the mean of xxᴴ is A⁻¹.
+        """
+        count = check_count(count)
+        return Factorisation.kept_by(self._cache).sample(count, rng)
+
+    def __repr__(self) -> str:
+        inputs, setup = self._cache.inputs, self._cache.latest
+        asked = inputs.M.name if self._settings["M"] is not None else None
+        facts = {
+            "A": inputs.A.description(),
+            "method": with_preconditioner(self._settings["method"], asked),
+        }
+        if setup:
+            method, source, M = setup.in_use.choice
+            running = with_preconditioner(method, source.name if M else None)
+            facts["in use"] = f"{running}, {setup.problem.backend.name}"
+        return labelled("Solver", facts)
 
     def __getstate__(self) -> dict[str, object]:
         return {"version": PICKLE_VERSION, "A": self._A, **self._settings}

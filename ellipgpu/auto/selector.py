@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -12,7 +13,7 @@ from ..backends.contract import Costs
 from ..backends.sweep import Linear
 from ..native import CompileError
 from ..operators import Changed, Dense
-from ..preconditioners import AUTOMATIC
+from ..preconditioners import AUTOMATIC, DIRECT, build_exact
 from ..preconditioners.budget import UNLIMITED, Budget, Overrun
 from ..preconditioners.contract import Builder, Features, Fidelity, Inverse, Preconditioner
 from .candidate import Candidate, candidate_of, ceiling_of, rivals_of
@@ -83,6 +84,8 @@ class Selector:
         self._reviewed: dict[Preconditioner, Linear] = {}
         #: A slow solve is told of once, and only under an M of our choosing.
         self.may_warn = M is AUTOMATIC
+        #: Whether the caller has asked for this matrix's `factor`.
+        self._is_factor_wanted = False
         #: None if M is never changed. A named M may have a rival too: itself, set up afresh.
         self.policy: Policy | None = None
         may_change = M is AUTOMATIC or M.reuses or M.review
@@ -158,8 +161,28 @@ class Selector:
             return Change(factor, [])
         return Change(None, [Dropped(factor.M, "it is not exact", may_return=True)])
 
-    def warn(self, message: str) -> None:
+    def factor(self, build: Build) -> Inverse:
+        """Return A's own factor in double precision, which is built once, or raise ValueError."""
+        self._is_factor_wanted = True
+        return self._keep_factor(build, self._built.get(DIRECT))
+
+    def _keep_factor(self, build: Build, earlier: Linear | None) -> Inverse:
+        """Solves use it from now on, unless the caller has named another M, or a method."""
+        M = self._built.get(DIRECT)
+        if not (isinstance(M, Inverse) and M.fidelity is Fidelity.EXACT):
+            M = self._built[DIRECT] = build(build_exact, earlier)
+        assert isinstance(M, Inverse) and self._features
+        if self.requested in (AUTOMATIC, DIRECT):
+            current = candidate_of(DIRECT, self._features)
+            assert current is not None
+            self.policy = Policy(current, list)
+        return M
+
+    def keep_quiet(self) -> None:
         self.may_warn = False
+
+    def warn(self, message: str) -> None:
+        self.keep_quiet()
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _review(self, policy: Policy) -> None:
@@ -209,8 +232,14 @@ class Selector:
     def inherit(self, earlier: "Selector", build: Build, same_pattern: bool) -> None:
         """Start from what was learnt of the matrix that this one replaces."""
         policy, past, M = self.policy, earlier.policy, self.requested
+        factor = earlier._built.get(DIRECT) if same_pattern else None
+        if earlier._is_factor_wanted and factor:
+            with suppress(ValueError, MemoryError):  # it is raised again if the factor is asked for
+                self._keep_factor(build, factor)
+            if self.policy is not policy:
+                return
         if M.direct:
-            self._built[M] = build(M.build, earlier._built.get(M) if same_pattern else None)
+            self._built[M] = build(M.build, factor)
         if M.direct or not (policy and past):
             return
         if same_pattern:

@@ -24,7 +24,7 @@ class TimedSolve:
     #: Its seconds, less those of compiling.
     seconds: float
     compiling: float
-    #: After each iteration: the products so far, the seconds so far, and the residual norm.
+    #: At the start and after each iteration: the products and seconds so far, and the residual.
     trace: list[tuple[int, float, float]] = field(repr=False)
     #: The warning that x is probably far off, if there was one.
     caution: str | None = None
@@ -65,11 +65,11 @@ def timed(
     controls = replace(controls, observer=observer)
     with progress_bar(label, sys.stderr.isatty(), controls, transient=transient) as watched:
         inputs = Inputs(problem.A, method=method, M=M, device=device, kernels=kernels)
-        solution, caution, _ = solve_system(SetupCache(inputs), problem.b, problem.x0, watched)
+        answer = solve_system(SetupCache(inputs), problem.b, problem.x0, watched)
         seconds, compiling = elapsed(), Stopwatch.seconds - compiled_before
-    return TimedSolve(
-        label, _reworded(solution), seconds, compiling, trace, caution and with_flags(caution)
-    )
+    trace.insert(0, (0, 0.0, answer.first_norm))
+    caution = answer.caution and with_flags(answer.caution)
+    return TimedSolve(label, _reworded(answer.solution), seconds, compiling, trace, caution)
 
 
 def _reworded(solution: Solution) -> Solution:

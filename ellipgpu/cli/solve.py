@@ -7,7 +7,7 @@ from pathlib import Path
 from ..io.output import VECTOR_WRITERS, atomic
 from ..io.sources import printable
 from ..methods import METHODS
-from ..solution import Solution
+from ..solution import Solution, with_preconditioner
 from . import inputs, plots, runs
 from .wording import without_error
 
@@ -61,9 +61,9 @@ def _report(problem: inputs.Loaded, result: runs.TimedSolve, as_json: bool) -> N
     if as_json:
         runs.print_json(problem, result.figures())
     else:
-        with_M = f" with {solution.preconditioner}" if solution.preconditioner else ""
+        method = with_preconditioner(solution.method, solution.preconditioner)
         print(runs.describe(problem))
-        print(f"method    {solution.method}{with_M}, {solution.backend}")
+        print(f"method    {method}, {solution.backend}")
         outcome = without_error(solution.message) if solution.converged else solution.status
         print(f"result    {outcome}")
         print(f"error     {runs.error_text(solution)}")

@@ -11,6 +11,7 @@ from ..arrays import Array, DType
 from ..controls import Controls, check_choice
 from ..methods import METHODS
 from ..operators import Sparse, as_operator
+from ..operators.base import IMAGES
 from ..smooth.rules import check_options
 from .placement import KERNELS, check_device
 
@@ -41,6 +42,10 @@ class Inputs:
         self.lasting, self.automatic = lasting, method == "auto"
         self.ranks = self.A.space.ranks
         with self.ranks.together():
+            if isinstance(method, str) and method in preconditioners.PRECONDITIONERS:
+                raise ValueError(
+                    f"unknown method {method!r}: that is a preconditioner, so pass M={method!r}"
+                )
             check_choice(method, "method", ("auto", *METHODS))
             check_choice(kernels, "kernels", KERNELS)
             self.device = check_device(device)
@@ -76,11 +81,12 @@ class Inputs:
             shape = tuple(b.shape)
             # A rank's part may have no rows.
             if len(shape) not in (1, 2) or 0 in shape[self.ranks.distributed :]:
-                raise ValueError(f"b must have shape (n,) or (n, k), but has shape {shape}")
+                hint = IMAGES * (len(shape) > 2)
+                raise ValueError(f"b must have shape (n,) or (n, k), but has shape {shape}{hint}")
             for op in self.operators:
                 if op.size not in (None, shape[0]):
                     sizes = f"b has shape {shape}, but {op.name} has {op.size} rows"
-                    raise ValueError(sizes + _header_hint(b, op.size))
+                    raise ValueError(sizes + _size_hint(b, op.size))
             if x0 is not None:
                 x0 = _numbers(x0, "x0")
                 if tuple(x0.shape) not in (shape, shape[:1], (shape[0], 1)):
@@ -180,7 +186,9 @@ def _numbers(value: Array, name: str) -> Array:
     return v
 
 
-def _header_hint(b: Array, rows: int | None) -> str:
+def _size_hint(b: Array, rows: int | None) -> str:
+    if math.prod(b.shape) == rows:
+        return IMAGES
     if b.shape[0] - 1 != rows:
         return ""
     first = arrays.to_host(b)[0].ravel()

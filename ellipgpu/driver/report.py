@@ -21,6 +21,8 @@ class Report(NamedTuple):
     changes: tuple[str, ...]
     #: What to do about an error that is large, where the residual gave no cause to expect it.
     remedy: str | None
+    #: The residual's norm before the first iteration.
+    first_norm: float
 
     def solution(self, x: Array) -> Solution:
         """A frozen class's constructor would take a twentieth of a small solve."""
@@ -58,7 +60,7 @@ def report_of(
         "preconditioner": source.name if M else None,
         "backend": setup.problem.backend.name,
     }
-    return Report(fields, column.changes, remedy)
+    return Report(fields, column.changes, remedy, column.first_norm)
 
 
 def joined(results: list[Result], home: Place) -> Solution:

@@ -102,6 +102,10 @@ class Setup:
         horizon = Horizon(limit, limited, columns_after, self.problem.inputs.lasting)
         return Monitor(self.selector, partial(self._build, controls.narrate), horizon)
 
+    def factor(self) -> Inverse:
+        """Return the stored A's own factor, in double precision."""
+        return self.selector.factor(partial(self._build, silent))
+
     def use(self, choice: Choice) -> None:
         if choice != self.in_use.choice:
             self._take(choice)
@@ -235,6 +239,17 @@ class SetupCache:
                 if setup:
                     self._setups[place, dtype, rows] = setup
             return self.apply(work, home, next_dtype, rows, narrate, earlier)
+
+    def apply_to_latest(self, work: Callable[[Setup], T]) -> T:
+        """Call `work` on the set-up of the last solve, or else on the one that A suggests."""
+        A = self.inputs.A
+        with self.turns.lock:
+            if latest := self.latest:
+                return self.apply(work, latest.place, latest.dtype, latest.system.A.rows)
+            if A.size is None:
+                raise ValueError("A is a bare function, so its size is not known before a solve")
+            dtype = self.inputs.dtype(arrays.DOUBLE if A.dtype is None else A.dtype)
+            return self.apply(work, HOST, dtype, A.size)
 
     def _place(self, home: Place, dtype: DType, rows: int) -> Place:
         """Choose where to solve, and check the arrays that the caller may since have changed."""

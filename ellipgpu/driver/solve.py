@@ -12,6 +12,7 @@ from .. import arrays
 from ..arrays import Array
 from ..controls import Controls
 from ..native import CompileError
+from ..operators.base import IMAGES
 from ..ranks import Ranks
 from ..solution import Breakdown, Solution, Status
 from .batch import Batch, batch_width
@@ -45,6 +46,8 @@ class Answer(NamedTuple):
     caution: str | None
     #: A, as it was stored for this solve.
     problem: StoredProblem
+    #: The first column's residual norm before the first iteration.
+    first_norm: float
 
 
 def solve_system(cache: SetupCache, b: Array, x0: Array, controls: Controls) -> Answer:
@@ -55,11 +58,16 @@ def solve_system(cache: SetupCache, b: Array, x0: Array, controls: Controls) -> 
         columns = _Columns(b, x0, controls, inputs.ranks)
     # The cache places, surveys and stores A, and builds the first M, unless it has done so before.
     # If the compiler or a GPU's memory fails, it sets up anew, and the columns go on from there.
-    results, problem = cache.apply(columns.solve, home, dtype, b.shape[0], controls.narrate)
+    try:
+        results, problem = cache.apply(columns.solve, home, dtype, b.shape[0], controls.narrate)
+    except (IndexError, ValueError) as error:
+        if inputs.A.size is None and b.ndim == 2:
+            error.add_note(f"A is given vectors of shape {tuple(b.shape[:1])}{IMAGES}")
+        raise
     with home.finishing():
         x, report = results[0]
         solution = joined(results, home) if b.ndim == 2 else report.solution(x)
-    return Answer(solution, caution(results, solution), problem)
+    return Answer(solution, caution(results, solution), problem, report.first_norm)
 
 
 class _Columns:

@@ -17,6 +17,7 @@ from .placement import is_large
 
 #: The factor by which a penalty dwarfs the other entries.
 DOMINANCE = 100
+TRIANGLE = '. If only one triangle is stored, add the other: see "One triangle" in docs/recipes.md'
 
 
 class Symmetry(Enum):
@@ -129,7 +130,7 @@ def _refuse_asymmetry(A: Matrix, survey: Survey) -> NoReturn:
     if i == j:
         raise ValueError(f"{fault}: its diagonal entry A[{i}, {i}] is not real")
     entries = f"A[{i}, {j}] = {row[j].item():.9g}, but A[{j}, {i}] = {column[j].item():.9g}"
-    advice = ". If only one triangle is stored, add the other" * (0 in (row[j], column[j]))
+    advice = TRIANGLE * (0 in (row[j], column[j]))
     raise ValueError(f"{fault}: {entries}{advice}")
 
 

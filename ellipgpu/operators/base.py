@@ -16,6 +16,11 @@ LEAST_SQUARES = (
     '. To minimise ‖Ax − b‖, solve the normal equations AᴴAx = Aᴴb: see "Least squares" in '
     "docs/recipes.md"
 )
+IMAGES = (
+    ". The columns of b are separate right-hand sides. If the unknown is an image, flatten it: "
+    'see "An operator on images" in docs/recipes.md'
+)
+BATCH = '. For a batch of systems, see "A batch of systems" in docs/recipes.md'
 
 
 class Changed(ValueError):
@@ -38,6 +43,9 @@ class Operator:  # not an ABC, whose isinstance is slow
     @abstractmethod
     def product(self, v: Array) -> Array:
         """Apply the map to a vector or a block, by the caller's own library or code."""
+
+    def description(self) -> str:
+        return "a function" if self.size is None else f"an operator, n = {self.size:,}"
 
     def check_structure(self) -> None:
         """Refuse indices that point outside the matrix."""
@@ -68,6 +76,10 @@ class Matrix(Operator):
         self.stored: int = math.prod(values.shape)
         self.dtype = arrays.working_dtype(values.dtype, name)
         self.place = arrays.place_of(values)
+
+    def description(self) -> str:
+        where = " on this rank" * self.space.ranks.distributed
+        return f"{self.size:,} rows{where}, {self.stored:,} stored entries, {self.dtype}"
 
     @abstractmethod
     def adjoint_product(self, v: Array) -> Array:
@@ -121,11 +133,14 @@ class Matrix(Operator):
     def total(self) -> float:
         """Return the real part of the sum of the entries."""
 
-    def annihilates_constants(self, diagonal: Array) -> bool:
-        """Tell whether ⟨1, A1⟩ is mere rounding, as it is for a Laplacian or a floating body."""
+    def curvature_of_constants(self, diagonal: Array) -> float:
+        """Return ⟨1, A1⟩, or 0 if that is mere rounding, as for a Laplacian or a floating body."""
         trace = float(arrays.namespace(diagonal).sum(diagonal))
         total, trace = self.space.sums([self.total(), trace])
-        return abs(total) <= arrays.epsilon(self.dtype) * trace
+        return 0.0 if abs(total) <= arrays.epsilon(self.dtype) * trace else total
+
+    def annihilates_constants(self, diagonal: Array) -> bool:
+        return self.curvature_of_constants(diagonal) == 0
 
     @abstractmethod
     def with_columns_cleared(self, columns: NDArray[np.bool], diagonal: float) -> "Matrix":
@@ -156,7 +171,7 @@ class Matrix(Operator):
 
 def side_of(shape: tuple[int, ...], name: str) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
-        advice = LEAST_SQUARES if name == "A" and len(shape) == 2 else ""
+        advice = {2: LEAST_SQUARES, 3: BATCH}.get(len(shape), "") if name == "A" else ""
         raise ValueError(f"{name} must be a square matrix, but has shape {shape}{advice}")
     if shape[0] == 0:
         raise ValueError(f"{name} is empty: it has shape {shape}")

@@ -19,6 +19,8 @@ PRECONDITIONERS = {
 }
 #: No M, and the one with which "auto" begins.
 NONE, AUTOMATIC = jacobi.NONE, jacobi.AUTOMATIC
+#: The direct M, and the builder of its form that is exact or else refused.
+DIRECT, build_exact = cholesky.CHOLESKY, cholesky.exact_cholesky
 
 
 def recognise(M: object) -> Preconditioner:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
+from ..arrays import Array, Place
 from ..backends.contract import Costs, Survey
 from ..backends.sweep import External, Linear
 from ..backends.workspace import Workspace
@@ -55,12 +56,25 @@ class Fidelity(Enum):
     BLURRED = auto()
 
 
-class Inverse(External):
-    """An M that solves with a factor of A."""
+class Factor(Protocol):
+    """A Cholesky factor of a matrix A."""
 
-    def __init__(self, M: External, fidelity: Fidelity) -> None:
+    def solve(self, b: Array, /) -> Array:
+        """Return A⁻¹b, for a vector or a block of columns."""
+
+    def correlate(self, Z: Array, /) -> Array:
+        """Return WZ for a block of columns, where WWᴴ = A⁻¹."""
+
+    def log_determinant(self) -> float: ...
+
+
+class Inverse(External):
+    """An M that solves with a `factor` of A, which takes arrays at `place`."""
+
+    def __init__(self, M: External, factor: Factor, place: Place, fidelity: Fidelity) -> None:
         super().__init__(M.rows, M.action)
-        self.on_blocks, self.fidelity = M.on_blocks, fidelity
+        self.on_blocks = M.on_blocks
+        self.factor, self.place, self.fidelity = factor, place, fidelity
 
 
 #: It returns None if there is to be no M after all, and raises ValueError if A rules it out.

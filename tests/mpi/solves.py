@@ -334,6 +334,7 @@ def failures():
         "early": lambda: ellipgpu.solve(
             matrix, b, callback=raising(Local("early"), lambda i: i.iteration == 2)
         ),
+        "no rank of a DistributedMatrix": lambda: ellipgpu.Solver(matrix).logdet(),
         "late": lambda: ellipgpu.solve(
             matrix, b, callback=raising(KeyError("late"), lambda i: i.iteration == last)
         ),

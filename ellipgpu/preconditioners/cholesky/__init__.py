@@ -1,8 +1,10 @@
-"""A Cholesky factorisation as M. docs/cholesky.md describes its steps, a file for each."""
+"""A Cholesky factorisation as M. Each of its steps has a file."""
 
 from ..contract import Preconditioner
-from .build import cholesky
+from .build import cholesky, exact_cholesky
 from .forecast import forecast, review
+
+__all__ = ["CHOLESKY", "exact_cholesky"]
 
 CHOLESKY = Preconditioner(
     "cholesky",

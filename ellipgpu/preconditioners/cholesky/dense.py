@@ -12,8 +12,8 @@ from ...arrays import HOST, Array, DType, HostArray, Place
 from ...forks import FORKS_WAIT
 from ...operators import Dense
 from ..blas_use import calling_blas
+from ..contract import Factor
 from .factor import SMALL
-from .shifts import Factor
 
 #: The array library holds this many matrices of A's size at once.
 COPIES = 4
@@ -45,6 +45,13 @@ class _Triangle:
                 return self._potrs(L, b, lower=True)[0]
             return self._trsv(L, self._trsv(L, b, lower=True), lower=True, trans=2)
 
+    def correlate(self, Z: HostArray) -> HostArray:
+        with calling_blas():
+            return get_blas_funcs("trsm", (self._L,))(1.0, self._L, Z, lower=True, trans_a=2)
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self._L.diagonal().real).sum())
+
 
 def _by_lapack(A: HostArray, diagonal: HostArray) -> _Triangle | None:
     dtype = diagonal.dtype
@@ -63,7 +70,14 @@ class _InvertedTriangle(NamedTuple):
     W: Dense
 
     def solve(self, b: Array) -> Array:
-        return self.W.adjoint_product(self.W.product(arrays.cast(b, self.W.dtype)))
+        return self.correlate(self.W.product(arrays.cast(b, self.W.dtype)))
+
+    def correlate(self, Z: Array) -> Array:
+        return self.W.adjoint_product(Z)
+
+    def log_determinant(self) -> float:
+        xp = self.W.place.xp
+        return -2 * float(xp.sum(xp.log(self.W.diagonal())))
 
 
 def _by_library(A: Dense, diagonal: Array) -> _InvertedTriangle | None:

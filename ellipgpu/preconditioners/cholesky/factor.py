@@ -1,6 +1,7 @@
 """Our own factor as M: its precision, what is tried when it breaks down, and the solves with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 
@@ -46,34 +47,56 @@ class SupernodalFactor:
     def solve(self, b: HostArray) -> HostArray:
         """Return A⁻¹b in double precision, for a vector or a block of columns."""
         b = plain(b, self._dtype.type)
+        if not b.size:
+            return b.copy()
         if b.ndim == 1:
             room = partial(np.empty, self._tallest + 4, b.dtype)
-            return self._substitute(solve.forward, solve.backward, b, room)
-        with calling_blas(max(len(self._shares), 1)), one_thread_each():
+            return self._backward(solve.backward, self._forward(solve.forward, b, room), room)
+        with self._sharing_blas():
             block_room = partial(self._room, b.shape[1])
-            return self._substitute(solve_block.forward, solve_block.backward, b, block_room)
+            Y = self._forward(solve_block.forward, b, block_room)
+            return self._backward(solve_block.backward, Y, block_room)
+
+    def correlate(self, Z: HostArray) -> HostArray:
+        Y, room = np.array(Z, self._dtype, order="C"), partial(self._room, Z.shape[1])
+        with self._sharing_blas():
+            return self._backward(solve_block.backward, Y, room)
+
+    def log_determinant(self) -> float:
+        """det A = Π (Lⱼⱼ/Sⱼⱼ)²."""
+        panels, scale = self.L.panels, self.L.scale
+        panel = np.arange(len(panels.height)).repeat(np.diff(panels.first))
+        within = np.arange(len(scale)) - panels.first[panel]
+        diagonal = self.L.values[panels.offset[panel] + within * (panels.height[panel] + 1)]
+        return 2 * float(np.log(diagonal.real / scale).sum())
+
+    @contextmanager
+    def _sharing_blas(self) -> Iterator[None]:
+        with calling_blas(max(len(self._shares), 1)), one_thread_each():
+            yield
 
     def _room(self, k: int) -> solve_block.Room:
         panel, rows = (np.empty(self._tallest * width, self._dtype) for width in (WIDEST, k))
         return solve_block.Room(panel, rows, k, routines(self._dtype))
 
-    def _substitute(
-        self, forward: Loop, backward: Loop, b: HostArray, room: Callable[[], Argument]
-    ) -> HostArray:
+    def _forward(self, forward: Loop, b: HostArray, room: Callable[[], Argument]) -> HostArray:
+        """Return L⁻¹Sb, in L's numbering."""
         L, shares, trunk, n = self.L, self._shares, self._trunk, len(b)
-        x = np.zeros((n + len(shares) * (n - trunk.trunk), *b.shape[1:]), b.dtype)
-        result = np.empty_like(b)
-        if not b.size:
-            return result
+        y = np.zeros((n + len(shares) * (n - trunk.trunk), *b.shape[1:]), b.dtype)
         if shares:
-            side_by_side([forward.bind(L, share, b, x, room()) for share in shares])
+            side_by_side([forward.bind(L, share, b, y, room()) for share in shares])
         for share in shares:
-            x[trunk.trunk : n] += x[trunk.trunk + share.shift : n + share.shift]
-        forward(L, trunk, b, x, room())
-        backward(L, trunk, result, x, room())
+            y[trunk.trunk : n] += y[trunk.trunk + share.shift : n + share.shift]
+        forward(L, trunk, b, y, room())
+        return y[:n]
+
+    def _backward(self, backward: Loop, y: HostArray, room: Callable[[], Argument]) -> HostArray:
+        """Return SL⁻ᴴy, in A's numbering. y is overwritten."""
+        L, shares, x = self.L, self._shares, np.empty_like(y)
+        backward(L, self._trunk, x, y, room())
         if shares:
-            side_by_side([backward.bind(L, share, result, x, room()) for share in shares])
-        return result
+            side_by_side([backward.bind(L, share, x, y, room()) for share in shares])
+        return x
 
 
 def first_precision(A: Sparse, counts: Counts) -> DType:

@@ -15,7 +15,7 @@ from ...operators import Dense
 from ..budget import Budget
 from ..contract import Features, Forecast, Refinement
 from .analysis import Analysis, Counts
-from .build import TINY, Factored, cholesky
+from .build import TINY, cholesky, own_factor
 from .factor import first_precision, single, size
 from .superlu import Cost
 
@@ -79,13 +79,13 @@ def _first(given: Features, counts: Counts, dtype: DType) -> Forecast:
 
 def review(given: Features, M: Linear) -> list[Forecast]:
     """A factor in single precision has one in double as its rival, if that fits."""
-    if not isinstance(M, Factored):
+    if (factor := own_factor(M)) is None:
         return []
-    forecasts = [_priced(given, M.symbolic.counts, M.precision)]
-    double = arrays.double(M.precision)
-    if double != M.precision and HOST.has_room(size(M.symbolic.counts, double)):
-        build = partial(cholesky, known=M.symbolic, precision=double)
-        forecasts.append(_priced(given, M.symbolic.counts, double)._replace(build=build))
+    counts, precision = factor.symbolic.counts, factor.L.values.dtype
+    forecasts, double = [_priced(given, counts, precision)], arrays.double(precision)
+    if double != precision and HOST.has_room(size(counts, double)):
+        build = partial(cholesky, known=factor.symbolic, precision=double)
+        forecasts.append(_priced(given, counts, double)._replace(build=build))
     return forecasts
 
 

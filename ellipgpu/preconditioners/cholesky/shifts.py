@@ -5,13 +5,13 @@ rounding errors along its null vectors are magnified by 1/δ at most.
 """
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import TypeAlias
 
 from ... import arrays
 from ...arrays import Array, DType
 from ...operators import Dense, Matrix
 from ...space import LOCAL
-from ..contract import NULL_ROUNDINGS, Fidelity
+from ..contract import NULL_ROUNDINGS, Factor, Fidelity
 
 #: δ in roundings, at the first try and at the second.
 ROUNDINGS = (16, 16_000)
@@ -21,21 +21,14 @@ SINGLE_SHARE = 1 / 8
 GAP = (0.4, 30)
 
 
-class Factor(Protocol):
-    def solve(self, b: Array, /) -> Array:
-        """Return the factorised matrix's inverse times b, a vector or a block of columns."""
-
-
-F = TypeVar("F", bound=Factor)
+#: Factorises A in a precision, with its diagonal times 1 + δ, unless a pivot is not positive.
+Factorise: TypeAlias = Callable[[DType, float], Factor | None]
 
 
 def soundest_factor(
-    A: Matrix,
-    diagonal: Array,
-    precisions: list[DType],
-    factorise: Callable[[DType, float], F | None],
-) -> tuple[F, Fidelity]:
-    """Call `factorise` with a precision and a δ, until its pivots are positive."""
+    A: Matrix, diagonal: Array, precisions: list[DType], factorise: Factorise
+) -> tuple[Factor, Fidelity]:
+    """Try precisions and shifts until the pivots are positive."""
     is_floating = A.annihilates_constants(diagonal)
     least, last = _shifts(A, A.dtype)[0] * is_floating, precisions[-1]
     tries = [(precision, least) for precision in precisions]
@@ -50,13 +43,29 @@ def soundest_factor(
         scaled = _ScaledInverse(factor, diagonal, precision)
         if shift:
             return factor, Fidelity.SINGULAR if scaled.has_gap(shift) else Fidelity.BLURRED
-        if scaled.least_eigenvalue() > NULL_ROUNDINGS * arrays.epsilon(precision):
+        if not scaled.is_singular():
             return factor, Fidelity.EXACT
         del factor, scaled  # to make room for the next
     raise ValueError(
         "A is not positive definite: its Cholesky factorisation breaks down. If it is indefinite, "
         "use MINRES"
     )
+
+
+def unshifted_factor(A: Matrix, diagonal: Array, factorise: Factorise) -> Factor:
+    """Return A's own factor in double precision, or refuse A."""
+    double = arrays.double(A.dtype)
+    if A.annihilates_constants(diagonal):
+        raise not_definite("it is singular, since its entries sum to zero")
+    if (factor := factorise(double, 0.0)) is None:
+        raise not_definite("a pivot is not positive, so it is indefinite or singular")
+    if _ScaledInverse(factor, diagonal, double).is_singular():
+        raise not_definite("it is singular to rounding")
+    return factor
+
+
+def not_definite(cause: str) -> ValueError:
+    return ValueError(f"A is not positive definite, and has no Cholesky factor: {cause}")
 
 
 def _shifts(A: Matrix, dtype: DType) -> list[float]:
@@ -74,16 +83,17 @@ class _ScaledInverse:
     def __init__(self, factor: Factor, diagonal: Array, dtype: DType) -> None:
         place = arrays.place_of(diagonal)
         self._factor, self._root = factor, place.xp.sqrt(diagonal)
+        self._eps = arrays.epsilon(dtype)
         self._noise = arrays.cast(LOCAL.random(diagonal.shape[0], place) - 0.4, dtype)
 
     def __call__(self, v: Array) -> Array:
         return self._root * self._factor.solve(self._root * v)
 
-    def least_eigenvalue(self) -> float:
-        """Return the Rayleigh quotient after a step of inverse iteration."""
+    def is_singular(self) -> bool:
+        """Judge the least eigenvalue by the Rayleigh quotient after a step of inverse iteration."""
         z = self(self._noise)
         zv, zz = arrays.inners((z, self._noise), (z, z))
-        return zv / zz
+        return not zv > NULL_ROUNDINGS * self._eps * zz
 
     def has_gap(self, shift: float) -> bool:
         """Tell whether the eigenvalues that are mere rounding lie far below all the others.

@@ -32,9 +32,19 @@ class SimplicialFactor(NamedTuple):
 
     def solve(self, b: HostArray) -> HostArray:
         """Return A⁻¹b in double precision, for a vector or a block of columns."""
+        return self._substitute(b, forward=True)
+
+    def correlate(self, Z: HostArray) -> HostArray:
+        return self._substitute(Z, forward=False)
+
+    def log_determinant(self) -> float:
+        """det A = Π (Lⱼⱼ/Sⱼⱼ)²."""
+        return -2 * float(np.log(self.L.reciprocals * self.scale).sum())
+
+    def _substitute(self, b: HostArray, forward: bool) -> HostArray:
         b = plain(b, self.L.values.dtype.type)
-        result, x = np.empty_like(b), np.empty(len(b), b.dtype)
-        _substitute(self.L, self.symbolic.order, self.scale, b, result, x, b.size // len(b))
+        result, x, columns = np.empty_like(b), np.empty(len(b), b.dtype), b.size // len(b)
+        _substitute(self.L, self.symbolic.order, self.scale, b, result, x, columns, int(forward))
         return result
 
 
@@ -90,15 +100,23 @@ def _substitute(
     result: HostArray,
     x: HostArray,
     columns: int,
+    forward: int,
 ) -> int:
-    """Solve Ly = Sb and Lᴴx = y, and write Sx in A's numbering, for each column in turn."""
+    """Solve Ly = Sb and Lᴴx = y, and write Sx in A's numbering, for each column in turn.
+
+    With no `forward` step, b is y.
+    """
     for column in range(columns):
-        for j in range(L.size):
-            x[j] = scale[j] * b[order[j] * columns + column]
-        for j in range(L.size):
-            x[j] = known = x[j] * L.reciprocals[j]
-            for k in range(L.start[j], L.end[j]):
-                x[L.rows[k]] -= L.values[k] * known
+        if forward:
+            for j in range(L.size):
+                x[j] = scale[j] * b[order[j] * columns + column]
+            for j in range(L.size):
+                x[j] = known = x[j] * L.reciprocals[j]
+                for k in range(L.start[j], L.end[j]):
+                    x[L.rows[k]] -= L.values[k] * known
+        else:
+            for j in range(L.size):
+                x[j] = b[j * columns + column]
         for j in range(L.size - 1, -1, -1):
             rest = x[j]
             for k in range(L.start[j], L.end[j]):

@@ -1,7 +1,6 @@
 """SuperLU's sparse factor, for the portable path, which runs no code of our compiler's."""
 
 import sys
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -50,8 +49,42 @@ class Cost(NamedTuple):
         return cls.at_width(n, stored, ((n - 1) / 2 - first.mean()) * evenness)
 
 
-class _Triangles(NamedTuple):
-    solve: Callable[[HostArray], HostArray]
+class _Triangles:
+    """PAPᵀ = LU, where U = DLᴴ for the diagonal matrix D of the pivots.
+
+    SciPy frees a `SuperLU` only in the thread that made it, so we keep L and U, and not that.
+    `spsolve_triangular` would take two to five times as long as the routine behind it. That is
+    private, and so is used only if it is there.
+    """
+
+    def __init__(self, factors: "SuperLU", pivots: HostArray) -> None:
+        routines = sys.modules.get("scipy.sparse.linalg._dsolve._superlu")
+        self._gstrs = getattr(routines, "gstrs", None)
+        self._whole = None if self._gstrs else factors
+        L, U, n = factors.L, factors.U, len(pivots)
+        L.setdiag(pivots)  # where SuperLU keeps them
+        U.setdiag(0)
+        self._pivots, self._above = pivots.real, U
+        self._parts = [part for T in (L, U) for part in (n, T.nnz, T.data, T.indices, T.indptr)]
+        self._position = factors.perm_c.astype(np.intp)
+        self._order = np.argsort(self._position)
+
+    def solve(self, b: HostArray) -> HostArray:
+        b = b.astype(self._above.dtype, copy=False)
+        with FORKS_WAIT:
+            if self._whole:
+                return self._whole.solve(b)
+            assert self._gstrs is not None
+            return self._gstrs("N", *self._parts, b[self._order])[0][self._position]
+
+    def correlate(self, Z: HostArray) -> HostArray:
+        """W = A⁻¹G, where G = PᵀUᴴ/√D has GGᴴ = A."""
+        root = np.sqrt(self._pivots)[:, None]
+        GZ = root * Z + (self._above.T @ (Z / root).conj()).conj()
+        return self.solve(GZ[self._position])
+
+    def log_determinant(self) -> float:
+        return float(np.log(self._pivots).sum())
 
 
 def superlu_factor(
@@ -75,27 +108,4 @@ def superlu_factor(
     pivots = factors.U.diagonal()
     if not (np.array_equal(factors.perm_r, factors.perm_c) and pivots.real.min() > 0):
         return None
-    return _Triangles(_on_copies(factors, pivots))
-
-
-def _on_copies(factors: "SuperLU", pivots: HostArray) -> Callable[[HostArray], HostArray]:
-    """SciPy frees a `SuperLU` only in the thread that made it, so we keep L and U, and not that.
-
-    `spsolve_triangular` would take two to five times as long as the routine behind it. That is
-    private, and so is used only if it is there.
-    """
-    routines = sys.modules.get("scipy.sparse.linalg._dsolve._superlu")
-    if (substitute := getattr(routines, "gstrs", None)) is None:
-        return factors.solve
-    L, U, n = factors.L, factors.U, len(pivots)
-    L.setdiag(pivots)  # where SuperLU keeps them
-    U.setdiag(0)
-    triangles = [part for T in (L, U) for part in (n, T.nnz, T.data, T.indices, T.indptr)]
-    position = factors.perm_c.astype(np.intp)
-    order = np.argsort(position)
-
-    def inverse(v: HostArray) -> HostArray:
-        with FORKS_WAIT:
-            return substitute("N", *triangles, v[order].astype(L.dtype, copy=False))[0][position]
-
-    return inverse
+    return _Triangles(factors, pivots)
