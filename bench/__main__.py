@@ -12,8 +12,10 @@ from . import (
     columns,
     convex,
     costs,
+    direct,
     figures,
     gpu,
+    likelihood,
     logistic,
     paper,
     peers,
@@ -25,7 +27,9 @@ from . import (
 
 BENCHMARKS = (
     workloads,
+    direct,
     cholesky,
+    likelihood,
     accuracy,
     columns,
     peers,

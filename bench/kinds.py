@@ -1,4 +1,4 @@
-"""Users' problems by name: two sets that we generate, and one of files built from public data."""
+"""Users' problems by name: three sets that we generate, and one of files built from public data."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, load_npz
 
 from .diffusion import DIFFUSION
 from .fields import FIELDS
+from .loaded import LOADED
 
 KINDS = DIFFUSION | FIELDS
 
@@ -29,11 +30,15 @@ def real_files() -> dict[str, Path]:
 
 
 def sets() -> dict[str, list[str]]:
-    return {"diffusion": list(DIFFUSION), "fields": list(FIELDS), "real": list(real_files())}
+    named = {"diffusion": DIFFUSION, "fields": FIELDS, "loaded": LOADED, "real": real_files()}
+    return {name: list(members) for name, members in named.items()}
 
 
 def workload(name: str, scale: float = 1.0, seed: int = 0) -> Workload:
-    """A generated one has a random load, and a file the first of its own."""
+    """One that has no load of its own gets a random one. A file gives the first of its own."""
+    if name in LOADED:
+        A, b = LOADED[name](scale, np.random.default_rng(seed))
+        return Workload(_canonical(A), b)
     if name not in KINDS:
         path = real_files()[name]
         with np.load(path) as arrays:

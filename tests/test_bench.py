@@ -28,6 +28,11 @@ BENCHMARKS = {
         {"poses", "effects"},
         ["analysis, s", "entries", "iterations", "update / fresh set-up"],
     ),
+    "direct --kinds loaded": (
+        {"splines", "bone", "cattle", "kriging", "lasso", "indefinite"},
+        [("speed", "SciPy, s", "ours, s"), "backward error, ours"],
+    ),
+    "likelihood": ({"spatial"}, ["ours, s"]),
     "logistic": (
         {"me", "bb-long"},
         [("gradients / iteration", "gradients", "iterations"), "‖∇f‖ / gtol", "seconds"],
