@@ -75,7 +75,8 @@ class Factorisation:
     def sample(self, count: int, rng: Seed) -> Array:
         """Return `count` columns from N(0, A⁻¹), with A's library, device and precision."""
         double = arrays.double(self._dtype)
-        HOST.require_memory(3 * self._size * count * double.itemsize, f"sample({count:,})")
+        needed = 3 * self._size * count * double.itemsize
+        HOST.require_memory(needed, f"sample({count:,})", "Draw fewer at a time")
         Z = np.random.default_rng(rng).standard_normal((self._size, count * double.itemsize // 8))
         if double.kind == "c":
             Z = Z.view(double) * math.sqrt(0.5)

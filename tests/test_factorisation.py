@@ -171,7 +171,7 @@ def test_other_refusals():
 
     solver = ellipgpu.Solver(A := GRID.copy())
     for count, error in ((-1, ValueError), (2.0, TypeError), (10**12, MemoryError)):
-        with pytest.raises(error, match=r"count|sample"):
+        with pytest.raises(error, match=r"count|sample.*Draw fewer"):
             solver.sample(count)
     A.data *= 2
     with pytest.raises(ValueError, match="changed in place"):

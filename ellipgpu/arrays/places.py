@@ -155,12 +155,12 @@ class Place:
     def has_room(self, size: float) -> bool:
         return size <= 2**24 or size <= self.free_memory()
 
-    def require_memory(self, size: float, purpose: str) -> None:
+    def require_memory(self, size: float, purpose: str, advice: str = "Use another M") -> None:
         if not self.has_room(size):
             free = self.free_memory()
             raise MemoryError(
                 f"{purpose} would need about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
-                "free. Use another M"
+                f"free. {advice}"
             )
 
 
