@@ -18,6 +18,7 @@ from ellipgpu.backends.formats.csr import Csr
 from ellipgpu.driver import Inputs, SetupCache, solve_system
 from ellipgpu.native import thread_count
 from ellipgpu.preconditioners.cholesky.analysis import Analysis, Counts
+from ellipgpu.preconditioners.cholesky.build import own_factor
 from ellipgpu.preconditioners.cholesky.dissection import nested_dissection
 from ellipgpu.preconditioners.cholesky.graph import compressed_graph
 from ellipgpu.preconditioners.cholesky.tree import elimination_tree
@@ -74,8 +75,11 @@ def _factor(A: Any, b: Any) -> Row:
     cache = SetupCache(Inputs(A, M="cholesky", kernels="fused"))
     controls = ellipgpu.controls.Controls(rtol=1e-8, xtol=float("inf"))
     solution = solve_system(cache, b, None, controls).solution
-    system = cache.latest.system
-    facts = {"entries": int(system.M.symbolic.counts.entries), "precision": str(system.M.precision)}
+    factor = own_factor(cache.latest.system.M)
+    facts = {
+        "entries": int(factor.symbolic.counts.entries),
+        "precision": str(factor.L.values.dtype),
+    }
     return facts | {"iterations": solution.iterations}
 
 
