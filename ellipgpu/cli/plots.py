@@ -14,6 +14,7 @@ from .inputs import check_output
 from .runs import TimedSolve
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -53,8 +54,9 @@ def _figure(title: str, runs: list[TimedSolve]) -> "Figure":
             panel.plot(trace[:, k], trace[:, 2], color=line.get_color(), alpha=0.12, zorder=1)
     for panel, label in zip(panels, ("products with A", "seconds"), strict=True):
         # On a linear axis, the slowest method would squeeze all the others into the margin.
-        scale = "log" if max(costs) > 20 * min(costs) else "linear"
-        panel.set(xlabel=label, xscale=scale, yscale="log")
+        if max(costs) > 20 * min(costs):
+            _log_from_zero(panel)
+        panel.set(xlabel=label, yscale="log")
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("‖b − Ax‖, the least so far")
     if lowest <= highest < math.inf:
@@ -62,3 +64,11 @@ def _figure(title: str, runs: list[TimedSolve]) -> "Figure":
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     figure.suptitle(printable(Path(title).name), parse_math=False)
     return figure
+
+
+def _log_from_zero(panel: "Axes") -> None:
+    """A plain logarithmic axis has no place for the first residual, which is at zero."""
+    steps = (x for line in panel.lines for x in np.asarray(line.get_xdata()) if x > 0)
+    decade = math.floor(math.log10(min(steps, default=1)))
+    panel.set_xscale("symlog", linthresh=10.0**decade, linscale=0.5)
+    panel.set_xlim(left=0)

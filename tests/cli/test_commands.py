@@ -132,14 +132,26 @@ def test_solve_draws_a_history_or_names_the_missing_extra(command, monkeypatch):
     assert '".[plot]"' in command("solve A.mtx --plot other.png", status=2).err
 
 
+@pytest.fixture
+def figures(monkeypatch):
+    drawn, draw = [], plots._figure
+    monkeypatch.setattr(plots, "_figure", lambda *a: drawn.append(draw(*a)) or drawn[-1])
+    return drawn
+
+
 @pytest.mark.parametrize("start", ["", "--x0 b.txt"])
-def test_a_plot_starts_at_the_first_residual(command, monkeypatch, start):
-    figures, draw = [], plots._figure
-    monkeypatch.setattr(plots, "_figure", lambda *a: figures.append(draw(*a)) or figures[0])
+def test_a_plot_starts_at_the_first_residual(command, figures, start):
     command(f"solve A.mtx b.txt --method cg --plot history.png {start}")
     products, least = figures[0].axes[0].lines[0].get_data()
     assert products[0] == 0 and least[0] == max(least)
     assert least[0] == pytest.approx(np.linalg.norm(B - A @ B if start else B))
+
+
+def test_the_first_residual_is_in_view_on_logarithmic_axes(command, figures):
+    command("compare A.mtx b.txt --methods cg,gd --plot history.png")
+    for panel in figures[0].axes:
+        start = panel.transData.transform((0, np.linalg.norm(B)))
+        assert panel.get_xscale() != "linear" and panel.bbox.padded(1).contains(*start)
 
 
 def test_the_doctor_explains_what_is_missing(command, uninstall):
